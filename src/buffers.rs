@@ -1,0 +1,116 @@
+//! A command's data where it lies: scattered over guest memory, or in a plain slice. The NAND
+//! copies between this and the image directly.
+
+use smallvec::SmallVec;
+use vm_memory::VolatileSlice;
+
+/// Pieces of memory that are addressed as one run of bytes. A transfer that reaches past the end
+/// is cut short there.
+#[derive(Clone, Debug, Default)]
+pub struct Buffers<'a> {
+    pieces: SmallVec<[VolatileSlice<'a>; 4]>,
+    len: usize,
+}
+
+impl<'a> Buffers<'a> {
+    /// Appends a piece.
+    pub fn push(&mut self, piece: VolatileSlice<'a>) {
+        self.len += piece.len();
+        self.pieces.push(piece);
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// The pieces that make up `len` bytes from `offset`.
+    pub fn pieces(
+        &self,
+        mut offset: usize,
+        mut len: usize,
+    ) -> impl Iterator<Item = VolatileSlice<'a>> + '_ {
+        self.pieces
+            .iter()
+            .map_while(move |piece| {
+                if len == 0 {
+                    return None;
+                }
+                let skipped = offset.min(piece.len());
+                let taken = len.min(piece.len() - skipped);
+                offset -= skipped;
+                len -= taken;
+                piece.subslice(skipped, taken).ok()
+            })
+            .filter(|piece| !piece.is_empty())
+    }
+
+    /// `len` bytes from `offset`, as buffers of their own.
+    pub fn range(&self, offset: usize, len: usize) -> Self {
+        let mut range = Self::default();
+        self.pieces(offset, len).for_each(|piece| range.push(piece));
+        range
+    }
+
+    /// Copies `bytes` in at `offset`.
+    pub fn write(&self, offset: usize, mut bytes: &[u8]) {
+        for piece in self.pieces(offset, bytes.len()) {
+            piece.copy_from(bytes);
+            bytes = &bytes[piece.len()..];
+        }
+    }
+
+    /// Copies out from `offset` into `bytes`.
+    pub fn read(&self, offset: usize, bytes: &mut [u8]) {
+        let mut done = 0;
+        for piece in self.pieces(offset, bytes.len()) {
+            done += piece.copy_to(&mut bytes[done..]);
+        }
+    }
+
+    /// Sets `len` bytes from `offset` to zero.
+    pub fn zero(&self, offset: usize, len: usize) {
+        static ZEROS: [u8; 4096] = [0; 4096];
+        for done in (0..len).step_by(ZEROS.len()) {
+            self.write(offset + done, &ZEROS[..ZEROS.len().min(len - done)]);
+        }
+    }
+}
+
+impl<'a> From<VolatileSlice<'a>> for Buffers<'a> {
+    fn from(piece: VolatileSlice<'a>) -> Self {
+        let mut buffers = Self::default();
+        buffers.push(piece);
+        buffers
+    }
+}
+
+impl<'a> From<&'a mut [u8]> for Buffers<'a> {
+    fn from(bytes: &'a mut [u8]) -> Self {
+        VolatileSlice::from(bytes).into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn transfers_cross_pieces_and_stop_at_the_end() {
+        let (mut first, mut second) = ([9; 3], [9; 4]);
+        let mut buffers = Buffers::from(&mut first[..]);
+        buffers.push((&mut second[..]).into());
+
+        buffers.write(2, &[1, 2, 3, 4, 5, 6, 7]);
+        buffers.zero(3, 1);
+        let mut middle = [7; 5];
+        buffers.range(1, 4).read(0, &mut middle);
+
+        drop(buffers);
+        assert_eq!(middle, [9, 1, 0, 3, 7]);
+        assert_eq!((first, second), ([9, 9, 1], [0, 3, 4, 5]));
+    }
+}

@@ -1,0 +1,235 @@
+//! The one place that reads files people type, whatever editor saved them, and that points at
+//! their mistakes by file and line.
+
+use std::fmt;
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use serde::de::DeserializeOwned;
+use toml::de::{DeTable, DeValue};
+
+/// A mistake in a file or an option.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub struct InputError {
+    origin: String,
+    line: Option<usize>,
+    message: String,
+}
+
+impl InputError {
+    pub(crate) fn new(
+        origin: impl fmt::Display,
+        line: Option<usize>,
+        message: impl fmt::Display,
+    ) -> Self {
+        Self {
+            origin: origin.to_string(),
+            line,
+            message: message.to_string(),
+        }
+    }
+}
+
+impl fmt::Display for InputError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.line {
+            Some(line) => write!(f, "{}:{line}: {}", self.origin, self.message),
+            None => write!(f, "{}: {}", self.origin, self.message),
+        }
+    }
+}
+
+/// Decoded text with `\n` line ends, and where it came from.
+#[derive(Clone, Debug)]
+pub struct Source {
+    origin: String,
+    text: String,
+}
+
+impl Source {
+    pub fn new(origin: impl fmt::Display, text: &str) -> Self {
+        Self {
+            origin: origin.to_string(),
+            text: text
+                .trim_start_matches('\u{feff}')
+                .replace("\r\n", "\n")
+                .replace('\r', "\n"),
+        }
+    }
+
+    /// Reads a file of at most `limit_bytes`.
+    pub fn read(path: &Path, limit_bytes: u64) -> Result<Self, InputError> {
+        let refuse = |message: String| InputError::new(path.display(), None, message);
+        let mut bytes = Vec::new();
+        File::open(path)
+            .and_then(|file| file.take(limit_bytes + 1).read_to_end(&mut bytes))
+            .map_err(|error| refuse(format!("cannot read it: {error}; check the path")))?;
+        if bytes.len() as u64 > limit_bytes {
+            return Err(refuse(format!(
+                "larger than the limit of {} KiB for this kind of file; check that it is the \
+                 right one, or shorten it",
+                limit_bytes / 1024
+            )));
+        }
+        Self::decode(path.display(), &bytes)
+    }
+
+    /// Decodes UTF-8 or UTF-16, with or without a byte-order mark.
+    pub fn decode(origin: impl fmt::Display, bytes: &[u8]) -> Result<Self, InputError> {
+        // Without a mark, UTF-16 shows in the zero half of its first, ASCII, character.
+        let unit: fn([u8; 2]) -> u16 = match bytes {
+            [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => u16::from_le_bytes,
+            [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => u16::from_be_bytes,
+            _ => {
+                return match std::str::from_utf8(bytes) {
+                    Ok(text) => Ok(Self::new(origin, text)),
+                    Err(error) => Err(InputError::new(
+                        origin,
+                        Some(line_at(bytes, error.valid_up_to())),
+                        "this is neither UTF-8 nor UTF-16 text; save the file as UTF-8",
+                    )),
+                };
+            }
+        };
+        let (pairs, odd) = bytes.as_chunks();
+        let units: Vec<u16> = pairs.iter().copied().map(unit).collect();
+        match String::from_utf16(&units) {
+            Ok(text) if odd.is_empty() && !text.contains('\0') => Ok(Self::new(origin, &text)),
+            _ => Err(InputError::new(
+                origin,
+                None,
+                "this is neither UTF-8 nor whole UTF-16 text; save the file as UTF-8",
+            )),
+        }
+    }
+
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    /// An error about the line that holds byte `offset`, as given by [`toml::Spanned`].
+    pub fn error_at(&self, offset: Option<usize>, message: impl fmt::Display) -> InputError {
+        let line = offset.map(|offset| line_at(self.text.as_bytes(), offset));
+        InputError::new(&self.origin, line, message)
+    }
+
+    /// An error about a dotted TOML key, such as `geometry.pus` or `rule.2.effect`. It names the
+    /// line of as much of the key as the text has.
+    pub fn error_at_key(&self, key: &str, message: impl fmt::Display) -> InputError {
+        let offset = DeTable::parse(&self.text).ok().and_then(|table| {
+            let root = DeValue::Table(table.into_inner());
+            let (mut value, mut offset) = (&root, None);
+            for part in key.split('.') {
+                let child = match part.parse::<usize>() {
+                    Ok(index) => value.get(index),
+                    Err(_) => value.get(part),
+                };
+                let Some(child) = child else { break };
+                (value, offset) = (child.get_ref(), Some(child.span().start));
+            }
+            offset
+        });
+        self.error_at(offset, message)
+    }
+
+    /// Parses the text as TOML. Give `T` `deny_unknown_fields`, and a misspelt key is answered
+    /// with the nearest right one.
+    pub fn toml<T: DeserializeOwned>(&self) -> Result<T, InputError> {
+        toml::from_str(&self.text).map_err(|error| {
+            self.error_at(
+                error.span().map(|span| span.start),
+                explain(error.message()),
+            )
+        })
+    }
+}
+
+fn line_at(bytes: &[u8], offset: usize) -> usize {
+    1 + bytes.iter().take(offset).filter(|&&b| b == b'\n').count()
+}
+
+/// Rewords one of serde's messages for someone who wrote TOML, not Rust.
+pub fn explain(message: &str) -> String {
+    let mut quoted = message.split('`').skip(1).step_by(2);
+    let suggestion = quoted
+        .next()
+        .filter(|_| message.starts_with("unknown "))
+        .and_then(|typed| nearest(typed, quoted))
+        .map(|name| format!("; did you mean `{name}`?"));
+    let message = message
+        .trim_end()
+        .replace("unknown field", "unknown key")
+        .replace("missing field", "missing key")
+        .replace("unknown variant", "unknown value")
+        .replace(
+            "expected u32",
+            "expected a whole number from 0 to 4294967295",
+        )
+        .replace("expected u64", "expected a whole number, 0 or more")
+        .replace("expected f64", "expected a number");
+    message + &suggestion.unwrap_or_default()
+}
+
+/// The name that `typed` is most likely a misspelling of.
+pub fn nearest<'a>(typed: &str, names: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let typed = typed.to_lowercase();
+    names
+        .into_iter()
+        .map(|name| (strsim::jaro_winkler(&typed, name), name))
+        .filter(|&(likeness, _)| likeness > 0.8)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, name)| name)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[derive(Debug, serde::Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Sample {
+        chunks: u32,
+    }
+
+    #[test]
+    fn every_encoding_and_line_end_reads_the_same() {
+        let text = "# größe\r\n\r\n\tchunks = 7\r\n";
+        let mut files = Vec::new();
+        for text in [text.to_owned(), format!("\u{feff}{text}")] {
+            files.push(text.encode_utf16().flat_map(u16::to_le_bytes).collect());
+            files.push(text.encode_utf16().flat_map(u16::to_be_bytes).collect());
+            files.push(text.into_bytes());
+        }
+        for bytes in files {
+            let source = Source::decode("f", &bytes).unwrap();
+            assert_eq!(source.toml::<Sample>().unwrap().chunks, 7);
+        }
+    }
+
+    #[test]
+    fn a_misspelt_key_names_the_line_and_the_right_key() {
+        let error = Source::new("f", "\nchunk = 7")
+            .toml::<Sample>()
+            .unwrap_err();
+        assert_eq!(
+            error.to_string(),
+            "f:2: unknown key `chunk`, expected `chunks`; did you mean `chunks`?"
+        );
+    }
+
+    #[test]
+    fn a_key_is_found_inside_an_array_of_tables() {
+        let source = Source::new("f", "[[rule]]\npu = 1\n[[rule]]\n\npu = 2\n");
+        assert_eq!(
+            source.error_at_key("rule.1.pu", "no").to_string(),
+            "f:5: no"
+        );
+    }
+
+    #[test]
+    fn an_endless_file_is_refused_at_the_limit() {
+        let error = Source::read(Path::new("/dev/zero"), 2048).unwrap_err();
+        assert!(error.to_string().contains("limit of 2 KiB"), "{error}");
+    }
+}

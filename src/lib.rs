@@ -1,0 +1,11 @@
+//! An Open-Channel SSD emulator.
+
+#[doc(hidden)]
+pub mod cli;
+
+mod buffers;
+mod input;
+mod throttle;
+mod time;
+
+pub use time::{Time, Timing};

@@ -1,0 +1,5 @@
+//! The `ocssd` command.
+
+fn main() -> std::process::ExitCode {
+    ocssd::cli::main()
+}

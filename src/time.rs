@@ -1,0 +1,131 @@
+//! Device time. Nothing below the transports reads a clock: the caller says what time it is.
+
+use std::fmt;
+use std::ops::{Add, AddAssign, Sub};
+use std::str::FromStr;
+use std::time::Duration;
+
+/// An instant, counted from when the drive was switched on. The daemon takes it from the wall
+/// clock; tests and benchmarks make it up.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Time(u64);
+
+impl Time {
+    /// The moment the drive was switched on.
+    pub const ZERO: Self = Self(0);
+
+    /// The instant `nanos` nanoseconds after [`Time::ZERO`].
+    pub const fn from_nanos(nanos: u64) -> Self {
+        Self(nanos)
+    }
+
+    /// Nanoseconds since [`Time::ZERO`].
+    pub const fn as_nanos(self) -> u64 {
+        self.0
+    }
+}
+
+/// Whole nanoseconds in `span`, saturating after five centuries.
+pub(crate) fn nanos(span: Duration) -> u64 {
+    u64::try_from(span.as_nanos()).unwrap_or(u64::MAX)
+}
+
+impl Add<Duration> for Time {
+    type Output = Self;
+
+    fn add(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(nanos(span)))
+    }
+}
+
+impl AddAssign<Duration> for Time {
+    fn add_assign(&mut self, span: Duration) {
+        *self = *self + span;
+    }
+}
+
+impl Sub for Time {
+    type Output = Duration;
+
+    /// The span from `earlier` to `self`, or zero if `earlier` is later.
+    fn sub(self, earlier: Self) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+}
+
+/// How long operations take compared with the profile: `real`, `off`, or `10x` for ten times as
+/// long.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Timing(f64);
+
+impl Timing {
+    /// The times in the profile.
+    pub const REAL: Self = Self(1.0);
+    /// Every operation completes at once.
+    pub const OFF: Self = Self(0.0);
+
+    const MAX_FACTOR: f64 = 10_000.0;
+
+    /// What the profile's times are multiplied by.
+    pub fn factor(self) -> f64 {
+        self.0
+    }
+}
+
+impl Default for Timing {
+    fn default() -> Self {
+        Self::REAL
+    }
+}
+
+impl FromStr for Timing {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text {
+            "real" => Ok(Self::REAL),
+            "off" => Ok(Self::OFF),
+            _ => text
+                .strip_suffix('x')
+                .and_then(|factor| factor.parse().ok())
+                .filter(|&factor: &f64| factor > 0.0 && factor <= Self::MAX_FACTOR)
+                .map(Self)
+                .ok_or_else(|| {
+                    format!(
+                        "`{text}` is not a timing: use real, off, or a slowdown such as 10x \
+                         (above 0x, at most {}x)",
+                        Self::MAX_FACTOR
+                    )
+                }),
+        }
+    }
+}
+
+impl fmt::Display for Timing {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::REAL => f.write_str("real"),
+            Self::OFF => f.write_str("off"),
+            Self(factor) => write!(f, "{factor}x"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn timings_print_as_they_are_typed() {
+        for text in ["real", "off", "10x", "0.5x"] {
+            assert_eq!(text.parse::<Timing>().unwrap().to_string(), text);
+        }
+    }
+
+    #[test]
+    fn senseless_timings_are_refused() {
+        for text in ["", "fast", "10", "0x", "-2x", "NaNx", "infx", "1e9x"] {
+            assert!(text.parse::<Timing>().is_err(), "{text}");
+        }
+    }
+}
