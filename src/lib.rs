@@ -5,6 +5,7 @@ pub mod cli;
 
 mod buffers;
 mod input;
+mod profile;
 mod throttle;
 mod time;
 

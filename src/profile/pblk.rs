@@ -1,0 +1,121 @@
+//! What Linux's pblk needs of a drive. It checks little of this itself, and fails obscurely.
+
+use super::{Profile, SECTOR_BYTES, Spec};
+
+/// pblk keeps this many lines spare at the least.
+const SPARE_LINES: u32 = 10;
+/// A generous size for the fixed part of a line's end metadata.
+const LINE_HEADER_BYTES: u64 = 128;
+
+/// The reasons why pblk could not use this drive. `good_chunks` counts the chunks with a given
+/// number that are not offline, over all PUs.
+pub fn objections(profile: &Profile, good_chunks: impl Fn(u32) -> usize) -> Vec<String> {
+    let Profile {
+        geometry, rules, ..
+    } = profile;
+    let pus = geometry.total_pus() as u64;
+    let (sectors, ws_opt) = (u64::from(geometry.sectors), u64::from(rules.ws_opt));
+
+    let end_bytes = LINE_HEADER_BYTES + 8 * pus * sectors + 4 * u64::from(geometry.chunks);
+    let line_metadata = ws_opt
+        + end_bytes
+            .div_ceil(SECTOR_BYTES as u64)
+            .next_multiple_of(ws_opt);
+    let chunks_per_line = if pus == 1 {
+        1
+    } else {
+        1 + line_metadata.div_ceil(sectors)
+    };
+    let lines = (0..geometry.chunks)
+        .filter(|&line| good_chunks(line) as u64 >= chunks_per_line)
+        .count();
+    let limited = |limit: u32, needed: u64| limit != 0 && u64::from(limit) < needed;
+
+    let mut reasons = Vec::new();
+    let mut object = |applies: bool, reason: String| reasons.extend(applies.then_some(reason));
+    object(
+        ws_opt > 64,
+        format!("it writes rules.ws_opt ({ws_opt}) sectors in one command, which holds at most 64"),
+    );
+    object(
+        !sectors.is_multiple_of(ws_opt),
+        format!("geometry.sectors ({sectors}) must be a multiple of rules.ws_opt ({ws_opt})"),
+    );
+    object(
+        geometry.metadata < 16 && ws_opt < 2,
+        "with geometry.metadata under 16 it gives a sector of each write to addresses, so \
+         rules.ws_opt must be at least 2"
+            .into(),
+    );
+    object(
+        line_metadata >= pus * sectors,
+        format!("its {line_metadata} sectors of metadata fill a line; raise geometry.sectors"),
+    );
+    object(
+        lines <= SPARE_LINES as usize,
+        format!(
+            "it needs more than {SPARE_LINES} usable lines (a line is one chunk of every PU) and \
+             this drive has {lines}; raise geometry.chunks or lower defects.factory_bad"
+        ),
+    );
+    object(
+        geometry.groups > 256 || geometry.pus > 256 || geometry.chunks > 65_536,
+        "Linux addresses at most 256 groups, 256 PUs in a group and 65536 chunks in a PU".into(),
+    );
+    object(
+        limited(rules.max_open, 2 * pus) || limited(rules.max_open_per_pu, 2),
+        "it ignores rules.max_open and rules.max_open_per_pu, and opens two chunks on every PU"
+            .into(),
+    );
+    object(
+        profile.spec == Spec::V1_2
+            && ![geometry.groups, geometry.pus, rules.ws_min]
+                .iter()
+                .all(|n| n.is_power_of_two()),
+        "on OCSSD 1.2, geometry.groups, geometry.pus and rules.ws_min must be powers of two".into(),
+    );
+    reasons
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn objections_to(settings: &[&str]) -> Vec<String> {
+        let profile = Profile::load("small", settings).unwrap();
+        objections(&profile, |_| profile.geometry.total_pus())
+    }
+
+    #[test]
+    fn geometries_that_pblk_runs_on_draw_no_objection() {
+        for settings in [
+            &[][..],
+            &["geometry.groups=1", "geometry.pus=1"],
+            &["geometry.groups=3", "geometry.pus=5", "geometry.chunks=11"],
+            &["geometry.metadata=0"],
+        ] {
+            assert_eq!(objections_to(settings), [""; 0], "{settings:?}");
+        }
+    }
+
+    #[test]
+    fn each_objection_names_the_key_to_change() {
+        for (settings, key) in [
+            (&["rules.ws_opt=128"][..], "rules.ws_opt"),
+            (&["geometry.sectors=1020"], "geometry.sectors"),
+            (&["geometry.chunks=10"], "geometry.chunks"),
+            (
+                &["geometry.metadata=8", "rules.ws_min=1", "rules.ws_opt=1"],
+                "geometry.metadata",
+            ),
+            (&["rules.max_open_per_pu=1"], "rules.max_open_per_pu"),
+            (&["spec=1.2", "geometry.pus=3"], "geometry.pus"),
+        ] {
+            let reasons = objections_to(settings);
+            assert!(
+                matches!(&reasons[..], [only] if only.contains(key)),
+                "{reasons:?}"
+            );
+        }
+    }
+}

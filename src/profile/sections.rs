@@ -1,0 +1,201 @@
+//! The tables of a profile. docs/profiles.md describes each key.
+//!
+//! An image stores its profile and outlives this code, so a key's `Default` must be what drives
+//! did before the key existed.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use super::units::{Rate, Size, Span};
+
+/// The revision of the Open-Channel specification that a drive speaks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Spec {
+    /// Revision 1.2.
+    V1_2,
+    /// Revision 2.0.
+    #[default]
+    V2_0,
+}
+
+impl FromStr for Spec {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text {
+            "1.2" => Ok(Self::V1_2),
+            "2.0" | "2" => Ok(Self::V2_0),
+            _ => Err(format!("`{text}` is not a specification: use 1.2 or 2.0")),
+        }
+    }
+}
+
+impl fmt::Display for Spec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::V1_2 => "1.2",
+            Self::V2_0 => "2.0",
+        })
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Rules {
+    /// Sectors in one plane's page.
+    pub ws_min: u32,
+    /// Sectors that are programmed at once: a page on every plane.
+    pub ws_opt: u32,
+    pub mw_cunits: u32,
+    pub window: WindowRead,
+    /// Zero for no limit.
+    pub max_open: u32,
+    /// Zero for no limit.
+    pub max_open_per_pu: u32,
+    pub reset_open: bool,
+    pub reset_free: bool,
+    pub write_failure: WriteFailure,
+}
+
+/// What a read gives for a sector that is written but not readable yet.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum WindowRead {
+    #[default]
+    Filler,
+    Error,
+    Data,
+}
+
+/// What a failed program does to its chunk.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum WriteFailure {
+    /// The chunk closes with its write pointer unchanged, and its next erase fails.
+    #[default]
+    EarlyClose,
+    /// The write pointer moves past the lost sectors.
+    NextUnit,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Defects {
+    pub factory_bad: f64,
+    pub write_fail: f64,
+    pub erase_fail: f64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Media {
+    pub cell: Cell,
+    /// Word lines that are begun between two passes over one word line.
+    pub pair_lag: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Cell {
+    #[default]
+    Slc,
+    Mlc,
+    Tlc,
+}
+
+impl Cell {
+    pub fn bits(self) -> u32 {
+        match self {
+            Self::Slc => 1,
+            Self::Mlc => 2,
+            Self::Tlc => 3,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct MediaTiming {
+    pub read: Span,
+    /// Of an SLC page or a lower page.
+    pub program: Span,
+    pub program_middle: Span,
+    pub program_upper: Span,
+    pub program_jitter: f64,
+    pub erase: Span,
+    pub channel: Rate,
+    /// Channel time that each programmed page costs beyond its transfer.
+    pub program_setup: Span,
+    pub cache_read: bool,
+    pub suspend: Suspend,
+    pub suspend_time: Span,
+    pub resume_time: Span,
+    pub suspend_limit: u32,
+}
+
+impl MediaTiming {
+    pub fn suspends(&self) -> bool {
+        self.suspend != Suspend::Never
+    }
+}
+
+/// Which reads may interrupt a program or an erase.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Suspend {
+    #[default]
+    Never,
+    Hinted,
+    Always,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Controller {
+    /// Latency that every command has, and that commands overlap.
+    pub overhead: Span,
+    /// Time for which a command has the controller to itself.
+    pub command_time: Span,
+    pub link_read: Rate,
+    pub link_write: Rate,
+    pub in_order: bool,
+    pub write_back: WriteBack,
+    pub buffer: Size,
+}
+
+/// How far a write must have got to be acknowledged.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum WriteBack {
+    /// Into the cells.
+    #[default]
+    Off,
+    /// Into the PU's page register.
+    Register,
+    /// Into the controller's buffer.
+    Buffer,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Wear {
+    /// Rated erase cycles. Other keys count wear in multiples of this.
+    pub endurance: u32,
+    pub life: f64,
+    pub life_spread: f64,
+    pub erase_step_every: f64,
+    pub erase_step: Span,
+    pub error_rate: f64,
+    pub error_rate_rated: f64,
+    pub error_exponent: f64,
+    pub error_spread: f64,
+    pub read_disturb: f64,
+    pub retention: f64,
+    pub ecc_bits: u32,
+    pub retries: u32,
+    pub retry_gain: f64,
+    pub high_ecc_retries: u32,
+}

@@ -1,0 +1,223 @@
+//! Finds the values in a profile that no drive could have.
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+
+use super::{Cell, Profile, SECTOR_BYTES, Spec, WriteBack};
+
+const MAX_PUS: usize = 1 << 16;
+const MAX_CHUNKS: usize = 1 << 25;
+const MAX_SPAN_NANOS: u64 = 4_000_000_000;
+/// The 1.2 identity has room for this many lower pages.
+const MAX_PAIRS: u32 = 886;
+
+/// What is wrong, and the keys that could be changed to mend it.
+pub struct Impossible {
+    pub keys: Vec<&'static str>,
+    pub message: String,
+}
+
+type Checked = Result<(), Impossible>;
+
+fn require(holds: bool, keys: &[&'static str], message: String) -> Checked {
+    if holds {
+        return Ok(());
+    }
+    let keys = keys.to_vec();
+    Err(Impossible { keys, message })
+}
+
+fn within<T: PartialOrd + Display>(
+    key: &'static str,
+    value: T,
+    range: RangeInclusive<T>,
+) -> Checked {
+    let (least, most) = (range.start(), range.end());
+    let message = format!("{key} is {value}: it must be from {least} to {most}");
+    require(range.contains(&value), &[key], message)
+}
+
+fn multiple(whole: (&'static str, u32), part: (&'static str, u32)) -> Checked {
+    let message = format!(
+        "{} ({}) must be a multiple of {} ({}): try {}",
+        whole.0,
+        whole.1,
+        part.0,
+        part.1,
+        whole.1.next_multiple_of(part.1)
+    );
+    require(whole.1.is_multiple_of(part.1), &[whole.0, part.0], message)
+}
+
+pub fn validate(profile: &Profile) -> Checked {
+    shape(profile)?;
+    times(profile)?;
+    reliability(profile)?;
+    if profile.spec == Spec::V1_2 {
+        fits_1_2(profile).map_err(|mut impossible| {
+            impossible.message += " on OCSSD 1.2";
+            impossible
+        })?;
+    }
+    Ok(())
+}
+
+fn shape(
+    Profile {
+        geometry,
+        rules,
+        media,
+        ..
+    }: &Profile,
+) -> Checked {
+    within("geometry.groups", geometry.groups, 1..=65_535)?;
+    within("geometry.pus", geometry.pus, 1..=65_535)?;
+    within("geometry.chunks", geometry.chunks, 1..=1 << 24)?;
+    within("geometry.sectors", geometry.sectors, 1..=1 << 20)?;
+    within("geometry.metadata", geometry.metadata, 0..=1024)?;
+    require(
+        [1, 2, 4].contains(&geometry.planes),
+        &["geometry.planes"],
+        format!(
+            "geometry.planes is {}: it must be 1, 2 or 4",
+            geometry.planes
+        ),
+    )?;
+    require(
+        geometry.total_pus() <= MAX_PUS && geometry.total_chunks() <= MAX_CHUNKS,
+        &["geometry.chunks", "geometry.pus", "geometry.groups"],
+        format!(
+            "the drive would have {} PUs and {} chunks, and the limits are {MAX_PUS} and \
+             {MAX_CHUNKS}: lower geometry.groups, geometry.pus or geometry.chunks",
+            geometry.total_pus(),
+            geometry.total_chunks()
+        ),
+    )?;
+    within("rules.ws_min", rules.ws_min, 1..=64)?;
+    within("rules.ws_opt", rules.ws_opt, 1..=64 * rules.ws_min)?;
+    multiple(
+        ("rules.ws_opt", rules.ws_opt),
+        ("rules.ws_min", rules.ws_min),
+    )?;
+    multiple(
+        ("geometry.sectors", geometry.sectors),
+        ("rules.ws_min", rules.ws_min),
+    )?;
+    for (key, sectors) in [
+        ("rules.ws_opt", rules.ws_opt),
+        ("rules.mw_cunits", rules.mw_cunits),
+    ] {
+        require(
+            sectors <= geometry.sectors,
+            &[key, "geometry.sectors"],
+            format!(
+                "{key} ({sectors}) is more than a chunk: lower it, or raise geometry.sectors ({})",
+                geometry.sectors
+            ),
+        )?;
+    }
+    // The 1.2 pairing table holds the distance to an upper page in four bits.
+    within("media.pair_lag", media.pair_lag, 0..=7)
+}
+
+fn times(
+    Profile {
+        timing,
+        controller,
+        wear,
+        ..
+    }: &Profile,
+) -> Checked {
+    for (key, span) in [
+        ("timing.read", timing.read),
+        ("timing.program", timing.program),
+        ("timing.program_middle", timing.program_middle),
+        ("timing.program_upper", timing.program_upper),
+        ("timing.program_setup", timing.program_setup),
+        ("timing.erase", timing.erase),
+        ("timing.suspend_time", timing.suspend_time),
+        ("timing.resume_time", timing.resume_time),
+        ("controller.overhead", controller.overhead),
+        ("controller.command_time", controller.command_time),
+        ("wear.erase_step", wear.erase_step),
+    ] {
+        let message = format!("{key} is {span}: it must be at most 4s");
+        require(span.nanos <= MAX_SPAN_NANOS, &[key], message)?;
+    }
+    within("timing.program_jitter", timing.program_jitter, 0.0..=1.0)?;
+    within("timing.suspend_limit", timing.suspend_limit, 0..=1024)?;
+    require(
+        controller.write_back != WriteBack::Buffer
+            || (SECTOR_BYTES as u64..=1 << 32).contains(&controller.buffer.bytes),
+        &["controller.buffer", "controller.write_back"],
+        format!(
+            "controller.buffer is {}: a write-back buffer must be from 4KiB to 4GiB",
+            controller.buffer
+        ),
+    )
+}
+
+fn reliability(Profile { defects, wear, .. }: &Profile) -> Checked {
+    for (key, fraction) in [
+        ("defects.factory_bad", defects.factory_bad),
+        ("defects.write_fail", defects.write_fail),
+        ("defects.erase_fail", defects.erase_fail),
+        ("wear.life_spread", wear.life_spread),
+        ("wear.error_rate", wear.error_rate),
+        ("wear.error_rate_rated", wear.error_rate_rated),
+        ("wear.read_disturb", wear.read_disturb),
+        ("wear.retention", wear.retention),
+    ] {
+        within(key, fraction, 0.0..=1.0)?;
+    }
+    within("wear.endurance", wear.endurance, 1..=100_000_000)?;
+    within("wear.life", wear.life, 0.01..=1000.0)?;
+    within(
+        "wear.erase_step_every",
+        wear.erase_step_every,
+        0.01..=1000.0,
+    )?;
+    within("wear.error_exponent", wear.error_exponent, 0.1..=10.0)?;
+    within("wear.error_spread", wear.error_spread, 0.0..=3.0)?;
+    within("wear.ecc_bits", wear.ecc_bits, 1..=8 * SECTOR_BYTES as u32)?;
+    within("wear.retries", wear.retries, 0..=64)?;
+    within("wear.retry_gain", wear.retry_gain, 1.0..=10.0)?;
+    within("wear.high_ecc_retries", wear.high_ecc_retries, 1..=65)
+}
+
+fn fits_1_2(
+    Profile {
+        geometry,
+        rules,
+        media,
+        ..
+    }: &Profile,
+) -> Checked {
+    within("geometry.groups", geometry.groups, 1..=255)?;
+    within("geometry.pus", geometry.pus, 1..=255)?;
+    within("geometry.chunks", geometry.chunks, 1..=65_535)?;
+    within("rules.ws_min", rules.ws_min, 1..=15)?;
+    require(
+        rules.ws_opt == rules.ws_min * geometry.planes,
+        &["rules.ws_opt", "rules.ws_min", "geometry.planes"],
+        format!(
+            "rules.ws_opt is {}: it must be rules.ws_min x geometry.planes ({})",
+            rules.ws_opt,
+            rules.ws_min * geometry.planes
+        ),
+    )?;
+    multiple(
+        ("geometry.sectors", geometry.sectors),
+        ("rules.ws_opt", rules.ws_opt),
+    )?;
+    let most_pages = if media.cell == Cell::Mlc {
+        2 * MAX_PAIRS
+    } else {
+        65_535
+    };
+    within(
+        "geometry.sectors",
+        geometry.sectors,
+        1..=most_pages * rules.ws_opt,
+    )
+}
