@@ -4,6 +4,7 @@
 pub mod cli;
 
 mod buffers;
+mod image;
 mod input;
 mod profile;
 mod throttle;

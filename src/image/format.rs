@@ -1,0 +1,250 @@
+//! The bytes of an image. docs/image-format.md is the reference.
+
+use serde::Serialize;
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
+
+use super::chunk::{Chunk, ChunkFlags, ChunkState};
+use crate::profile::{Geometry, SECTOR_BYTES};
+
+pub const MAGIC: [u8; 8] = *b"OCSSDIMG";
+pub const VERSION: u32 = 1;
+
+pub const STATE_OFFSET: u64 = 512;
+pub const PROFILE_OFFSET: u64 = 1024;
+pub const RECORD_BYTES: usize = 64;
+const ALIGNMENT: u64 = 4096;
+
+/// Entries of a damage map. They differ in every bit from each other, and from zeroed or erased
+/// storage in four, so harm to the map cannot pass for a readable sector.
+pub const READABLE: u8 = 0x5a;
+pub const UNREADABLE: u8 = 0xa5;
+
+/// A structure whose last four bytes are a checksum of the others.
+pub trait Sealed: FromBytes + IntoBytes + Immutable + Sized {
+    /// `salt` ties the structure to its place, so that one copied over another is noticed.
+    fn checksum(&self, salt: u32) -> [u8; 4] {
+        let mut hasher = crc32fast::Hasher::new_with_initial(salt);
+        hasher.update(&self.as_bytes()[..size_of::<Self>() - 4]);
+        hasher.finalize().to_le_bytes()
+    }
+
+    fn sealed(mut self, salt: u32) -> Self {
+        let checksum = self.checksum(salt);
+        self.as_mut_bytes()[size_of::<Self>() - 4..].copy_from_slice(&checksum);
+        self
+    }
+
+    fn is_intact(&self, salt: u32) -> bool {
+        self.as_bytes().ends_with(&self.checksum(salt))
+    }
+}
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Header {
+    pub magic: [u8; 8],
+    pub version: U32,
+    pub profile_bytes: U32,
+    pub seed: U64,
+    /// Over the profile and the padding after it.
+    pub profile_checksum: U32,
+    reserved: [u8; 480],
+    checksum: U32,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct StateBlock {
+    age_hours: U32,
+    reserved_1: [u8; 4],
+    counters: [U64; 8],
+    reserved_2: [u8; 436],
+    checksum: U32,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Record {
+    state: u8,
+    flags: u8,
+    erased_planes: u8,
+    reserved_1: u8,
+    write_pointer: U32,
+    erase_count: U32,
+    slot: U32,
+    reads: U32,
+    written_at_hour: U32,
+    marks: [u8; 4],
+    reserved_2: [u8; 32],
+    checksum: U32,
+}
+
+const _: () = assert!(size_of::<Header>() == 512 && size_of::<StateBlock>() == 512);
+const _: () = assert!(size_of::<Record>() == RECORD_BYTES);
+
+impl Sealed for Header {}
+impl Sealed for StateBlock {}
+impl Sealed for Record {}
+
+/// What the NAND has done in its life.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Counters {
+    pub sectors_read: u64,
+    pub sectors_written: u64,
+    pub erases: u64,
+    pub read_retries: u64,
+    pub read_failures: u64,
+    pub write_failures: u64,
+    pub erase_failures: u64,
+    /// Operations that broke a rule.
+    pub refused: u64,
+}
+
+impl Counters {
+    fn in_stored_order(&mut self) -> [&mut u64; 8] {
+        [
+            &mut self.sectors_read,
+            &mut self.sectors_written,
+            &mut self.erases,
+            &mut self.read_retries,
+            &mut self.read_failures,
+            &mut self.write_failures,
+            &mut self.erase_failures,
+            &mut self.refused,
+        ]
+    }
+}
+
+/// What changes about the drive as a whole.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct DriveState {
+    pub age_hours: u32,
+    pub counters: Counters,
+}
+
+impl StateBlock {
+    pub fn encode(mut state: DriveState) -> Self {
+        Self {
+            age_hours: state.age_hours.into(),
+            counters: state
+                .counters
+                .in_stored_order()
+                .map(|count| (*count).into()),
+            ..Self::new_zeroed()
+        }
+        .sealed(0)
+    }
+
+    pub fn decode(&self) -> Option<DriveState> {
+        let mut counters = Counters::default();
+        for (count, stored) in counters.in_stored_order().into_iter().zip(self.counters) {
+            *count = stored.get();
+        }
+        let age_hours = self.age_hours.get();
+        self.is_intact(0).then_some(DriveState {
+            age_hours,
+            counters,
+        })
+    }
+}
+
+impl Record {
+    pub fn encode(chunk: &Chunk, index: usize) -> Self {
+        Self {
+            state: chunk.state as u8,
+            flags: chunk.flags.bits(),
+            erased_planes: chunk.erased_planes,
+            write_pointer: chunk.write_pointer.into(),
+            erase_count: chunk.erase_count.into(),
+            slot: chunk.slot.into(),
+            reads: chunk.reads.into(),
+            written_at_hour: chunk.written_at_hour.into(),
+            marks: chunk.marks,
+            ..Self::new_zeroed()
+        }
+        .sealed(index as u32)
+    }
+
+    /// The chunk, or what is wrong with its record.
+    pub fn decode(&self, index: usize, geometry: &Geometry) -> Result<Chunk, &'static str> {
+        if !self.is_intact(index as u32) {
+            return Err("fails its checksum");
+        }
+        let chunk = Chunk {
+            state: ChunkState::from_bits(self.state).ok_or("has an unknown state")?,
+            flags: ChunkFlags::from_bits(self.flags).ok_or("has an unknown flag")?,
+            erased_planes: self.erased_planes,
+            write_pointer: self.write_pointer.get(),
+            erase_count: self.erase_count.get(),
+            slot: self.slot.get(),
+            reads: self.reads.get(),
+            written_at_hour: self.written_at_hour.get(),
+            marks: self.marks,
+        };
+        let last_pointer = match chunk.state {
+            ChunkState::Free | ChunkState::Offline => 0,
+            ChunkState::Open => geometry.sectors - 1,
+            ChunkState::Closed => geometry.sectors,
+        };
+        if chunk.write_pointer > last_pointer {
+            return Err("has a write pointer that its state rules out");
+        }
+        let needs_slot = chunk.write_pointer > 0 || chunk.flags.contains(ChunkFlags::DAMAGED);
+        if chunk.slot as usize > geometry.total_chunks() || (chunk.slot == 0 && needs_slot) {
+            return Err("has no valid place for its data");
+        }
+        Ok(chunk)
+    }
+}
+
+/// Where things are in an image.
+#[derive(Clone, Copy, Debug)]
+pub struct Layout {
+    pub table: u64,
+    pub slots: u64,
+    slot_bytes: u64,
+    sectors: u64,
+    metadata_bytes: u64,
+}
+
+impl Layout {
+    pub fn new(geometry: &Geometry, profile_bytes: usize) -> Self {
+        let (sectors, metadata_bytes) = (geometry.sectors.into(), geometry.metadata.into());
+        let table = Self::table_after(profile_bytes);
+        let table_bytes = (geometry.total_chunks() * RECORD_BYTES) as u64;
+        let used_bytes: u64 = sectors * (SECTOR_BYTES as u64 + metadata_bytes + 1);
+        Self {
+            table,
+            slots: table + table_bytes.next_multiple_of(ALIGNMENT),
+            slot_bytes: used_bytes.next_multiple_of(ALIGNMENT),
+            sectors,
+            metadata_bytes,
+        }
+    }
+
+    pub fn table_after(profile_bytes: usize) -> u64 {
+        (PROFILE_OFFSET + profile_bytes as u64).next_multiple_of(ALIGNMENT)
+    }
+
+    pub fn record(&self, index: usize) -> u64 {
+        self.table + (index * RECORD_BYTES) as u64
+    }
+
+    /// The length of a file that has `slots` slots. They are numbered from 1.
+    pub fn end_of(&self, slots: u32) -> u64 {
+        self.slots + u64::from(slots) * self.slot_bytes
+    }
+
+    pub fn data(&self, slot: u32, sector: u32) -> u64 {
+        self.end_of(slot - 1) + u64::from(sector) * SECTOR_BYTES as u64
+    }
+
+    pub fn metadata(&self, slot: u32, sector: u32) -> u64 {
+        self.data(slot, self.sectors as u32) + u64::from(sector) * self.metadata_bytes
+    }
+
+    pub fn damage(&self, slot: u32, sector: u32) -> u64 {
+        self.metadata(slot, self.sectors as u32) + u64::from(sector)
+    }
+}
