@@ -6,6 +6,7 @@ pub mod cli;
 mod buffers;
 mod image;
 mod input;
+mod nand;
 mod profile;
 mod throttle;
 mod time;

@@ -1,0 +1,69 @@
+//! Chance as a function of place: the same seed and the same facts give the same outcome, in
+//! whatever order the host asks.
+
+/// What is being decided. The numbers are part of what a seed means, so they never change.
+#[derive(Clone, Copy, Debug)]
+pub enum Topic {
+    FactoryBad = 1,
+    BadPlane = 2,
+    Life = 3,
+    WriteFail = 4,
+    EraseFail = 5,
+    PageErrors = 6,
+    ProgramTime = 7,
+}
+
+/// Sixty-four random bits.
+#[derive(Clone, Copy, Debug)]
+pub struct Draw(u64);
+
+impl Draw {
+    pub fn new(seed: u64, topic: Topic, facts: &[u64]) -> Self {
+        facts
+            .iter()
+            .fold(Self(seed).and(topic as u64), |draw, &fact| draw.and(fact))
+    }
+
+    /// Another draw, which depends on `fact` too. The mixer is that of SplitMix64.
+    pub fn and(self, fact: u64) -> Self {
+        let mix = |mut bits: u64| {
+            bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+            bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+            bits ^ (bits >> 31)
+        };
+        Self(mix(mix(self.0.wrapping_add(0x9e37_79b9_7f4a_7c15)) ^ fact))
+    }
+
+    /// Uniform from 0 up to 1.
+    pub fn fraction(self) -> f64 {
+        (self.0 >> 11) as f64 / (1_u64 << 53) as f64
+    }
+
+    pub fn below(self, limit: u32) -> u32 {
+        (self.0 % u64::from(limit)) as u32
+    }
+
+    /// The furthest that [`Draw::normal`] strays.
+    pub const NORMAL_LIMIT: f64 = 6.5;
+
+    /// Normally distributed, with mean 0 and standard deviation 1.
+    pub fn normal(self) -> f64 {
+        let radius = (-2.0 * (1.0 - self.fraction()).ln()).sqrt();
+        let angle = std::f64::consts::TAU * self.and(0).fraction();
+        radius.min(Self::NORMAL_LIMIT) * angle.cos()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn neighbouring_places_draw_from_the_stated_distributions() {
+        let draws = || (0..100_000).map(|place| Draw::new(0, Topic::Life, &[place]));
+        let mean = |values: &mut dyn Iterator<Item = f64>| values.sum::<f64>() / 100_000.0;
+        assert!((mean(&mut draws().map(Draw::fraction)) - 0.5).abs() < 0.005);
+        assert!(mean(&mut draws().map(Draw::normal)).abs() < 0.01);
+        assert!((mean(&mut draws().map(|draw| draw.normal().powi(2))) - 1.0).abs() < 0.02);
+    }
+}

@@ -1,0 +1,209 @@
+//! The NAND: chunk states, the rules of access, defects, wear and timing. Every command set and
+//! the FTL use this one model.
+
+mod chance;
+mod erase;
+mod error;
+mod job;
+pub mod pages;
+mod read;
+mod schedule;
+#[cfg(test)]
+mod tests;
+mod wear;
+mod write;
+
+use std::io;
+use std::path::Path;
+
+use self::chance::{Draw, Topic};
+pub use self::error::{EraseError, ReadError, WriteError};
+pub use self::job::{Hints, Job};
+use self::pages::Page;
+pub use self::read::Effort;
+pub use self::schedule::Finished;
+use self::schedule::{Operation, Scheduler};
+use self::wear::WearModel;
+use crate::image::{Access, Existing, FACTORY_BAD, Image, ImageError};
+pub use crate::image::{Chunk, ChunkFlags, ChunkState, Counters};
+use crate::profile::{ChunkAddr, Geometry, Profile};
+use crate::time::{Time, Timing};
+
+pub struct Nand {
+    image: Image,
+    wear: WearModel,
+    pages: Vec<Page>,
+    scheduler: Scheduler,
+    /// The operations of the job being built. It lives here so that a job allocates nothing.
+    staged: Vec<Operation>,
+    open_in_pu: Vec<u32>,
+    open_in_drive: u32,
+}
+
+impl Nand {
+    /// Makes a new drive in a file.
+    pub fn create(
+        path: &Path,
+        existing: Existing,
+        profile: &Profile,
+        seed: u64,
+    ) -> Result<Self, ImageError> {
+        Image::create(path, existing, profile, seed, from_factory(profile, seed)).map(Self::new)
+    }
+
+    /// Makes a new drive in memory. Sectors of zeros take up none.
+    pub fn in_memory(profile: &Profile, seed: u64) -> Self {
+        Self::new(Image::in_memory(profile, seed, from_factory(profile, seed)))
+    }
+
+    pub fn open(path: &Path, access: Access) -> Result<Self, ImageError> {
+        Image::open(path, access).map(Self::new)
+    }
+
+    fn new(image: Image) -> Self {
+        let profile = image.profile();
+        let open_in_pu: Vec<u32> = image
+            .chunks()
+            .chunks(profile.geometry.chunks as usize)
+            .map(|pu| {
+                pu.iter()
+                    .filter(|chunk| chunk.state == ChunkState::Open)
+                    .count() as u32
+            })
+            .collect();
+        Self {
+            wear: WearModel::new(profile, image.seed()),
+            pages: pages::layout(profile),
+            scheduler: Scheduler::new(profile),
+            staged: Vec::new(),
+            open_in_drive: open_in_pu.iter().sum(),
+            open_in_pu,
+            image,
+        }
+    }
+
+    pub fn image(&self) -> &Image {
+        &self.image
+    }
+
+    pub fn profile(&self) -> &Profile {
+        self.image.profile()
+    }
+
+    pub fn geometry(&self) -> &Geometry {
+        &self.profile().geometry
+    }
+
+    pub fn seed(&self) -> u64 {
+        self.image.seed()
+    }
+
+    pub fn counters(&self) -> &Counters {
+        &self.image.state.counters
+    }
+
+    /// How long the drive has been aged for. The wall clock plays no part.
+    pub fn age_hours(&self) -> u32 {
+        self.image.state.age_hours
+    }
+
+    /// Every chunk, in the order of the chunk log.
+    pub fn chunks(&self) -> &[Chunk] {
+        self.image.chunks()
+    }
+
+    pub fn chunk(&self, at: ChunkAddr) -> Option<&Chunk> {
+        self.geometry()
+            .chunk_index(at)
+            .map(|index| &self.chunks()[index])
+    }
+
+    /// The sectors that the chunk can hold.
+    pub fn capacity(&self, chunk: &Chunk) -> u32 {
+        let profile = self.profile();
+        if chunk.flags.contains(ChunkFlags::SLC) {
+            let word_lines = (self.pages.len() as u32).div_ceil(profile.media.cell.bits());
+            profile
+                .geometry
+                .sectors
+                .min(word_lines * profile.rules.ws_opt)
+        } else {
+            profile.geometry.sectors
+        }
+    }
+
+    /// From 0 when new to 255 at the rated endurance and beyond.
+    pub fn wear_index(&self, chunk: &Chunk) -> u8 {
+        self.wear.index(chunk)
+    }
+
+    pub fn set_timing(&mut self, timing: Timing) {
+        self.scheduler.timing = timing;
+    }
+
+    /// Makes every write and erase wait for the host's disk.
+    pub fn set_sync(&mut self, on: bool) {
+        self.image.set_sync_each_commit(on);
+    }
+
+    /// Saves the counters, and waits until the image is on the host's disk.
+    pub fn sync(&mut self) -> io::Result<()> {
+        self.image.sync()
+    }
+
+    /// Begins the operations of one command.
+    pub fn job(&mut self, now: Time) -> Job<'_> {
+        Job::new(self, now)
+    }
+
+    /// The next job whose time was up by `now`.
+    pub fn poll(&mut self, now: Time) -> Option<Finished> {
+        self.scheduler.poll(now)
+    }
+
+    /// When to call [`Nand::poll`] next. No job finishes earlier, though none may finish then.
+    pub fn next_event(&self) -> Option<Time> {
+        self.scheduler.next_event()
+    }
+
+    /// The multi-plane page that a sector of a chunk is in, and its plane.
+    fn page_and_plane(&self, sector: u32) -> (u32, u32) {
+        let rules = &self.profile().rules;
+        (sector / rules.ws_opt, sector % rules.ws_opt / rules.ws_min)
+    }
+
+    fn page(&self, chunk: &Chunk, page: u32) -> Page {
+        if chunk.flags.contains(ChunkFlags::SLC) {
+            Page::single(page)
+        } else {
+            self.pages[page as usize]
+        }
+    }
+
+    /// Stores a chunk's new record, and keeps count of the open ones.
+    fn commit(&mut self, index: usize, chunk: Chunk) -> io::Result<()> {
+        let is_open = |nand: &Self| u32::from(nand.chunks()[index].state == ChunkState::Open);
+        let before = is_open(self);
+        let result = self.image.commit(index, chunk);
+        let after = is_open(self);
+        let pu = index / self.geometry().chunks as usize;
+        self.open_in_pu[pu] = self.open_in_pu[pu] + after - before;
+        self.open_in_drive = self.open_in_drive + after - before;
+        result
+    }
+}
+
+fn from_factory(profile: &Profile, seed: u64) -> Vec<Chunk> {
+    let mut chunks = vec![Chunk::default(); profile.geometry.total_chunks()];
+    for (index, chunk) in chunks.iter_mut().enumerate() {
+        let at = profile.geometry.chunk_at(index);
+        // By address, so that a drive with fewer chunks has the same defects in those it keeps.
+        let place = [at.group.into(), at.pu.into(), at.chunk.into()];
+        if Draw::new(seed, Topic::FactoryBad, &place).fraction() < profile.defects.factory_bad {
+            let plane = Draw::new(seed, Topic::BadPlane, &place).below(profile.geometry.planes);
+            chunk.state = ChunkState::Offline;
+            chunk.marks[plane as usize] = FACTORY_BAD;
+        }
+    }
+    chunks
+}

@@ -1,0 +1,160 @@
+//! Reading a sector.
+
+use super::schedule::{Kind, Operation};
+use super::{Hints, Job, Nand, ReadError};
+use crate::buffers::Buffers;
+use crate::image::{Chunk, ChunkState};
+use crate::profile::{SECTOR_BYTES, SectorAddr, Spec, Suspend, WindowRead};
+
+/// How hard a sector was to read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Effort {
+    pub retries: u32,
+    /// The data is good, but should be moved before it is lost.
+    pub high_ecc: bool,
+}
+
+impl Job<'_> {
+    /// Reads one sector into `data` and its metadata into `metadata`. Either may be empty.
+    pub fn read(
+        &mut self,
+        at: SectorAddr,
+        data: &Buffers,
+        metadata: &Buffers,
+        hints: Hints,
+    ) -> Result<Effort, ReadError> {
+        let geometry = self.nand.geometry();
+        let index = geometry
+            .chunk_index(at.chunk)
+            .filter(|_| at.sector < geometry.sectors);
+        let result = match index {
+            Some(index) => {
+                let result = self.nand.fetch(index, at, data, metadata, hints);
+                self.charge_read(index, at, &result, hints);
+                result
+            }
+            None => Err(ReadError::NoSuchSector(at)),
+        };
+        if let Err(error) = &result {
+            data.zero(0, data.len());
+            // pblk checks the metadata of a sector even when its read fails.
+            if !matches!(error, ReadError::Uncorrectable(_)) {
+                metadata.zero(0, metadata.len());
+            }
+        }
+        result
+    }
+
+    fn charge_read(
+        &mut self,
+        index: usize,
+        at: SectorAddr,
+        result: &Result<Effort, ReadError>,
+        hints: Hints,
+    ) {
+        let profile = self.nand.profile();
+        let uncorrectable = matches!(result, Err(ReadError::Uncorrectable(_)));
+        let retries = match result {
+            Ok(effort) => effort.retries,
+            Err(_) if uncorrectable && !hints.limited_retry => profile.wear.retries,
+            Err(_) => 0,
+        };
+        let (page, plane) = self.nand.page_and_plane(at.sector);
+        let operation = Operation {
+            kind: Kind::Read,
+            pu: profile.geometry.pu_index(at.chunk),
+            page: (index, page),
+            planes: 1 << plane,
+            bytes: SECTOR_BYTES,
+            cell_nanos: profile.timing.read.nanos as f64 * f64::from(1 + retries),
+            crosses_link: !hints.internal,
+            suspends: match profile.timing.suspend {
+                Suspend::Never => false,
+                Suspend::Hinted => hints.suspend,
+                Suspend::Always => true,
+            },
+            after_earlier: false,
+        };
+        let staged_before = self.nand.staged.len();
+        self.stage(operation, None);
+
+        let image = &mut self.nand.image;
+        if self.nand.staged.len() > staged_before {
+            let chunk = image.chunk_mut(index);
+            chunk.reads = chunk.reads.saturating_add(1);
+        }
+        let counters = &mut image.state.counters;
+        counters.sectors_read += 1;
+        counters.read_retries += u64::from(retries);
+        counters.read_failures += u64::from(uncorrectable);
+    }
+}
+
+impl Nand {
+    fn fetch(
+        &self,
+        index: usize,
+        at: SectorAddr,
+        data: &Buffers,
+        metadata: &Buffers,
+        hints: Hints,
+    ) -> Result<Effort, ReadError> {
+        let chunk = &self.image.chunks()[index];
+        self.check_readable(chunk, at)?;
+        let failed = |error| ReadError::Image(at, error);
+        self.image
+            .read(chunk, at.sector, data, metadata)
+            .map_err(failed)?;
+        if self.image.is_damaged(chunk, at.sector).map_err(failed)? {
+            return Err(ReadError::Uncorrectable(at));
+        }
+        let profile = self.profile();
+        self.wear
+            .retries(
+                index,
+                chunk,
+                at.sector / profile.rules.ws_min,
+                self.age_hours(),
+            )
+            .filter(|&retries| retries == 0 || !hints.limited_retry)
+            .map(|retries| Effort {
+                retries,
+                high_ecc: retries >= profile.wear.high_ecc_retries,
+            })
+            .ok_or(ReadError::Uncorrectable(at))
+    }
+
+    fn check_readable(&self, chunk: &Chunk, at: SectorAddr) -> Result<(), ReadError> {
+        if chunk.state == ChunkState::Offline {
+            return Err(ReadError::Offline(at));
+        }
+        let plane_erased = chunk.erased_planes != 0
+            && u64::from(chunk.erased_planes) & 1 << self.page_and_plane(at.sector).1 != 0;
+        if at.sector >= chunk.write_pointer || plane_erased {
+            return Err(ReadError::Unwritten(at));
+        }
+        if chunk.state == ChunkState::Open
+            && self.readable_from(chunk, at.sector) > chunk.write_pointer
+        {
+            return match self.profile().rules.window {
+                WindowRead::Filler => Err(ReadError::InWindow(at)),
+                WindowRead::Error => Err(ReadError::WindowRefused(at)),
+                WindowRead::Data => Ok(()),
+            };
+        }
+        Ok(())
+    }
+
+    /// The write pointer at which a sector of an open chunk becomes readable. A 1.2 host sees the
+    /// pairing of pages; a 2.0 controller hides it behind a fixed distance.
+    pub fn readable_from(&self, chunk: &Chunk, sector: u32) -> u32 {
+        let rules = &self.profile().rules;
+        match self.profile().spec {
+            Spec::V2_0 => sector + 1 + rules.mw_cunits,
+            Spec::V1_2 => {
+                let page = sector / rules.ws_opt;
+                sector + 1 + (self.page(chunk, page).completed_by - page) * rules.ws_opt
+            }
+        }
+    }
+}

@@ -1,0 +1,527 @@
+//! When operations finish: a discrete-event model of the controller, the host link, the channels
+//! and the PUs.
+//!
+//! A read is sensed by its PU, crosses the channel, then the link. A program goes the other way.
+//! The controller, each direction of the link, and each channel serve one user at a time in the
+//! order of asking, which a single "free at" time captures because events are handled in order.
+
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
+use std::time::Duration;
+
+use slab::Slab;
+
+use crate::profile::{Profile, WriteBack};
+use crate::time::{Time, Timing};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Read,
+    Program,
+    Erase,
+}
+
+/// One use of a PU.
+#[derive(Clone, Copy, Debug)]
+pub struct Operation {
+    pub kind: Kind,
+    pub pu: usize,
+    /// The chunk's index, and the multi-plane page in it.
+    pub page: (usize, u32),
+    /// A bit for each plane taking part.
+    pub planes: u64,
+    pub bytes: usize,
+    /// Nanoseconds in the cells, at the profile's own speed.
+    pub cell_nanos: f64,
+    /// False for data that stays inside the drive.
+    pub crosses_link: bool,
+    /// A read that may interrupt a program or an erase.
+    pub suspends: bool,
+    /// Starts only when the job's earlier operations are done.
+    pub after_earlier: bool,
+}
+
+/// A job whose time is up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Finished {
+    pub tag: u64,
+    pub at: Time,
+    /// The longest that one of its operations queued for a PU.
+    pub waited: Duration,
+}
+
+struct Job {
+    tag: u64,
+    running: usize,
+    held_back: VecDeque<Operation>,
+    waited: Duration,
+}
+
+struct Task {
+    operation: Operation,
+    /// `None` once a write has been acknowledged ahead of its programming.
+    job: Option<usize>,
+    arrived: Time,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Event {
+    /// A job without operations has been through the controller.
+    Handled {
+        job: usize,
+    },
+    /// The task joins its PU's queue.
+    Arrived {
+        task: usize,
+    },
+    Sensed {
+        task: usize,
+    },
+    /// The task's data is across the channel.
+    Transferred {
+        task: usize,
+    },
+    /// A read's data is across the link.
+    Delivered {
+        task: usize,
+    },
+    /// A program or erase ends, unless it has been suspended since this `turn`.
+    CellsDone {
+        pu: usize,
+        turn: u64,
+    },
+    Released {
+        pu: usize,
+    },
+}
+
+/// A program or erase that has the cells.
+#[derive(Clone, Copy)]
+struct Working {
+    task: usize,
+    until: Time,
+    /// What it had left to do when it was suspended.
+    suspended: Option<Duration>,
+    reads_let_ahead: u32,
+}
+
+#[derive(Default)]
+struct Pu {
+    queue: VecDeque<usize>,
+    busy: bool,
+    working: Option<Working>,
+    turn: u64,
+    /// The page in the page registers, and the planes that hold it.
+    register: Option<((usize, u32), u64)>,
+}
+
+#[derive(Default)]
+struct Channel {
+    wire: Shared,
+    /// Tasks that an in-order controller has not started yet.
+    in_order: VecDeque<usize>,
+}
+
+/// Something that serves one user at a time.
+#[derive(Default)]
+struct Shared {
+    free_at: Time,
+}
+
+impl Shared {
+    /// Books the next turn, and returns its start and end.
+    fn book(&mut self, now: Time, span: Duration) -> (Time, Time) {
+        let start = now.max(self.free_at);
+        self.free_at = start + span;
+        (start, self.free_at)
+    }
+}
+
+pub struct Scheduler {
+    profile: Profile,
+    pub timing: Timing,
+    now: Time,
+    events: BinaryHeap<Reverse<(Time, u64, Event)>>,
+    /// Keeps events of one instant in the order they were made.
+    sequence: u64,
+    jobs: Slab<Job>,
+    tasks: Slab<Task>,
+    finished: VecDeque<Finished>,
+    pus: Vec<Pu>,
+    channels: Vec<Channel>,
+    controller: Shared,
+    link_to_host: Shared,
+    link_to_drive: Shared,
+    /// Programs that wait for room in the write-back buffer, and the erases behind them.
+    inbound: VecDeque<usize>,
+    buffered_bytes: u64,
+}
+
+impl Scheduler {
+    pub fn new(profile: &Profile) -> Self {
+        let geometry = profile.geometry;
+        Self {
+            profile: profile.clone(),
+            timing: Timing::REAL,
+            now: Time::ZERO,
+            events: BinaryHeap::new(),
+            sequence: 0,
+            jobs: Slab::new(),
+            tasks: Slab::new(),
+            finished: VecDeque::new(),
+            pus: (0..geometry.total_pus()).map(|_| Pu::default()).collect(),
+            channels: (0..geometry.groups).map(|_| Channel::default()).collect(),
+            controller: Shared::default(),
+            link_to_host: Shared::default(),
+            link_to_drive: Shared::default(),
+            inbound: VecDeque::new(),
+            buffered_bytes: 0,
+        }
+    }
+
+    pub fn submit(&mut self, now: Time, tag: u64, operations: &[Operation]) {
+        self.advance(now);
+        if self.timing == Timing::OFF {
+            self.finished.push_back(Finished {
+                tag,
+                at: self.now,
+                waited: Duration::ZERO,
+            });
+            return;
+        }
+        let costs = &self.profile.controller;
+        let overhead = self.scaled(costs.overhead.nanos as f64);
+        let command_time = self.scaled(costs.command_time.nanos as f64);
+        let start = self.controller.book(self.now, command_time).1 + overhead;
+
+        let (first, later) = operations.split_at(stage_len(operations.iter()));
+        let job = self.jobs.insert(Job {
+            tag,
+            running: first.len().max(1),
+            held_back: later.iter().copied().collect(),
+            waited: Duration::ZERO,
+        });
+        if first.is_empty() {
+            self.schedule(start, Event::Handled { job });
+        }
+        for &operation in first {
+            self.launch(start, job, operation);
+        }
+    }
+
+    pub fn poll(&mut self, now: Time) -> Option<Finished> {
+        if self.finished.is_empty() {
+            self.advance(now);
+        }
+        self.finished.pop_front()
+    }
+
+    pub fn next_event(&self) -> Option<Time> {
+        let next = self.events.peek().map(|&Reverse((at, ..))| at);
+        self.finished.front().map(|finished| finished.at).or(next)
+    }
+
+    fn advance(&mut self, now: Time) {
+        while let Some(&Reverse((at, _, event))) = self.events.peek().filter(|next| next.0.0 <= now)
+        {
+            self.events.pop();
+            self.now = at;
+            self.handle(event);
+        }
+        self.now = self.now.max(now);
+    }
+
+    fn scaled(&self, nanos: f64) -> Duration {
+        // Rounded up, so that nothing is ever early.
+        Duration::from_nanos((nanos * self.timing.factor()).ceil() as u64)
+    }
+
+    fn schedule(&mut self, at: Time, event: Event) {
+        self.sequence += 1;
+        self.events.push(Reverse((at, self.sequence, event)));
+    }
+
+    fn channel_of(&self, pu: usize) -> usize {
+        pu / self.profile.geometry.pus as usize
+    }
+
+    fn launch(&mut self, start: Time, job: usize, operation: Operation) {
+        let task = self.tasks.insert(Task {
+            operation,
+            job: Some(job),
+            arrived: start,
+        });
+        if operation.kind == Kind::Read {
+            self.schedule(start, Event::Arrived { task });
+        } else {
+            self.inbound.push_back(task);
+            self.admit_inbound();
+        }
+    }
+
+    /// Sends programs over the link while the buffer has room. Erases queue with them, so that a
+    /// PU gets both in the order the host sent them.
+    fn admit_inbound(&mut self) {
+        while let Some(&task) = self.inbound.front() {
+            let Task {
+                operation, arrived, ..
+            } = self.tasks[task];
+            let controller = &self.profile.controller;
+            if controller.write_back == WriteBack::Buffer {
+                let needed = self.buffered_bytes + operation.bytes as u64;
+                if self.buffered_bytes > 0 && needed > controller.buffer.bytes {
+                    return;
+                }
+                self.buffered_bytes = needed;
+            }
+            self.inbound.pop_front();
+            let bytes = if operation.crosses_link {
+                operation.bytes
+            } else {
+                0
+            };
+            let span = self.scaled(controller.link_write.nanos_for(bytes));
+            let (_, end) = self.link_to_drive.book(self.now.max(arrived), span);
+            self.schedule(end, Event::Arrived { task });
+        }
+    }
+
+    fn handle(&mut self, event: Event) {
+        match event {
+            Event::Handled { job } => self.part_done(job),
+            Event::Arrived { task } => self.arrive(task),
+            Event::Sensed { task } => {
+                let pu = self.tasks[task].operation.pu;
+                let (start, end) = self.transfer(task);
+                let released = if self.profile.timing.cache_read {
+                    start
+                } else {
+                    end
+                };
+                self.schedule(released, Event::Released { pu });
+            }
+            Event::Transferred { task } => self.transferred(task),
+            Event::Delivered { task } => self.retire(task),
+            Event::CellsDone { pu, turn } if turn == self.pus[pu].turn => {
+                if let Some(Working { task, .. }) = self.pus[pu].working.take() {
+                    self.retire(task);
+                    self.release(pu);
+                }
+            }
+            Event::CellsDone { .. } => {}
+            Event::Released { pu } => self.release(pu),
+        }
+    }
+
+    fn arrive(&mut self, task: usize) {
+        self.tasks[task].arrived = self.now;
+        let Operation {
+            kind, pu, suspends, ..
+        } = self.tasks[task].operation;
+        if kind == Kind::Program && self.profile.controller.write_back == WriteBack::Buffer {
+            self.acknowledge(task);
+        }
+        if self.profile.controller.in_order && !suspends {
+            let channel = self.channel_of(pu);
+            self.channels[channel].in_order.push_back(task);
+            self.start_in_order(channel);
+        } else {
+            self.pus[pu].queue.push_back(task);
+            self.suspend_for_reads(pu);
+            self.start_next(pu);
+        }
+    }
+
+    fn release(&mut self, pu: usize) {
+        self.pus[pu].busy = false;
+        self.start_next(pu);
+        self.start_in_order(self.channel_of(pu));
+    }
+
+    fn start_in_order(&mut self, channel: usize) {
+        while let Some(&task) = self.channels[channel].in_order.front() {
+            if self.pus[self.tasks[task].operation.pu].busy {
+                return;
+            }
+            self.channels[channel].in_order.pop_front();
+            self.start(task);
+        }
+    }
+
+    fn start_next(&mut self, pu: usize) {
+        if self.pus[pu].busy {
+            return;
+        }
+        let Some(mut working) = self.pus[pu].working else {
+            if let Some(task) = self.pus[pu].queue.pop_front() {
+                self.start(task);
+            }
+            return;
+        };
+        // An idle PU with work in its cells has suspended it.
+        let next_read = self
+            .read_to_let_ahead(pu)
+            .and_then(|at| self.pus[pu].queue.remove(at));
+        if let Some(task) = next_read {
+            working.reads_let_ahead += 1;
+            self.pus[pu].working = Some(working);
+            self.start(task);
+        } else {
+            let resume = self.scaled(self.profile.timing.resume_time.nanos as f64);
+            let left = working.suspended.unwrap_or_default();
+            self.occupy_cells(working.task, resume + left, working.reads_let_ahead);
+        }
+    }
+
+    fn start(&mut self, task: usize) {
+        let Task {
+            operation,
+            job,
+            arrived,
+        } = self.tasks[task];
+        if let Some(job) = job {
+            self.jobs[job].waited = self.jobs[job].waited.max(self.now - arrived);
+        }
+        let in_cells = self.scaled(operation.cell_nanos);
+        let pu = &mut self.pus[operation.pu];
+        pu.busy = true;
+        match operation.kind {
+            Kind::Read => {
+                let held = pu.register.filter(|&(page, _)| page == operation.page);
+                let held = held.map_or(0, |(_, planes)| planes);
+                pu.register = Some((operation.page, held | operation.planes));
+                let sensing = if operation.planes & !held == 0 {
+                    Duration::ZERO
+                } else {
+                    in_cells
+                };
+                self.schedule(self.now + sensing, Event::Sensed { task });
+            }
+            Kind::Program => drop(self.transfer(task)),
+            Kind::Erase => self.occupy_cells(task, in_cells, 0),
+        }
+    }
+
+    /// Books the channel for the task's data, and returns when it starts and ends.
+    fn transfer(&mut self, task: usize) -> (Time, Time) {
+        let operation = self.tasks[task].operation;
+        let timing = &self.profile.timing;
+        let mut nanos = timing.channel.nanos_for(operation.bytes);
+        if operation.kind == Kind::Program {
+            nanos += timing.program_setup.nanos as f64 * f64::from(operation.planes.count_ones());
+        }
+        let (span, channel) = (self.scaled(nanos), self.channel_of(operation.pu));
+        let (start, end) = self.channels[channel].wire.book(self.now, span);
+        self.schedule(end, Event::Transferred { task });
+        (start, end)
+    }
+
+    fn transferred(&mut self, task: usize) {
+        let operation = self.tasks[task].operation;
+        if operation.kind == Kind::Program {
+            if self.profile.controller.write_back == WriteBack::Register {
+                self.acknowledge(task);
+            }
+            self.occupy_cells(task, self.scaled(operation.cell_nanos), 0);
+        } else if operation.crosses_link {
+            let span = self.scaled(self.profile.controller.link_read.nanos_for(operation.bytes));
+            let (_, end) = self.link_to_host.book(self.now, span);
+            self.schedule(end, Event::Delivered { task });
+        } else {
+            self.retire(task);
+        }
+    }
+
+    fn occupy_cells(&mut self, task: usize, span: Duration, reads_let_ahead: u32) {
+        let (pu, until) = (self.tasks[task].operation.pu, self.now + span);
+        let unit = &mut self.pus[pu];
+        unit.busy = true;
+        unit.register = None;
+        unit.working = Some(Working {
+            task,
+            until,
+            suspended: None,
+            reads_let_ahead,
+        });
+        let turn = unit.turn;
+        self.schedule(until, Event::CellsDone { pu, turn });
+        self.suspend_for_reads(pu);
+    }
+
+    /// Where in the PU's queue there is a read that may go ahead of the work in its cells.
+    fn read_to_let_ahead(&self, pu: usize) -> Option<usize> {
+        let Pu { queue, working, .. } = &self.pus[pu];
+        let timing = &self.profile.timing;
+        working.filter(|working| {
+            timing.suspends() && working.reads_let_ahead < timing.suspend_limit
+        })?;
+        queue
+            .iter()
+            .position(|&task| self.tasks[task].operation.suspends)
+    }
+
+    fn suspend_for_reads(&mut self, pu: usize) {
+        if self.read_to_let_ahead(pu).is_none() {
+            return;
+        }
+        let stopped = self.now + self.scaled(self.profile.timing.suspend_time.nanos as f64);
+        let unit = &mut self.pus[pu];
+        // Work that would end before it could be stopped is left to end.
+        if let Some(
+            working @ Working {
+                suspended: None, ..
+            },
+        ) = &mut unit.working
+            && stopped < working.until
+        {
+            working.suspended = Some(working.until - self.now);
+            unit.turn += 1;
+            self.schedule(stopped, Event::Released { pu });
+        }
+    }
+
+    fn retire(&mut self, task: usize) {
+        self.acknowledge(task);
+        let operation = self.tasks.remove(task).operation;
+        if operation.kind == Kind::Program && self.buffered_bytes > 0 {
+            self.buffered_bytes -= operation.bytes as u64;
+            self.admit_inbound();
+        }
+    }
+
+    fn acknowledge(&mut self, task: usize) {
+        if let Some(job) = self.tasks[task].job.take() {
+            self.part_done(job);
+        }
+    }
+
+    fn part_done(&mut self, job: usize) {
+        self.jobs[job].running -= 1;
+        if self.jobs[job].running > 0 {
+            return;
+        }
+        let stage = stage_len(self.jobs[job].held_back.iter());
+        if stage == 0 {
+            let Job { tag, waited, .. } = self.jobs.remove(job);
+            self.finished.push_back(Finished {
+                tag,
+                at: self.now,
+                waited,
+            });
+            return;
+        }
+        self.jobs[job].running = stage;
+        let operations: Vec<Operation> = self.jobs[job].held_back.drain(..stage).collect();
+        for operation in operations {
+            self.launch(self.now, job, operation);
+        }
+    }
+}
+
+/// How many of the operations can start together.
+fn stage_len<'a>(operations: impl Iterator<Item = &'a Operation>) -> usize {
+    operations
+        .enumerate()
+        .take_while(|(position, operation)| *position == 0 || !operation.after_earlier)
+        .count()
+}
