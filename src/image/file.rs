@@ -4,10 +4,14 @@ use std::fs::{self, File, Permissions, TryLockError};
 use std::io::ErrorKind;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use tempfile::NamedTempFile;
 
 use super::Problem;
+
+const LOCK_TRIES: u32 = 30;
+const LOCK_PAUSE: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
@@ -22,6 +26,12 @@ pub enum Access {
 pub enum Existing {
     Keep,
     Replace,
+}
+
+impl Existing {
+    pub fn replace_if(forced: bool) -> Self {
+        if forced { Self::Replace } else { Self::Keep }
+    }
 }
 
 pub fn open_locked(path: &Path, access: Access) -> Result<File, Problem> {
@@ -40,15 +50,21 @@ pub fn open_locked(path: &Path, access: Access) -> Result<File, Problem> {
     Ok(file)
 }
 
+/// Tries for a moment, because a lock can briefly outlive its holder's wish: in a process that is
+/// being killed, or in a child between fork and exec.
 fn lock(file: &File, access: Access) -> Result<(), Problem> {
-    let locked = match access {
-        Access::Read => file.try_lock_shared(),
-        Access::Write => file.try_lock(),
-    };
-    locked.map_err(|error| match error {
-        TryLockError::WouldBlock => Problem::Locked,
-        TryLockError::Error(error) => error.into(),
-    })
+    for _ in 0..LOCK_TRIES {
+        let locked = match access {
+            Access::Read => file.try_lock_shared(),
+            Access::Write => file.try_lock(),
+        };
+        match locked {
+            Ok(()) => return Ok(()),
+            Err(TryLockError::WouldBlock) => std::thread::sleep(LOCK_PAUSE),
+            Err(TryLockError::Error(error)) => return Err(error.into()),
+        }
+    }
+    Err(Problem::Locked)
 }
 
 /// A file that gets its name only once it is whole, so a failure leaves the old one as it was.

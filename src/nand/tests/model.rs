@@ -1,0 +1,163 @@
+//! The NAND against a model too simple to be wrong, with the image reopened at random points.
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+
+const SECTORS: usize = 32;
+const WS_MIN: u32 = 4;
+
+#[derive(Clone, Debug)]
+enum Action {
+    /// At the write pointer, unless a sector is given.
+    Write {
+        chunk: usize,
+        sector: Option<u32>,
+        count: u32,
+        fill: u8,
+    },
+    Erase {
+        chunk: usize,
+    },
+    /// Without a sync, as after a kill.
+    Reopen,
+    ContinueOnClone,
+}
+
+fn action() -> impl Strategy<Value = Action> {
+    let count = prop_oneof![8 => (1..5_u32).prop_map(|units| units * WS_MIN), 1 => 0..40_u32];
+    prop_oneof![
+        20 => (0..4_usize, prop::option::weighted(0.15, 0..40_u32), count, 1..=255_u8)
+            .prop_map(|(chunk, sector, count, fill)| Action::Write { chunk, sector, count, fill }),
+        6 => (0..4_usize).prop_map(|chunk| Action::Erase { chunk }),
+        3 => Just(Action::Reopen),
+        1 => Just(Action::ContinueOnClone),
+    ]
+}
+
+#[derive(Clone, Debug, Default)]
+struct ModelChunk {
+    /// `None` for a sector whose write failed.
+    sectors: Vec<Option<u8>>,
+    offline: bool,
+    closed_early: bool,
+    erases: u32,
+}
+
+impl ModelChunk {
+    fn state(&self) -> ChunkState {
+        match self.sectors.len() {
+            _ if self.offline => ChunkState::Offline,
+            written if written == SECTORS || self.closed_early => ChunkState::Closed,
+            0 => ChunkState::Free,
+            _ => ChunkState::Open,
+        }
+    }
+
+    fn read(&self, sector: usize, window: usize) -> Option<u8> {
+        let hidden = if self.state() == ChunkState::Open {
+            window
+        } else {
+            0
+        };
+        self.sectors
+            .get(sector + hidden)
+            .and_then(|_| self.sectors[sector])
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 48,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn the_nand_agrees_with_the_model(
+        seed: u64,
+        lenient: bool,
+        window in prop::sample::select(vec![0, 4, 12]),
+        metadata in prop::sample::select(vec![0, 16]),
+        failure in prop::sample::select(vec!["early-close", "next-unit"]),
+        actions in prop::collection::vec(action(), 1..80),
+    ) {
+        let profile = profile(&[
+            "geometry.groups=1",
+            "geometry.chunks=2",
+            "rules.max_open=3",
+            "defects.factory_bad=0.1",
+            "defects.write_fail=0.05",
+            "defects.erase_fail=0.03",
+            &format!("geometry.metadata={metadata}"),
+            &format!("rules.mw_cunits={window}"),
+            &format!("rules.reset_open={lenient}"),
+            &format!("rules.reset_free={lenient}"),
+            &format!("rules.write_failure={failure}"),
+        ]);
+        let address = |chunk| profile.geometry.chunk_at(chunk);
+        let folder = tempfile::tempdir().unwrap();
+        let mut path = folder.path().join("drive");
+        let mut nand = Nand::create(&path, Existing::Keep, &profile, seed).unwrap();
+        let mut model: Vec<_> = nand.chunks().iter()
+            .map(|chunk| ModelChunk { offline: chunk.is_factory_bad(), ..ModelChunk::default() })
+            .collect();
+
+        for (step, action) in actions.into_iter().enumerate() {
+            let open = model.iter().filter(|chunk| chunk.state() == ChunkState::Open).count();
+            match action {
+                Action::Write { chunk, sector, count, fill } => {
+                    let expected = &mut model[chunk];
+                    let pointer = expected.sectors.len() as u32;
+                    let sector = sector.unwrap_or(pointer);
+                    let allowed = sector == pointer
+                        && count > 0
+                        && count % WS_MIN == 0
+                        && pointer + count <= SECTORS as u32
+                        && (expected.state() == ChunkState::Open
+                            || expected.state() == ChunkState::Free && open < 3);
+                    let result = write(&mut nand, address(chunk).sector(sector), count, fill);
+                    prop_assert_eq!(!result.as_ref().is_err_and(WriteError::broke_a_rule), allowed);
+                    match result {
+                        Ok(()) => expected.sectors.extend(vec![Some(fill); count as usize]),
+                        Err(WriteError::NextUnit(_)) => expected.sectors.extend(vec![None; count as usize]),
+                        Err(WriteError::EarlyClose(_)) => expected.closed_early = true,
+                        Err(_) => {}
+                    }
+                }
+                Action::Erase { chunk } => {
+                    let expected = &mut model[chunk];
+                    let allowed = expected.state() == ChunkState::Closed || lenient && !expected.offline;
+                    let result = erase(&mut nand, address(chunk));
+                    prop_assert_eq!(!result.as_ref().is_err_and(EraseError::broke_a_rule), allowed);
+                    prop_assert!(!(expected.closed_early && result.is_ok()));
+                    if allowed {
+                        let erases = expected.erases + u32::from(result.is_ok());
+                        *expected = ModelChunk { offline: result.is_err(), erases, ..ModelChunk::default() };
+                    }
+                }
+                Action::Reopen | Action::ContinueOnClone => {
+                    if matches!(action, Action::ContinueOnClone) {
+                        path = folder.path().join(step.to_string());
+                        nand.image().copy_to(&path, Existing::Keep).unwrap();
+                    }
+                    drop(nand);
+                    nand = Nand::open(&path, Access::Write).unwrap();
+                }
+            }
+            for (chunk, expected) in model.iter().enumerate() {
+                let actual = nand.chunks()[chunk];
+                prop_assert_eq!(
+                    (actual.state, actual.write_pointer as usize, actual.erase_count),
+                    (expected.state(), expected.sectors.len(), expected.erases)
+                );
+                for sector in 0..SECTORS {
+                    let actual = read(&mut nand, address(chunk).sector(sector as u32)).ok();
+                    prop_assert_eq!(actual, expected.read(sector, window));
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,131 @@
+use super::*;
+
+#[test]
+fn a_refused_write_names_the_rule_and_the_address() {
+    let mut nand = drive(&[]);
+    write(&mut nand, FIRST.sector(0), 8, 1).unwrap();
+    assert_eq!(
+        write(&mut nand, FIRST.sector(4), 4, 2)
+            .unwrap_err()
+            .to_string(),
+        "group 0 pu 0 chunk 0 must be written in order: got sector 4, the write pointer is 8"
+    );
+    assert_eq!(read(&mut nand, FIRST.sector(4)).unwrap(), 1);
+    assert_eq!(nand.counters().refused, 1);
+}
+
+#[test]
+fn open_chunks_are_limited_per_pu_and_per_drive_until_one_closes() {
+    let mut nand = drive(&["rules.max_open=2", "rules.max_open_per_pu=1"]);
+    let mut open =
+        |group, pu, chunk| write(&mut nand, ChunkAddr::new(group, pu, chunk).sector(0), 4, 1);
+    open(0, 0, 0).unwrap();
+    assert_fails!(open(0, 0, 1), WriteError::TooManyOpen { scope: "PU", .. });
+    open(0, 1, 0).unwrap();
+    assert_fails!(
+        open(1, 0, 0),
+        WriteError::TooManyOpen { scope: "drive", .. }
+    );
+    write(&mut nand, FIRST.sector(4), 28, 1).unwrap();
+    write(&mut nand, ChunkAddr::new(0, 0, 1).sector(0), 4, 1).unwrap();
+}
+
+#[test]
+fn the_window_gives_filler_an_error_or_the_data_as_the_profile_says() {
+    let read_in_window = |window| {
+        let mut nand = drive(&["rules.mw_cunits=8", window]);
+        write(&mut nand, FIRST.sector(0), 12, 7).unwrap();
+        assert_eq!(read(&mut nand, FIRST.sector(3)).unwrap(), 7);
+        read(&mut nand, FIRST.sector(4))
+    };
+    assert_fails!(
+        read_in_window("rules.window=filler"),
+        ReadError::InWindow(_)
+    );
+    assert_fails!(
+        read_in_window("rules.window=error"),
+        ReadError::WindowRefused(_)
+    );
+    assert_eq!(read_in_window("rules.window=data").unwrap(), 7);
+}
+
+#[test]
+fn on_1_2_a_lower_page_is_unreadable_until_its_upper_page_is_written() {
+    let mut nand = drive(&["spec=1.2", "media.cell=mlc", "media.pair_lag=1"]);
+    write(&mut nand, FIRST.sector(0), 16, 7).unwrap();
+    assert_fails!(read(&mut nand, FIRST.sector(0)), ReadError::InWindow(_));
+    write(&mut nand, FIRST.sector(16), 8, 8).unwrap();
+    assert_eq!(read(&mut nand, FIRST.sector(7)).unwrap(), 7);
+    assert_fails!(read(&mut nand, FIRST.sector(8)), ReadError::InWindow(_));
+    assert_eq!(read(&mut nand, FIRST.sector(23)).unwrap(), 8);
+}
+
+#[test]
+fn a_chunk_written_as_slc_holds_half_and_keeps_to_that_mode() {
+    let mut nand = drive(&["spec=1.2", "media.cell=mlc"]);
+    let slc = Hints {
+        slc: true,
+        ..Hints::default()
+    };
+    add_write(&mut nand.job(Time::ZERO), FIRST.sector(0), 8, 1, slc).unwrap();
+    assert_eq!(read(&mut nand, FIRST.sector(0)).unwrap(), 1);
+    assert_fails!(
+        write(&mut nand, FIRST.sector(8), 8, 1),
+        WriteError::MixedModes(_)
+    );
+    add_write(&mut nand.job(Time::ZERO), FIRST.sector(8), 8, 1, slc).unwrap();
+    assert_eq!(nand.chunks()[0].state, ChunkState::Closed);
+    erase(&mut nand, FIRST).unwrap();
+    write(&mut nand, FIRST.sector(0), 32, 1).unwrap();
+}
+
+#[test]
+fn planes_erased_one_by_one_free_the_chunk_with_the_last() {
+    let mut nand = drive(&["spec=1.2"]);
+    write(&mut nand, FIRST.sector(0), 8, 1).unwrap();
+    nand.job(Time::ZERO)
+        .erase_planes(FIRST, 0b10, Hints::default())
+        .unwrap();
+    assert_eq!(read(&mut nand, FIRST.sector(3)).unwrap(), 1);
+    assert_fails!(read(&mut nand, FIRST.sector(4)), ReadError::Unwritten(_));
+    nand.job(Time::ZERO)
+        .erase_planes(FIRST, 0b01, Hints::default())
+        .unwrap();
+    assert_eq!(
+        (nand.chunks()[0].state, nand.chunks()[0].erase_count),
+        (ChunkState::Free, 1)
+    );
+}
+
+#[test]
+fn an_early_close_stores_nothing_and_dooms_the_chunk() {
+    let mut nand = drive(&["defects.write_fail=1"]);
+    assert_fails!(
+        write(&mut nand, FIRST.sector(0), 4, 1),
+        WriteError::EarlyClose(_)
+    );
+    assert_eq!(
+        (nand.chunks()[0].state, nand.chunks()[0].write_pointer),
+        (ChunkState::Closed, 0)
+    );
+    assert_fails!(erase(&mut nand, FIRST), EraseError::Failed(_));
+    assert_eq!(Summary::of(&nand).chunks.grown_bad, 1);
+}
+
+#[test]
+fn write_next_unit_skips_sectors_that_then_cannot_be_read() {
+    let mut nand = drive(&["defects.write_fail=1", "rules.write_failure=next-unit"]);
+    assert_fails!(
+        write(&mut nand, FIRST.sector(0), 4, 1),
+        WriteError::NextUnit(_)
+    );
+    assert_eq!(
+        (nand.chunks()[0].state, nand.chunks()[0].write_pointer),
+        (ChunkState::Open, 4)
+    );
+    assert_fails!(
+        read(&mut nand, FIRST.sector(3)),
+        ReadError::Uncorrectable(_)
+    );
+    erase(&mut nand, FIRST).unwrap();
+}

@@ -1,0 +1,249 @@
+//! With these settings a sector crosses the channel in 10 us, and the link and the controller
+//! cost nothing, so each expected time can be worked out by hand.
+
+use super::*;
+
+const SAME_CHANNEL: ChunkAddr = ChunkAddr::new(0, 1, 0);
+const OTHER_CHANNEL: ChunkAddr = ChunkAddr::new(1, 0, 0);
+const SAME_PU: ChunkAddr = ChunkAddr::new(0, 0, 1);
+
+#[derive(Clone, Copy)]
+enum Step {
+    Read(ChunkAddr, u32, u32),
+    Write(ChunkAddr, u32, u32),
+    Erase(ChunkAddr),
+    /// A read, then a write of as many sectors to another chunk.
+    Copy(ChunkAddr, ChunkAddr, u32),
+}
+use Step::*;
+
+fn timed(settings: &[&str]) -> Nand {
+    let round = [
+        "timing.read=50us",
+        "timing.program=400us",
+        "timing.program_upper=1000us",
+        "timing.erase=3ms",
+        "timing.channel=409.6MB/s",
+        "controller.overhead=0us",
+        "controller.link_read=unlimited",
+        "controller.link_write=unlimited",
+    ];
+    drive(&[&round, settings].concat())
+}
+
+/// Submits each step at its time in microseconds, and returns when each finished.
+fn run(nand: &mut Nand, hints: Hints, steps: &[(u64, Step)]) -> Vec<u64> {
+    for (tag, &(micros, step)) in steps.iter().enumerate() {
+        let mut job = nand.job(Time::from_nanos(micros * 1000));
+        let read = |job: &mut Job, chunk: ChunkAddr, first, count| {
+            (first..first + count).for_each(|at| drop(add_read(job, chunk.sector(at), hints)));
+        };
+        match step {
+            Read(chunk, first, count) => read(&mut job, chunk, first, count),
+            Write(chunk, first, count) => {
+                add_write(&mut job, chunk.sector(first), count, 1, hints).unwrap()
+            }
+            Erase(chunk) => job.erase(chunk).unwrap(),
+            Copy(from, to, count) => {
+                read(&mut job, from, 0, count);
+                job.then();
+                add_write(&mut job, to.sector(0), count, 1, hints).unwrap();
+            }
+        }
+        job.submit(tag as u64);
+    }
+    let mut done = vec![u64::MAX; steps.len()];
+    while let Some(now) = nand.next_event() {
+        while let Some(finished) = nand.poll(now) {
+            done[finished.tag as usize] = finished.at.as_nanos() / 1000;
+        }
+    }
+    done
+}
+
+fn times(settings: &[&str], steps: &[(u64, Step)]) -> Vec<u64> {
+    run(&mut timed(settings), Hints::default(), steps)
+}
+
+#[test]
+fn a_read_waits_behind_a_write_or_an_erase_on_its_pu_only() {
+    let reads = [(10, Read(SAME_PU, 0, 1)), (10, Read(OTHER_CHANNEL, 0, 1))];
+    assert_eq!(
+        times(&[], &[&[(0, Write(FIRST, 0, 8))], &reads[..]].concat()),
+        [480, 540, 70]
+    );
+    assert_eq!(
+        times(&[], &[&[(0, Erase(FIRST))], &reads[..]].concat()),
+        [3000, 3060, 70]
+    );
+}
+
+#[test]
+fn a_channel_carries_one_transfer_at_a_time() {
+    let steps = [FIRST, SAME_CHANNEL, OTHER_CHANNEL].map(|chunk| (0, Read(chunk, 0, 8)));
+    assert_eq!(times(&[], &steps), [130, 210, 130]);
+}
+
+#[test]
+fn a_read_stuck_behind_an_erase_does_not_hold_the_channel() {
+    let steps = [
+        (0, Erase(FIRST)),
+        (0, Read(SAME_PU, 0, 1)),
+        (5, Read(SAME_CHANNEL, 0, 1)),
+    ];
+    assert_eq!(times(&[], &steps), [3000, 3060, 65]);
+    assert_eq!(
+        times(&["controller.in_order=true"], &steps),
+        [3000, 3060, 3070]
+    );
+}
+
+#[test]
+fn the_page_register_serves_the_rest_of_its_page_until_the_cells_are_used() {
+    let steps = [
+        (0, Read(FIRST, 0, 1)),
+        (100, Read(FIRST, 1, 1)),
+        (200, Read(FIRST, 4, 1)),
+        (300, Erase(SAME_PU)),
+        (4000, Read(FIRST, 5, 1)),
+    ];
+    assert_eq!(times(&[], &steps), [60, 110, 260, 3300, 4060]);
+}
+
+#[test]
+fn cache_read_senses_the_next_page_during_a_transfer() {
+    let steps = [(0, Read(FIRST, 0, 24))];
+    assert_eq!(times(&[], &steps), [390]);
+    assert_eq!(times(&["timing.cache_read=true"], &steps), [290]);
+}
+
+#[test]
+fn planes_program_at_once_unless_the_host_asks_for_one_at_a_time() {
+    let single = Hints {
+        planes_at_once: Some(1),
+        ..Hints::default()
+    };
+    assert_eq!(times(&[], &[(0, Write(FIRST, 0, 8))]), [480]);
+    assert_eq!(
+        run(&mut timed(&[]), single, &[(0, Write(FIRST, 0, 8))]),
+        [880]
+    );
+}
+
+#[test]
+fn upper_pages_are_slow_except_in_slc_mode() {
+    let steps = [(0, Write(FIRST, 0, 8)), (1000, Write(FIRST, 8, 8))];
+    let slc = Hints {
+        slc: true,
+        ..Hints::default()
+    };
+    assert_eq!(times(&["media.cell=mlc"], &steps), [480, 2080]);
+    assert_eq!(
+        run(&mut timed(&["media.cell=mlc"]), slc, &steps),
+        [480, 1480]
+    );
+    assert_eq!(
+        times(&["media.cell=tlc"], &[(0, Write(FIRST, 0, 24))]),
+        [240 + 400 + 900 + 1000]
+    );
+}
+
+#[test]
+fn a_hinted_read_suspends_an_erase_which_then_ends_later() {
+    let steps = [(0, Erase(FIRST)), (1000, Read(SAME_PU, 0, 1))];
+    let hint = Hints {
+        suspend: true,
+        ..Hints::default()
+    };
+    assert_eq!(
+        run(&mut timed(&["timing.suspend=hinted"]), hint, &steps),
+        [3100, 1080]
+    );
+    assert_eq!(times(&["timing.suspend=hinted"], &steps), [3000, 3060]);
+    assert_eq!(run(&mut timed(&[]), hint, &steps), [3000, 3060]);
+}
+
+#[test]
+fn only_so_many_reads_go_ahead_of_one_program() {
+    let steps = [
+        (0, Write(FIRST, 0, 8)),
+        (100, Read(SAME_PU, 0, 1)),
+        (100, Read(SAME_PU, 8, 1)),
+    ];
+    assert_eq!(
+        times(&["timing.suspend=always", "timing.suspend_limit=1"], &steps),
+        [580, 180, 640]
+    );
+}
+
+#[test]
+fn write_back_acknowledges_early_until_its_room_is_taken() {
+    let steps = [0, 8, 16].map(|first| (0, Write(FIRST, first, 8)));
+    assert_eq!(times(&[], &steps), [480, 960, 1440]);
+    assert_eq!(
+        times(&["controller.write_back=register"], &steps),
+        [80, 560, 1040]
+    );
+    assert_eq!(
+        times(
+            &["controller.write_back=buffer", "controller.buffer=64KiB"],
+            &steps
+        ),
+        [0, 0, 480]
+    );
+}
+
+#[test]
+fn the_link_and_the_controller_are_shared_by_all_channels() {
+    let steps = [FIRST, OTHER_CHANNEL].map(|chunk| (0, Read(chunk, 0, 1)));
+    assert_eq!(
+        times(&["controller.link_read=40.96MB/s"], &steps),
+        [160, 260]
+    );
+    assert_eq!(
+        times(
+            &["controller.command_time=7us", "controller.overhead=3us"],
+            &steps
+        ),
+        [70, 77]
+    );
+}
+
+#[test]
+fn the_second_half_of_a_copy_waits_for_the_first() {
+    assert_eq!(
+        times(&[], &[(0, Copy(FIRST, OTHER_CHANNEL, 4))]),
+        [90 + 440]
+    );
+}
+
+#[test]
+fn timing_scales_every_duration() {
+    for (timing, expected) in [("10x", 605), ("off", 5)] {
+        let mut nand = timed(&[]);
+        nand.set_timing(timing.parse().unwrap());
+        assert_eq!(
+            run(&mut nand, Hints::default(), &[(5, Read(FIRST, 0, 1))]),
+            [expected]
+        );
+    }
+}
+
+#[test]
+fn a_job_is_not_finished_a_nanosecond_early() {
+    let mut nand = timed(&[]);
+    let mut job = nand.job(Time::ZERO);
+    job.erase(FIRST).unwrap();
+    job.submit(9);
+    assert_eq!(nand.poll(Time::from_nanos(2_999_999)), None);
+    assert_eq!(nand.poll(Time::from_nanos(3_000_000)).unwrap().tag, 9);
+}
+
+#[test]
+fn erases_slow_down_in_steps_with_wear() {
+    let steps: Vec<_> = (0..5).map(|cycle| (cycle * 10_000, Erase(FIRST))).collect();
+    assert_eq!(
+        times(&["wear.endurance=2"], &steps),
+        [3000, 13_000, 23_500, 33_500, 44_000]
+    );
+}

@@ -1,0 +1,94 @@
+use super::*;
+
+fn bad_chunks(settings: &[&str], seed: u64) -> Vec<ChunkAddr> {
+    let nand = Nand::in_memory(&Profile::load("small", settings).unwrap(), seed);
+    let bad = nand
+        .chunks()
+        .iter()
+        .enumerate()
+        .filter(|(_, chunk)| chunk.is_factory_bad());
+    bad.map(|(index, _)| nand.geometry().chunk_at(index))
+        .collect()
+}
+
+#[test]
+fn factory_bad_blocks_come_from_the_seed_at_the_stated_rate() {
+    let settings = ["geometry.chunks=2500", "defects.factory_bad=0.05"];
+    let bad = bad_chunks(&settings, 1);
+    assert!((900..1100).contains(&bad.len()), "{} of 20000", bad.len());
+    assert_eq!(bad, bad_chunks(&settings, 1));
+    assert_ne!(bad, bad_chunks(&settings, 2));
+}
+
+#[test]
+fn the_default_drive_has_a_few_bad_blocks() {
+    assert!((2..=10).contains(&bad_chunks(&[], 0).len()));
+}
+
+#[test]
+fn a_chunk_dies_at_the_same_cycle_in_whatever_order_the_drive_is_worn() {
+    let lives = |order: &mut dyn Iterator<Item = usize>| -> Vec<u32> {
+        let mut nand = drive(&["wear.endurance=50", "wear.life=2"]);
+        for index in order {
+            let at = nand.geometry().chunk_at(index);
+            while erase(&mut nand, at).is_ok() {}
+        }
+        assert_eq!(Summary::of(&nand).chunks.grown_bad, 16);
+        nand.chunks()
+            .iter()
+            .map(|chunk| chunk.erase_count)
+            .collect()
+    };
+    let forwards = lives(&mut (0..16));
+    assert_eq!(forwards, lives(&mut (0..16).rev()));
+    assert!(
+        forwards.iter().all(|life| (70..140).contains(life)),
+        "{forwards:?}"
+    );
+    assert!(forwards.iter().any(|&life| life != forwards[0]));
+}
+
+#[test]
+fn wear_brings_retries_then_warnings_then_lost_data() {
+    let mut nand = drive(&["wear.endurance=20", "wear.life=20", "wear.error_spread=0"]);
+    let mut stages = Vec::new();
+    for _ in 0..200 {
+        write(&mut nand, FIRST.sector(0), 4, 1).unwrap();
+        stages.push(
+            match add_read(&mut nand.job(Time::ZERO), FIRST.sector(0), Hints::default()) {
+                Ok(Effort { retries: 0, .. }) => "clean",
+                Ok(Effort {
+                    high_ecc: false, ..
+                }) => "retried",
+                Ok(_) => "warned",
+                Err(_) => "lost",
+            },
+        );
+        erase(&mut nand, FIRST).unwrap();
+    }
+    stages.dedup();
+    assert_eq!(stages, ["clean", "retried", "warned", "lost"]);
+}
+
+#[test]
+fn reads_disturb_a_chunk_until_it_is_erased_and_limited_retry_gives_up_first() {
+    let mut nand = drive(&["wear.read_disturb=1e-4", "wear.error_spread=0"]);
+    write(&mut nand, FIRST.sector(0), 4, 1).unwrap();
+    let mut reads_until_failure = |hints| {
+        (0..1000)
+            .take_while(|_| add_read(&mut nand.job(Time::ZERO), FIRST.sector(0), hints).is_ok())
+            .count()
+    };
+    // 160 of 32768 bits are corrected, and 1.2^6 times as many with retries.
+    assert_eq!(
+        reads_until_failure(Hints {
+            limited_retry: true,
+            ..Hints::default()
+        }),
+        49
+    );
+    assert_eq!(reads_until_failure(Hints::default()), 146 - 50);
+    erase(&mut nand, FIRST).unwrap();
+    write(&mut nand, FIRST.sector(0), 4, 2).unwrap();
+    assert_eq!(read(&mut nand, FIRST.sector(0)).unwrap(), 2);
+}
