@@ -1,5 +1,11 @@
 //! The command line: one file per subcommand, each of which parses, calls and prints.
 
+mod check;
+mod clone;
+mod create;
+mod info;
+mod profiles;
+
 use std::io::Write;
 use std::process::ExitCode;
 
@@ -16,11 +22,27 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    Create(create::Args),
+    Info(info::Args),
+    Check(check::Args),
+    Clone(clone::Args),
+    Profiles(profiles::Args),
+}
 
 impl Command {
     fn run(self) -> anyhow::Result<ExitCode> {
-        match self {}
+        // These only print, so a reader such as `head` may end them by closing the pipe.
+        if matches!(self, Self::Info(_) | Self::Check(_) | Self::Profiles(_)) {
+            sigpipe::reset();
+        }
+        match self {
+            Self::Create(args) => create::run(args),
+            Self::Info(args) => info::run(args),
+            Self::Check(args) => check::run(args),
+            Self::Clone(args) => clone::run(args),
+            Self::Profiles(args) => profiles::run(args),
+        }
     }
 }
 

@@ -47,7 +47,7 @@ pub enum Problem {
 
 fn summary(findings: &[String]) -> String {
     match findings {
-        [first, _, ..] => format!("{first}, and more that `ocssd check` lists"),
+        [first, _, ..] => format!("{first}, among other faults"),
         _ => findings.concat(),
     }
 }

@@ -8,6 +8,7 @@ mod job;
 pub mod pages;
 mod read;
 mod schedule;
+mod summary;
 #[cfg(test)]
 mod tests;
 mod wear;
@@ -23,6 +24,7 @@ use self::pages::Page;
 pub use self::read::Effort;
 pub use self::schedule::Finished;
 use self::schedule::{Operation, Scheduler};
+pub use self::summary::Summary;
 use self::wear::WearModel;
 use crate::image::{Access, Existing, FACTORY_BAD, Image, ImageError};
 pub use crate::image::{Chunk, ChunkFlags, ChunkState, Counters};

@@ -1,0 +1,106 @@
+//! `ocssd info`
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use indicatif::{DecimalBytes, HumanCount};
+
+use crate::image::Access;
+use crate::nand::{Nand, Summary};
+use crate::profile::SECTOR_BYTES;
+
+/// Show a drive's geometry, chunk states, wear, and what it has done
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  ocssd info drive.img\n  ocssd info drive.img --json | jq .chunks"
+)]
+pub struct Args {
+    /// The image to describe; it must not be in use
+    image: PathBuf,
+    /// Print one JSON document, with the whole profile
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let nand = Nand::open(&args.image, Access::Read)?;
+    let summary = Summary::of(&nand);
+    if args.json {
+        println!("{}", serde_json::to_string_pretty(&summary)?);
+    } else {
+        println!("{:<10} {}", "image", args.image.display());
+        for (label, text) in rows(&summary) {
+            println!("{label:<10} {text}");
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn rows(summary: &Summary) -> Vec<(&'static str, String)> {
+    let Summary {
+        profile,
+        chunks,
+        erase_counts,
+        counters,
+        ..
+    } = summary;
+    let (geometry, rules) = (&profile.geometry, &profile.rules);
+    let bytes = |sectors: u64| DecimalBytes(sectors.saturating_mul(SECTOR_BYTES as u64));
+    let drive = format!(
+        "OCSSD {}, {}, seed {}, format version {}",
+        profile.spec,
+        DecimalBytes(summary.capacity_bytes),
+        summary.seed,
+        summary.format_version
+    );
+    let shape = format!(
+        "{} groups x {} PUs x {} chunks x {} sectors, {} planes, {} bytes of metadata",
+        geometry.groups,
+        geometry.pus,
+        geometry.chunks,
+        geometry.sectors,
+        geometry.planes,
+        geometry.metadata
+    );
+    let rules = format!(
+        "ws_min {}, ws_opt {}, mw_cunits {}",
+        rules.ws_min, rules.ws_opt, rules.mw_cunits
+    );
+    let states = format!(
+        "{} free, {} open, {} closed, {} offline ({} factory bad, {} grown bad)",
+        chunks.free,
+        chunks.open,
+        chunks.closed,
+        chunks.offline,
+        chunks.factory_bad,
+        chunks.grown_bad
+    );
+    let wear = format!(
+        "{} to {} erases a chunk, mean {:.1}, rated for {}; aged {:.0} days",
+        erase_counts.min,
+        erase_counts.max,
+        erase_counts.mean,
+        profile.wear.endurance,
+        summary.age_days
+    );
+    let work = format!(
+        "{} written, {} read, {} erases, {} read retries",
+        bytes(counters.sectors_written),
+        bytes(counters.sectors_read),
+        HumanCount(counters.erases),
+        HumanCount(counters.read_retries)
+    );
+    let failures = format!(
+        "{} writes, {} reads, {} erases; {} operations refused for breaking a rule",
+        counters.write_failures, counters.read_failures, counters.erase_failures, counters.refused
+    );
+    vec![
+        ("drive", drive),
+        ("geometry", shape),
+        ("rules", rules),
+        ("chunks", states),
+        ("wear", wear),
+        ("lifetime", work),
+        ("failures", failures),
+    ]
+}

@@ -1,0 +1,181 @@
+//! `create`, `info`, `check`, `clone` and `profiles`, through the binary.
+
+use std::fs;
+use std::process::Command;
+
+use serde_json::Value;
+
+struct Folder(tempfile::TempDir);
+
+struct Run {
+    status: i32,
+    out: String,
+    err: String,
+}
+
+impl Folder {
+    fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    fn path(&self, name: &str) -> std::path::PathBuf {
+        self.0.path().join(name)
+    }
+
+    fn run(&self, line: &str) -> Run {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_ocssd"));
+        let output = command
+            .args(line.split(' '))
+            .current_dir(&self.0)
+            .output()
+            .unwrap();
+        Run {
+            status: output.status.code().unwrap(),
+            out: String::from_utf8(output.stdout).unwrap(),
+            err: String::from_utf8(output.stderr).unwrap(),
+        }
+    }
+
+    fn succeed(&self, line: &str) -> String {
+        let run = self.run(line);
+        assert_eq!((run.status, run.err.as_str()), (0, ""), "{line}");
+        run.out
+    }
+
+    fn info(&self, image: &str) -> Value {
+        serde_json::from_str(&self.succeed(&format!("info {image} --json"))).unwrap()
+    }
+
+    /// The command must fail with one line that has `words` in it, and change no file.
+    fn refuse(&self, line: &str, status: i32, words: &str) {
+        let contents = || {
+            let paths = fs::read_dir(&self.0)
+                .unwrap()
+                .map(|entry| entry.unwrap().path());
+            let files = paths.map(|path| (path.clone(), fs::read(path).ok()));
+            files.collect::<std::collections::BTreeMap<_, _>>()
+        };
+        let before = contents();
+        let run = self.run(line);
+        assert_eq!(
+            (run.status, run.err.lines().count()),
+            (status, 1),
+            "{line}: {}",
+            run.err
+        );
+        assert!(run.err.contains(words), "{line}: {}", run.err);
+        assert!(contents() == before, "{line} changed a file");
+    }
+}
+
+#[test]
+fn a_new_drive_is_described_checked_and_cloned() {
+    let folder = Folder::new();
+    folder.succeed("create a.img --profile strict --set geometry.chunks=30 --seed 5");
+    let info = folder.info("a.img");
+    assert_eq!(info["capacity_bytes"], 8 * 30 * 1024 * 4096);
+    assert_eq!(
+        (&info["seed"], &info["rules"]["mw_cunits"]),
+        (&5.into(), &24.into())
+    );
+    assert!(
+        folder
+            .succeed("info a.img")
+            .contains("2 groups x 4 PUs x 30 chunks")
+    );
+    assert!(folder.succeed("check a.img").contains("clean"));
+    folder.succeed("clone a.img b.img");
+    assert_eq!(folder.info("b.img"), info);
+}
+
+#[test]
+fn each_printed_profile_makes_the_same_drive_as_its_name() {
+    let folder = Folder::new();
+    for line in folder.succeed("profiles").lines() {
+        let name = line.split(' ').next().unwrap();
+        fs::write(
+            folder.path("p.toml"),
+            folder.succeed(&format!("profiles {name}")),
+        )
+        .unwrap();
+        folder.succeed(&format!("create a.img --force --profile {name}"));
+        folder.succeed("create b.img --force --profile p.toml");
+        assert_eq!(folder.info("a.img"), folder.info("b.img"));
+    }
+}
+
+#[test]
+fn a_geometry_that_pblk_cannot_use_is_made_with_a_warning() {
+    let folder = Folder::new();
+    let run = folder.run("create a.img --set geometry.chunks=8");
+    assert_eq!(run.status, 0);
+    assert!(
+        run.err
+            .contains("pblk cannot use this drive: it needs more than 10 usable lines")
+    );
+}
+
+#[test]
+fn bad_requests_leave_existing_files_alone() {
+    let folder = Folder::new();
+    folder.succeed("create a.img");
+    folder.succeed("create b.img --seed 1");
+    folder.refuse("create a.img", 2, "--force");
+    folder.refuse("clone a.img b.img", 2, "--force");
+    folder.refuse("clone a.img a.img --force", 2, "the image itself");
+    folder.refuse(
+        "create a.img --force --set geometry.chunk=9",
+        2,
+        "did you mean `chunks`",
+    );
+    folder.refuse(
+        "create a.img --force --set rules.ws_opt=6",
+        2,
+        "multiple of rules.ws_min",
+    );
+    folder.refuse("create c.img --profile smal", 2, "did you mean `small`");
+    folder.refuse("create nowhere/c.img", 2, "there is no folder");
+    folder.refuse("create . --force", 2, "not a regular file");
+    folder.refuse("info c.img", 2, "no such image");
+}
+
+#[test]
+fn an_unusable_image_gets_one_message_that_says_why() {
+    let folder = Folder::new();
+    folder.succeed("create a.img");
+    let good = fs::read(folder.path("a.img")).unwrap();
+    let with_byte = |offset: usize, byte| [&good[..offset], &[byte], &good[offset + 1..]].concat();
+    for (bytes, check_status, words) in [
+        (b"QFI\xfb".to_vec(), 2, "not an ocssd image"),
+        (Vec::new(), 2, "not an ocssd image"),
+        (with_byte(8, 200), 2, "format version 200"),
+        (good[..100].to_vec(), 1, "truncated"),
+        (good[..good.len() - 1].to_vec(), 1, "truncated"),
+        (
+            with_byte(4096 + 5, 1),
+            1,
+            "damaged: the record of group 0 pu 0 chunk 0",
+        ),
+    ] {
+        fs::write(folder.path("a.img"), bytes).unwrap();
+        folder.refuse("check a.img", check_status, words);
+        folder.refuse("info a.img", 2, words);
+        folder.refuse("clone a.img b.img", 2, words);
+    }
+}
+
+#[test]
+fn a_locked_image_is_neither_read_nor_replaced() {
+    let folder = Folder::new();
+    folder.succeed("create a.img");
+    let holder = fs::File::open(folder.path("a.img")).unwrap();
+    holder.lock().unwrap();
+    for line in [
+        "info a.img",
+        "check a.img",
+        "clone a.img b.img",
+        "create a.img --force",
+    ] {
+        folder.refuse(line, 2, "in use by another process");
+    }
+}
