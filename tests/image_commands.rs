@@ -134,6 +134,8 @@ fn bad_requests_leave_existing_files_alone() {
         "multiple of rules.ws_min",
     );
     folder.refuse("create c.img --profile smal", 2, "did you mean `small`");
+    fs::write(folder.path("empty.toml"), "\n").unwrap();
+    folder.refuse("create c.img --profile empty.toml", 2, "the file is empty");
     folder.refuse("create nowhere/c.img", 2, "there is no folder");
     folder.refuse("create . --force", 2, "not a regular file");
     folder.refuse("info c.img", 2, "no such image");

@@ -14,6 +14,7 @@ pub fn resolve(source: &Source, settings: &[impl AsRef<str>]) -> Result<Profile,
         .toml()?;
     let mut file: Table = source.toml()?;
     file.remove("base");
+    merged.remove("description");
     apply(&mut merged, &file);
 
     let mut options = Table::new();

@@ -53,6 +53,10 @@ impl Profile {
             Err(unknown) if !path.exists() => return Err(unknown),
             Err(_) => Source::read(path, MAX_FILE_BYTES)?,
         };
+        if source.text().trim().is_empty() {
+            let advice = "the file is empty; start from the output of `ocssd profiles small`";
+            return Err(source.error_at(None, advice));
+        }
         layers::resolve(&source, settings)
     }
 
