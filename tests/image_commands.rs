@@ -1,4 +1,4 @@
-//! `create`, `info`, `check`, `clone` and `profiles`, through the binary.
+//! `create`, `info`, `check`, `clone`, `age` and `profiles`, through the binary.
 
 use std::fs;
 use std::process::Command;
@@ -180,4 +180,19 @@ fn a_locked_image_is_neither_read_nor_replaced() {
     ] {
         folder.refuse(line, 2, "in use by another process");
     }
+}
+
+#[test]
+fn ageing_adds_up_and_persists() {
+    let folder = Folder::new();
+    folder.succeed("create a.img");
+    folder.succeed("age a.img --cycles 1000 --days 30");
+    folder.succeed("age a.img --cycles 500");
+    let info = folder.info("a.img");
+    assert_eq!(
+        (&info["erase_counts"]["min"], &info["age_days"]),
+        (&1500.into(), &30.0.into())
+    );
+    assert_eq!(folder.run("age a.img").status, 2);
+    assert_eq!(folder.run("age a.img --days=-1").status, 2);
 }

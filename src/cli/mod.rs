@@ -1,5 +1,6 @@
 //! The command line: one file per subcommand, each of which parses, calls and prints.
 
+mod age;
 mod check;
 mod clone;
 mod create;
@@ -27,6 +28,7 @@ enum Command {
     Info(info::Args),
     Check(check::Args),
     Clone(clone::Args),
+    Age(age::Args),
     Profiles(profiles::Args),
 }
 
@@ -41,6 +43,7 @@ impl Command {
             Self::Info(args) => info::run(args),
             Self::Check(args) => check::run(args),
             Self::Clone(args) => clone::run(args),
+            Self::Age(args) => age::run(args),
             Self::Profiles(args) => profiles::run(args),
         }
     }

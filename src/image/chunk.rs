@@ -51,6 +51,7 @@ bitflags::bitflags! {
 /// Entries of the bad-block table, as OCSSD 1.2 numbers them.
 pub const FACTORY_BAD: u8 = 1;
 pub const GROWN_BAD: u8 = 2;
+pub const BAD: u8 = FACTORY_BAD | GROWN_BAD;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Chunk {
@@ -71,6 +72,11 @@ pub struct Chunk {
 }
 
 impl Chunk {
+    /// Offline, or marked bad by the host.
+    pub fn is_bad(&self) -> bool {
+        self.state == ChunkState::Offline || self.marks.iter().any(|mark| mark & BAD != 0)
+    }
+
     pub fn is_factory_bad(&self) -> bool {
         self.state == ChunkState::Offline && self.marks.contains(&FACTORY_BAD)
     }

@@ -17,7 +17,7 @@ use std::path::Path;
 
 use zerocopy::{FromZeros, IntoBytes};
 
-pub use self::chunk::{Chunk, ChunkFlags, ChunkState, FACTORY_BAD, GROWN_BAD};
+pub use self::chunk::{BAD, Chunk, ChunkFlags, ChunkState, FACTORY_BAD, GROWN_BAD};
 pub use self::error::{ImageError, Problem};
 use self::file::Draft;
 pub use self::file::{Access, Existing};

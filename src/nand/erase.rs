@@ -92,7 +92,7 @@ impl Nand {
         // OCSSD 1.2 has no chunk states for a host to keep to.
         let states_matter = self.profile().spec == Spec::V2_0;
         match chunk.state {
-            ChunkState::Offline => Err(EraseError::Offline(at)),
+            _ if chunk.is_bad() => Err(EraseError::Offline(at)),
             ChunkState::Open if states_matter && !rules.reset_open => Err(EraseError::Open(at)),
             ChunkState::Free if states_matter && !rules.reset_free => Err(EraseError::Free(at)),
             _ => Ok((index, chunk)),

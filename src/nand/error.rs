@@ -105,3 +105,13 @@ impl EraseError {
         !matches!(self, Self::Failed(_) | Self::Image(..))
     }
 }
+
+#[derive(Debug, thiserror::Error)]
+pub enum MarkError {
+    #[error("{0} plane {1} does not exist")]
+    NoSuchBlock(ChunkAddr, u32),
+    #[error("{0} is physically bad and cannot be marked good")]
+    TrulyBad(ChunkAddr),
+    #[error("the mark on {0} could not be stored in the image: {1}; check the host's disk")]
+    Image(ChunkAddr, io::Error),
+}

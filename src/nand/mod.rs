@@ -11,6 +11,7 @@ mod schedule;
 mod summary;
 #[cfg(test)]
 mod tests;
+mod upkeep;
 mod wear;
 mod write;
 
@@ -18,7 +19,7 @@ use std::io;
 use std::path::Path;
 
 use self::chance::{Draw, Topic};
-pub use self::error::{EraseError, ReadError, WriteError};
+pub use self::error::{EraseError, MarkError, ReadError, WriteError};
 pub use self::job::{Hints, Job};
 use self::pages::Page;
 pub use self::read::Effort;

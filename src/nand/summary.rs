@@ -56,7 +56,7 @@ impl Summary {
                 closed,
                 offline,
                 factory_bad,
-                grown_bad: offline - factory_bad,
+                grown_bad: chunks().filter(|chunk| chunk.is_bad()).count() - factory_bad,
             },
             erase_counts: EraseCounts {
                 min: erase_counts().min().unwrap_or(0),

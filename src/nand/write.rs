@@ -109,8 +109,8 @@ impl Nand {
         let mut chunk = self.image.chunks()[index];
         let slc = hints.slc && profile.media.cell != Cell::Slc;
         match chunk.state {
-            ChunkState::Offline => return Err(WriteError::Offline(at.chunk)),
-            ChunkState::Closed => return Err(WriteError::Closed(at.chunk)),
+            _ if chunk.is_bad() => return Err(WriteError::Offline(at.chunk)),
+            ChunkState::Closed | ChunkState::Offline => return Err(WriteError::Closed(at.chunk)),
             ChunkState::Open if slc != chunk.flags.contains(ChunkFlags::SLC) => {
                 return Err(WriteError::MixedModes(at.chunk));
             }

@@ -129,3 +129,21 @@ fn write_next_unit_skips_sectors_that_then_cannot_be_read() {
     );
     erase(&mut nand, FIRST).unwrap();
 }
+
+#[test]
+fn a_block_marked_bad_keeps_its_data_and_a_truly_bad_one_its_mark() {
+    let mut nand = drive(&["spec=1.2", "defects.erase_fail=1"]);
+    write(&mut nand, FIRST.sector(0), 8, 1).unwrap();
+    nand.mark(FIRST, 1, 2).unwrap();
+    assert_eq!(read(&mut nand, FIRST.sector(0)).unwrap(), 1);
+    assert_fails!(
+        write(&mut nand, FIRST.sector(8), 8, 1),
+        WriteError::Offline(_)
+    );
+    assert_fails!(erase(&mut nand, FIRST), EraseError::Offline(_));
+    nand.mark(FIRST, 1, 0).unwrap();
+    assert_fails!(erase(&mut nand, FIRST), EraseError::Failed(_));
+    nand.mark(FIRST, 0, 2).unwrap();
+    assert_fails!(nand.mark(FIRST, 0, 0), MarkError::TrulyBad(_));
+    assert_fails!(nand.mark(FIRST, 2, 8), MarkError::NoSuchBlock(..));
+}

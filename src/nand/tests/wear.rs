@@ -92,3 +92,30 @@ fn reads_disturb_a_chunk_until_it_is_erased_and_limited_retry_gives_up_first() {
     write(&mut nand, FIRST.sector(0), 4, 2).unwrap();
     assert_eq!(read(&mut nand, FIRST.sector(0)).unwrap(), 2);
 }
+
+#[test]
+fn time_loses_old_data_on_worn_cells_but_not_new_data() {
+    let mut nand = drive(&["wear.error_spread=0"]);
+    nand.age(6000, 0).unwrap();
+    write(&mut nand, FIRST.sector(0), 4, 1).unwrap();
+    nand.age(0, 24 * 365).unwrap();
+    assert_eq!(read(&mut nand, FIRST.sector(0)).unwrap(), 1);
+    nand.age(0, 24 * 3650).unwrap();
+    assert_fails!(
+        read(&mut nand, FIRST.sector(0)),
+        ReadError::Uncorrectable(_)
+    );
+    erase(&mut nand, FIRST).unwrap();
+    write(&mut nand, FIRST.sector(0), 4, 2).unwrap();
+    assert_eq!(read(&mut nand, FIRST.sector(0)).unwrap(), 2);
+}
+
+#[test]
+fn ageing_past_the_end_of_life_spares_chunks_that_hold_data() {
+    let mut nand = drive(&[]);
+    write(&mut nand, FIRST.sector(0), 4, 1).unwrap();
+    nand.age(100_000, 0).unwrap();
+    assert_eq!(Summary::of(&nand).chunks.grown_bad, 15);
+    assert_eq!(nand.wear_index(&nand.chunks()[0]), 255);
+    assert_fails!(erase(&mut nand, FIRST), EraseError::Failed(_));
+}
