@@ -1,0 +1,10 @@
+. /lib/ocssd.sh
+
+pblk_recover "$DRIVE" pblk0
+dumpe2fs -h /dev/pblk0 | grep -q needs_recovery || fail "the file system was not cut off"
+mount /dev/pblk0 /mnt
+for n in $(seq 20); do
+    dd if=/bin/fio bs=20000 skip="$n" count="$n" 2>/dev/null | cmp - "/mnt/file-$n"
+done
+umount /mnt
+e2fsck -fn /dev/pblk0

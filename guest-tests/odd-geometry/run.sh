@@ -1,0 +1,5 @@
+. /lib/ocssd.sh
+
+expect_geometry "$DRIVE" groups=3 punits=3 chunks=27 clba=72
+pblk_create "$DRIVE" pblk0
+pblk_exercise pblk0

@@ -1,0 +1,13 @@
+. /lib/ocssd.sh
+
+pblk_create "$DRIVE" pblk0
+for _ in 1 2; do
+    fio_verify /dev/pblk0 --numjobs=2 --size=16m --offset_increment=16m --bs=16k \
+        --cpus_allowed=0,1 --cpus_allowed_policy=split
+done
+pblk_exercise pblk0
+
+for queue in nvme0q1 nvme0q2; do
+    expect "interrupts of $queue" \
+        "$(awk -v queue=$queue '$NF == queue { print $2 + $3 }' /proc/interrupts)" -gt 100
+done
