@@ -4,6 +4,7 @@
 pub mod cli;
 
 mod buffers;
+mod harness;
 mod image;
 mod input;
 mod nand;

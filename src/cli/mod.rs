@@ -6,6 +6,10 @@ mod clone;
 mod create;
 mod info;
 mod profiles;
+mod qemu_args;
+mod setup;
+mod test;
+mod vm;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -30,6 +34,10 @@ enum Command {
     Clone(clone::Args),
     Age(age::Args),
     Profiles(profiles::Args),
+    QemuArgs(qemu_args::Args),
+    Setup(setup::Args),
+    Vm(vm::Args),
+    Test(test::Args),
 }
 
 impl Command {
@@ -45,6 +53,10 @@ impl Command {
             Self::Clone(args) => clone::run(args),
             Self::Age(args) => age::run(args),
             Self::Profiles(args) => profiles::run(args),
+            Self::QemuArgs(args) => qemu_args::run(args),
+            Self::Setup(args) => setup::run(args),
+            Self::Vm(args) => vm::run(args),
+            Self::Test(args) => test::run(args),
         }
     }
 }

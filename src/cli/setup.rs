@@ -1,0 +1,54 @@
+//! `ocssd setup`
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+use crate::harness::{Attach, Guest, Platform, PlatformOptions, interrupt};
+
+/// Fetch and build QEMU and the guests, once
+///
+/// `vm` and `test` do this by themselves for whatever they lack. The results are kept in
+/// $XDG_CACHE_HOME/ocssd. Set OCSSD_MIRROR to choose a Debian mirror.
+#[derive(clap::Args)]
+pub struct Args {
+    /// Set up only this guest
+    #[arg(long, value_enum)]
+    guest: Option<Guest>,
+
+    /// Print only the path of the QEMU that will be used
+    #[arg(long)]
+    print_qemu: bool,
+
+    #[command(flatten)]
+    platform: PlatformOptions,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    interrupt::deferring(|| {
+        if args.print_qemu {
+            let qemu = args.platform.provide_qemu(Attach::Nvme)?;
+            println!("{}", qemu.program.display());
+            return Ok(ExitCode::SUCCESS);
+        }
+        let guests = match &args.guest {
+            Some(guest) => std::slice::from_ref(guest),
+            None => Guest::value_variants(),
+        };
+        for &guest in guests {
+            let Platform {
+                qemu, kernel, kvm, ..
+            } = Platform::prepare(&args.platform, guest, Attach::Nvme)?;
+            let accel = if kvm { "KVM" } else { "TCG" };
+            println!("guest {guest} is ready");
+            println!("  kernel  {}", kernel.display());
+            println!(
+                "  QEMU    {} ({}, {accel})",
+                qemu.program.display(),
+                qemu.version
+            );
+        }
+        Ok(ExitCode::SUCCESS)
+    })
+}

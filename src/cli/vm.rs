@@ -1,0 +1,158 @@
+//! `ocssd vm`
+
+use std::ffi::OsString;
+use std::io::IsTerminal;
+use std::num::{NonZeroU8, NonZeroU32};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use crate::harness::{
+    Attach, Boot, Drive, Ending, Guest, Memory, NewImage, Outcome, Platform, PlatformOptions, Task,
+    interrupt, scratch_dir,
+};
+
+/// Boot a guest on one or more drives, for a shell or a script
+///
+/// With a script, its output is printed, the guest is switched off without any clean-up, and the
+/// exit status is the script's. It is 1 if the kernel crashes or hangs, or the time runs out.
+#[derive(clap::Args)]
+pub struct Args {
+    /// The drives [default: a new one, which is deleted afterwards]
+    #[arg(value_name = "IMAGE")]
+    images: Vec<PathBuf>,
+
+    /// How the drives are plugged in
+    #[arg(long, value_enum, default_value_t)]
+    attach: Attach,
+
+    /// The guest to boot
+    #[arg(long, value_enum, default_value_t)]
+    guest: Guest,
+
+    /// Run this under `sh` [default: a shell, or standard input if that is no terminal]
+    #[arg(long, value_name = "FILE")]
+    script: Option<PathBuf>,
+
+    /// Copy a file or a folder into the guest; may be repeated
+    #[arg(long, value_name = "HOST:GUEST", value_parser = parse_copy)]
+    copy: Vec<(PathBuf, PathBuf)>,
+
+    /// Switch the guest off after this long
+    #[arg(long, value_name = "SECS")]
+    timeout: Option<NonZeroU32>,
+
+    /// The guest's processors
+    #[arg(long, value_name = "N", default_value = "1")]
+    cpus: NonZeroU8,
+
+    /// The guest's memory
+    #[arg(long, value_name = "SIZE", default_value_t)]
+    memory: Memory,
+
+    /// Add this to the kernel's command line
+    #[arg(long, value_name = "TEXT")]
+    append: Option<String>,
+
+    /// Keep the logs of the kernel, the script, QEMU and the daemons in this folder
+    #[arg(long, value_name = "DIR")]
+    logs: Option<PathBuf>,
+
+    #[command(flatten)]
+    platform: PlatformOptions,
+
+    /// Further arguments for QEMU
+    #[arg(last = true, value_name = "QEMU ARGS")]
+    qemu_args: Vec<OsString>,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    // Before Ctrl-C is deferred, since this may wait for standard input.
+    let mut boot = args.boot()?;
+    interrupt::deferring(|| {
+        let platform = Platform::prepare(&args.platform, args.guest, args.attach)?;
+        let scratch = scratch_dir()?;
+        if boot.drives.is_empty() {
+            let image = scratch.path().join("drive.img");
+            NewImage::default().create(&image)?;
+            boot.drives.push(args.drive(&image));
+        }
+        let logs = args.logs.as_deref().unwrap_or(scratch.path());
+        std::fs::create_dir_all(logs)
+            .with_context(|| format!("cannot create {}", logs.display()))?;
+        conclude(&boot.run(&platform, logs)?, &boot.task)
+    })
+}
+
+impl Args {
+    fn boot(&self) -> Result<Boot> {
+        for image in &self.images {
+            let name = image.display();
+            ensure!(
+                image.exists(),
+                "there is no image {name}; make one with `ocssd create {name}`"
+            );
+        }
+        let task = match &self.script {
+            Some(path) => Task::Script(Task::read_text(path)?),
+            None if std::io::stdin().is_terminal() => Task::Shell,
+            None => Task::Script(Task::read_text(Path::new("/dev/stdin"))?),
+        };
+        let mut boot = Boot {
+            drives: self.images.iter().map(|image| self.drive(image)).collect(),
+            cpus: self.cpus.get(),
+            memory: self.memory,
+            append: self.append.clone().unwrap_or_default(),
+            qemu_args: self.qemu_args.clone(),
+            timeout: self.timeout.map(|s| Duration::from_secs(s.get().into())),
+            echo: true,
+            ..Boot::new(task)
+        };
+        for (host, guest) in &self.copy {
+            boot.files.copy(host, guest)?;
+        }
+        Ok(boot)
+    }
+
+    fn drive(&self, image: &Path) -> Drive {
+        Drive {
+            image: image.to_owned(),
+            attach: self.attach,
+            serve_args: Vec::new(),
+        }
+    }
+}
+
+/// As with `cp`, a guest path that ends in a slash is the folder to copy into.
+fn parse_copy(text: &str) -> Result<(PathBuf, PathBuf), String> {
+    let (host, guest) = text
+        .rsplit_once(':')
+        .filter(|(host, guest)| !host.is_empty() && guest.starts_with('/'))
+        .ok_or("write a host path, a colon and an absolute guest path, as in job.fio:/job.fio")?;
+    let mut target = PathBuf::from(guest);
+    if guest.ends_with('/') {
+        target.extend(Path::new(host).file_name());
+    }
+    Ok((host.into(), target))
+}
+
+fn conclude(outcome: &Outcome, task: &Task) -> Result<ExitCode> {
+    let status = match (&outcome.ending, task) {
+        (Ending::HarnessFailed(reason), _) => bail!("{reason}"),
+        (Ending::Exited(status), _) => Some(*status),
+        (Ending::Killed, _) | (Ending::SwitchedOff, Task::Shell) => Some(0),
+        _ => None,
+    };
+    if status.is_none() || !outcome.warnings.is_empty() {
+        eprintln!("{}", outcome.console_tail());
+    }
+    for warning in &outcome.warnings {
+        log::warn!("the kernel warned: {warning}");
+    }
+    if status.is_none() {
+        log::error!("{}", outcome.ending);
+    }
+    Ok(ExitCode::from(status.unwrap_or(1)))
+}

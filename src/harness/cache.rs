@@ -1,0 +1,154 @@
+//! Built parts, kept in `$XDG_CACHE_HOME/ocssd`. A part appears there whole or not at all, so a
+//! set-up that is interrupted, or runs beside another, does no harm.
+
+use std::fs::{self, File, TryLockError};
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use sha2::{Digest, Sha256};
+
+use super::recipe::{self, Recipe};
+use super::{interrupt, scratch_dir_in};
+
+pub struct Cache {
+    root: PathBuf,
+}
+
+impl Cache {
+    pub fn of_user() -> Result<Self> {
+        let base = std::env::var_os("XDG_CACHE_HOME")
+            .map(PathBuf::from)
+            .filter(|path| path.is_absolute())
+            .or_else(|| Some(std::env::home_dir()?.join(".cache")))
+            .context("there is no home folder to keep guests in; set XDG_CACHE_HOME")?;
+        Ok(Self {
+            root: base.join("ocssd"),
+        })
+    }
+
+    /// The folder that holds what `recipe` builds.
+    pub fn path(&self, recipe: Recipe) -> PathBuf {
+        self.root
+            .join(format!("{}-{}", recipe.name(), recipe.fingerprint()))
+    }
+
+    /// Builds those of `recipes` that have not been built.
+    pub fn provide(&self, recipes: &[Recipe]) -> Result<()> {
+        let mut missing = recipes.to_vec();
+        missing.retain(|&recipe| !self.path(recipe).exists());
+        recipe::check_host(&missing)?;
+        for recipe in missing {
+            let start = Instant::now();
+            let log = self.root.join(format!("{}.log", recipe.name()));
+            self.make(&self.path(recipe), |work, out| {
+                fs::create_dir(out)?;
+                recipe.build(work, out, &log)?;
+                log::info!("{}: done in {:.0?}", recipe.name(), start.elapsed());
+                Ok(())
+            })?;
+        }
+        Ok(())
+    }
+
+    /// The answer to a slow question, which is asked only the first time.
+    pub fn remember(&self, name: &str, ask: impl FnOnce() -> Result<String>) -> Result<String> {
+        let path = self.root.join(name);
+        self.make(&path, |_, out| Ok(fs::write(out, ask()?)?))?;
+        Ok(fs::read_to_string(path)?)
+    }
+
+    /// Unless `path` exists, has `build` create its second argument, and moves that to `path`.
+    /// The first argument is an empty folder to work in.
+    fn make(&self, path: &Path, build: impl FnOnce(&Path, &Path) -> Result<()>) -> Result<()> {
+        if path.exists() {
+            return Ok(());
+        }
+        let _lock = self.lock()?;
+        if path.exists() {
+            return Ok(());
+        }
+        // Under the lock, whatever is in here was left by a process that was killed.
+        let unfinished = self.root.join("unfinished");
+        let _ = fs::remove_dir_all(&unfinished);
+        fs::create_dir_all(&unfinished)?;
+        let (work, staging) = (scratch_dir_in(&unfinished)?, scratch_dir_in(&unfinished)?);
+        let out = staging.path().join("out");
+        build(work.path(), &out)?;
+        Ok(fs::rename(out, path)?)
+    }
+
+    fn lock(&self) -> Result<File> {
+        let file = fs::create_dir_all(&self.root)
+            .and_then(|()| File::create(self.root.join("lock")))
+            .with_context(|| {
+                let root = self.root.display();
+                format!("cannot write to {root}; set XDG_CACHE_HOME to a folder of your own")
+            })?;
+        let mut told = false;
+        interrupt::wait_for(|| match file.try_lock() {
+            Ok(()) => Ok(Some(())),
+            Err(TryLockError::Error(error)) => Err(error.into()),
+            Err(TryLockError::WouldBlock) => {
+                if !std::mem::replace(&mut told, true) {
+                    log::info!("waiting for another set-up in {}", self.root.display());
+                }
+                Ok(None)
+            }
+        })?;
+        Ok(file)
+    }
+}
+
+/// A short name that stands for `pieces`.
+pub fn fingerprint<'a>(pieces: impl IntoIterator<Item = &'a [u8]>) -> String {
+    let mut hash = Sha256::new();
+    for piece in pieces {
+        hash.update(piece.len().to_le_bytes());
+        hash.update(piece);
+    }
+    let digest = hash.finalize();
+    digest[..6].iter().map(|b| format!("{b:02x}")).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicU32, Ordering};
+
+    use super::*;
+
+    fn empty_cache() -> (tempfile::TempDir, Cache) {
+        let dir = tempfile::tempdir().unwrap();
+        let root = dir.path().join("ocssd");
+        (dir, Cache { root })
+    }
+
+    #[test]
+    fn a_failed_build_leaves_nothing_that_looks_built() {
+        let (_dir, cache) = empty_cache();
+        let path = cache.root.join("part");
+        let result = cache.make(&path, |_, out| {
+            fs::write(out, "half")?;
+            anyhow::bail!("interrupted")
+        });
+        assert!(result.is_err() && !path.exists());
+        let answer = cache.remember("part", || Ok("whole".into())).unwrap();
+        assert_eq!(answer, "whole");
+    }
+
+    #[test]
+    fn of_several_at_once_only_one_builds() {
+        let (_dir, cache) = empty_cache();
+        let builds = AtomicU32::new(0);
+        let build = || {
+            std::thread::sleep(std::time::Duration::from_millis(20));
+            Ok(builds.fetch_add(1, Ordering::Relaxed).to_string())
+        };
+        std::thread::scope(|scope| {
+            for _ in 0..4 {
+                scope.spawn(|| assert_eq!(cache.remember("part", build).unwrap(), "0"));
+            }
+        });
+        assert_eq!(builds.into_inner(), 1);
+    }
+}

@@ -1,0 +1,95 @@
+//! The serial line on which the guest's `ask-host` sends requests. A request is a line of words;
+//! its answer is a line that starts with `ok` or `error`.
+
+use std::io::{ErrorKind, Read, Write};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
+use std::str::FromStr;
+
+use anyhow::{Context, Result};
+
+use super::log_file::Lines;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Request {
+    /// From `init`: the script or shell starts now.
+    Started,
+    /// From `init`: it has waited for the drives in vain.
+    NoDrives,
+    /// From `init`: the script or shell ended with this status.
+    Exit(u8),
+    /// From a script: send SIGKILL to the daemons and QEMU.
+    Kill,
+}
+
+impl FromStr for Request {
+    type Err = String;
+
+    fn from_str(line: &str) -> Result<Self, String> {
+        let unknown = || format!("`{line}` is not a request; a script may ask for: kill");
+        match line.split_whitespace().collect::<Vec<_>>()[..] {
+            ["started"] => Ok(Self::Started),
+            ["no-drives"] => Ok(Self::NoDrives),
+            ["exit", status] => status.parse().map(Self::Exit).map_err(|_| unknown()),
+            ["kill"] => Ok(Self::Kill),
+            _ => Err(unknown()),
+        }
+    }
+}
+
+/// The host's end. It never blocks.
+pub struct Channel {
+    listener: UnixListener,
+    stream: Option<UnixStream>,
+    lines: Lines,
+}
+
+impl Channel {
+    pub fn listen(socket: &Path) -> Result<Self> {
+        let listener = UnixListener::bind(socket)
+            .with_context(|| format!("cannot listen on {}", socket.display()))?;
+        listener.set_nonblocking(true)?;
+        Ok(Self {
+            listener,
+            stream: None,
+            lines: Lines::default(),
+        })
+    }
+
+    /// The requests that have arrived. Lines that are none are answered with an error.
+    pub fn requests(&mut self) -> Result<Vec<Request>> {
+        if self.stream.is_none() {
+            match self.listener.accept() {
+                Ok((stream, _)) => self.stream.insert(stream).set_nonblocking(true)?,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        let mut bytes = [0; 4096];
+        // An error means that nothing has come, or that QEMU is gone, which shows elsewhere.
+        let count = self
+            .stream
+            .as_ref()
+            .and_then(|mut s| s.read(&mut bytes).ok());
+        let mut requests = Vec::new();
+        for line in self.lines.feed(&bytes[..count.unwrap_or(0)]) {
+            match line.parse() {
+                Ok(request) => requests.push(request),
+                Err(message) => self.answer(Err(message)),
+            }
+        }
+        Ok(requests)
+    }
+
+    /// Lets `ask-host` return, and print one line.
+    pub fn answer(&mut self, answer: Result<String, String>) {
+        let line = match answer {
+            Ok(text) => format!("ok {text}\n"),
+            Err(text) => format!("error {text}\n"),
+        };
+        if let Some(stream) = &mut self.stream {
+            // A guest that does not read its answers goes without them.
+            let _ = stream.write_all(line.as_bytes());
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! Spotting trouble in what a Linux kernel prints.
+
+use super::Ending;
+use super::log_file::Lines;
+
+/// A kernel that warns in a loop says nothing new.
+const MAX_WARNINGS: usize = 100;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Trouble {
+    Warning,
+    Crash,
+    Hang,
+}
+
+/// A line that holds all the pieces of a sign shows that trouble. The first match counts.
+const SIGNS: &[(&[&str], Trouble)] = &[
+    (&["INFO: task ", " blocked for more than "], Trouble::Hang),
+    (&["BUG: soft lockup"], Trouble::Hang),
+    (&["BUG: workqueue lockup"], Trouble::Hang),
+    (&["hard LOCKUP"], Trouble::Hang),
+    (&["INFO: rcu_", "detected stall"], Trouble::Hang),
+    (&["Kernel panic"], Trouble::Crash),
+    (&["kernel BUG at "], Trouble::Crash),
+    (&["BUG: kernel NULL pointer"], Trouble::Crash),
+    (&["BUG: unable to handle"], Trouble::Crash),
+    // The first line of every oops counts them.
+    (&[": ", " [#1]"], Trouble::Crash),
+    (&["WARNING: "], Trouble::Warning),
+    (&["BUG: "], Trouble::Warning),
+    (&["UBSAN: "], Trouble::Warning),
+    (&["irq ", ": nobody cared"], Trouble::Warning),
+    (&["Initramfs unpacking failed"], Trouble::Warning),
+    // The driver recovers from a lost completion or interrupt, which would hide a drive's bug.
+    (&["nvme", " QID ", " timeout"], Trouble::Warning),
+];
+
+/// Some kernels say "WARNING: " of the host's processor, which is no fault of the guest's.
+const HARMLESS: &[&str] = &["Spectre", "RETBleed: ", "Speculative Return Stack"];
+
+fn classify(line: &str) -> Option<Trouble> {
+    let shows = |pieces: &[&str]| pieces.iter().all(|piece| line.contains(piece));
+    let sign = SIGNS.iter().find(|(pieces, _)| shows(pieces))?;
+    (!HARMLESS.iter().any(|text| line.contains(text))).then_some(sign.1)
+}
+
+/// What the kernel has complained of so far.
+#[derive(Default)]
+pub struct Console {
+    lines: Lines,
+    allowed: Vec<String>,
+    pub warnings: Vec<String>,
+    /// The first crash or hang.
+    pub fatal: Option<Ending>,
+}
+
+impl Console {
+    /// Lines that hold one of `allowed` are no trouble.
+    pub fn new(allowed: &[String]) -> Self {
+        Self {
+            allowed: allowed.to_vec(),
+            ..Self::default()
+        }
+    }
+
+    pub fn feed(&mut self, bytes: &[u8]) {
+        for line in self.lines.feed(bytes) {
+            if self.allowed.iter().any(|text| line.contains(text)) {
+                continue;
+            }
+            match classify(&line) {
+                Some(Trouble::Warning) if self.warnings.len() < MAX_WARNINGS => {
+                    self.warnings.push(line);
+                }
+                Some(Trouble::Crash) if self.fatal.is_none() => {
+                    self.fatal = Some(Ending::Crashed(line));
+                }
+                Some(Trouble::Hang) if self.fatal.is_none() => {
+                    self.fatal = Some(Ending::Hung(line));
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Trouble::*;
+    use super::*;
+
+    #[test]
+    fn complaints_are_told_apart_from_each_other_and_from_chatter() {
+        for (line, trouble) in [
+            ("WARNING: CPU: 0 PID: 7 at pblk-read.c:117", Some(Warning)),
+            ("BUG: scheduling while atomic: fio/9/0x2", Some(Warning)),
+            ("nvme nvme0: I/O 5 QID 1 timeout, aborting", Some(Warning)),
+            ("divide error: 0000 [#1] SMP", Some(Crash)),
+            ("BUG: unable to handle page fault for address", Some(Crash)),
+            ("watchdog: BUG: soft lockup - CPU#0 stuck", Some(Hang)),
+            ("INFO: task fio:90 blocked for more than 9 s", Some(Hang)),
+            ("rcu: INFO: rcu_sched self-detected stall on", Some(Hang)),
+            ("RETBleed: WARNING: Spectre v2 mitigation leaves", None),
+            ("Kernel command line: console=ttyS0 panic=-1", None),
+            ("nvme nvme0: Shutdown timeout set to 8 seconds", None),
+        ] {
+            assert_eq!(classify(line), trouble, "{line}");
+        }
+    }
+
+    #[test]
+    fn an_allowed_line_hides_no_other() {
+        let mut console = Console::new(&["known.c".into()]);
+        console.feed(b"WARNING: at known.c:1\r\nWARNING: at new.c:2\r\n");
+        assert_eq!(console.warnings, ["WARNING: at new.c:2"]);
+    }
+
+    #[test]
+    fn the_first_fatal_line_is_the_cause() {
+        let mut console = Console::default();
+        console.feed(b"kernel BUG at a.c:1!\nKernel panic - not syncing\n");
+        let cause = Ending::Crashed("kernel BUG at a.c:1!".into());
+        assert_eq!(console.fatal, Some(cause));
+    }
+}

@@ -1,0 +1,136 @@
+//! Drives, made and served by running this executable again. A daemon in a process of its own can
+//! be killed, and is the very one that users run.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitStatus};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::log_file::tail;
+use super::process::Process;
+use super::{Attach, interrupt};
+
+/// A clean stop syncs the image, which takes a while on a busy disk.
+const STOP_GRACE: Duration = Duration::from_secs(120);
+
+/// The options of `ocssd create`.
+#[derive(Clone, Debug, Default)]
+pub struct NewImage {
+    pub profile: Option<OsString>,
+    pub spec: Option<String>,
+    pub seed: Option<u64>,
+    /// Each is `KEY=VALUE`.
+    pub settings: Vec<String>,
+}
+
+impl NewImage {
+    pub fn create(&self, image: &Path) -> Result<()> {
+        let mut command = ocssd("create", image)?;
+        if let Some(profile) = &self.profile {
+            command.arg("--profile").arg(profile);
+        }
+        command.args(self.spec.iter().map(|spec| format!("--spec={spec}")));
+        command.args(self.seed.map(|seed| format!("--seed={seed}")));
+        command.args(self.settings.iter().map(|pair| format!("--set={pair}")));
+        run(command)
+    }
+}
+
+/// An image, and how to serve it.
+#[derive(Clone, Debug)]
+pub struct Drive {
+    pub image: PathBuf,
+    pub attach: Attach,
+    /// Further options of `ocssd serve`.
+    pub serve_args: Vec<OsString>,
+}
+
+impl Drive {
+    /// Fails if the image is damaged.
+    pub fn check(&self) -> Result<()> {
+        run(ocssd("check", &self.image)?)
+    }
+
+    /// Starts a daemon, and waits until it listens on `socket`.
+    pub(super) fn serve(&self, socket: PathBuf, log: PathBuf) -> Result<Daemon> {
+        let mut command = ocssd("serve", &self.image)?;
+        command.arg(self.attach.serve_option()).arg(&socket);
+        let mut process = Process::background(command.args(&self.serve_args), &log)?;
+        interrupt::wait_for(|| match process.status()? {
+            Some(status) => bail!(complaint(status, &log)),
+            None => Ok(socket.exists().then_some(())),
+        })?;
+        Ok(Daemon {
+            process,
+            socket,
+            log,
+        })
+    }
+}
+
+/// A running `ocssd serve`. Dropping it stops it cleanly.
+pub struct Daemon {
+    process: Process,
+    pub socket: PathBuf,
+    pub log: PathBuf,
+}
+
+impl Daemon {
+    pub fn check_alive(&mut self) -> Result<()> {
+        match self.process.status()? {
+            Some(status) => bail!("the daemon died: {}", complaint(status, &self.log)),
+            None => Ok(()),
+        }
+    }
+
+    pub fn kill(&mut self) {
+        self.process.kill();
+    }
+
+    pub fn stop(&mut self) -> Result<()> {
+        let status = self.process.stop(STOP_GRACE)?;
+        ensure!(
+            status.success(),
+            "the daemon did not stop cleanly: {}",
+            complaint(status, &self.log)
+        );
+        Ok(())
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        let _ = self.stop();
+    }
+}
+
+fn ocssd(subcommand: &str, image: &Path) -> Result<Command> {
+    let program = std::env::current_exe().context("cannot find this executable")?;
+    let mut command = Command::new(program);
+    command.arg(subcommand);
+    // A name that starts with a dash must not be taken for an option.
+    if image.as_os_str().as_encoded_bytes().starts_with(b"-") {
+        command.arg(Path::new(".").join(image));
+    } else {
+        command.arg(image);
+    }
+    Ok(command)
+}
+
+fn run(mut command: Command) -> Result<()> {
+    let log = tempfile::NamedTempFile::new()?;
+    let status = Process::background(&mut command, log.path())?.wait()?;
+    ensure!(status.success(), complaint(status, log.path()));
+    Ok(())
+}
+
+/// Why a child failed, in its own words if it had any.
+fn complaint(status: ExitStatus, log: &Path) -> String {
+    let log = tail(log, 10);
+    match log.split_once("ocssd: error: ") {
+        Some((_, message)) => message.to_owned(),
+        None => format!("{status}\n{log}").trim_end().to_owned(),
+    }
+}

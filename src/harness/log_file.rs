@@ -1,0 +1,92 @@
+//! Reading the logs that child processes write.
+
+use std::fs::File;
+use std::io::{Read, Seek, SeekFrom};
+use std::path::Path;
+
+use anyhow::{Context, Result};
+
+/// A line longer than this is cut in pieces, so that a guest cannot grow the harness.
+const MAX_LINE_BYTES: usize = 4096;
+
+/// Follows a file as it grows.
+pub struct Follower(File);
+
+impl Follower {
+    /// Starts at the beginning of the file, which is created if its writer has yet to do so.
+    pub fn open(path: &Path) -> Result<Self> {
+        let file = File::options()
+            .read(true)
+            .append(true)
+            .create(true)
+            .open(path);
+        file.map(Self)
+            .with_context(|| format!("cannot open {}", path.display()))
+    }
+
+    /// What has been added since the last call.
+    pub fn news(&mut self) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        self.0.read_to_end(&mut bytes)?;
+        Ok(bytes)
+    }
+}
+
+/// Cuts a stream of bytes into lines.
+#[derive(Default)]
+pub struct Lines {
+    unfinished: Vec<u8>,
+}
+
+impl Lines {
+    /// The lines that `bytes` completes, without their ends.
+    pub fn feed(&mut self, bytes: &[u8]) -> Vec<String> {
+        let mut lines = Vec::new();
+        for &byte in bytes {
+            self.unfinished.push(byte);
+            if byte == b'\n' || self.unfinished.len() == MAX_LINE_BYTES {
+                lines.push(String::from_utf8_lossy(&self.unfinished).trim_end().into());
+                self.unfinished.clear();
+            }
+        }
+        lines
+    }
+}
+
+/// The last `count` lines of a log, or nothing if there is no such log.
+pub fn tail(path: &Path, count: usize) -> String {
+    let mut bytes = Vec::new();
+    let _ = File::open(path).and_then(|mut file| {
+        let most = (count * MAX_LINE_BYTES) as u64;
+        file.seek(SeekFrom::Start(file.metadata()?.len().saturating_sub(most)))?;
+        file.read_to_end(&mut bytes)
+    });
+    let text = String::from_utf8_lossy(&bytes);
+    let lines: Vec<_> = text.trim_end().lines().collect();
+    lines[lines.len().saturating_sub(count)..].join("\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_line_may_arrive_in_pieces() {
+        let mut lines = Lines::default();
+        assert_eq!(lines.feed(b"one\r\ntw"), ["one"]);
+        assert_eq!(lines.feed(b"o\n"), ["two"]);
+    }
+
+    #[test]
+    fn an_endless_line_is_cut() {
+        let lines = Lines::default().feed(&[b'x'; 2 * MAX_LINE_BYTES + 1]);
+        assert_eq!(lines.len(), 2);
+    }
+
+    #[test]
+    fn the_tail_is_the_last_lines() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, "a\r\nb\r\nc\r\n").unwrap();
+        assert_eq!(tail(file.path(), 2), "b\nc");
+    }
+}

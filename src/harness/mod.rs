@@ -1,0 +1,49 @@
+//! Real guests on emulated drives: builds QEMU and the guests, boots them and judges the outcome.
+//!
+//! A [`Platform`] is what a guest runs on, a [`Boot`] is one run of it, and a [`Scenario`] is a
+//! series of boots on the same drives. Drives are served by child processes of this executable.
+
+mod boot;
+mod cache;
+mod channel;
+mod console;
+mod drive;
+mod initramfs;
+pub mod interrupt;
+mod junit;
+mod log_file;
+mod outcome;
+mod platform;
+mod process;
+mod qemu;
+mod qemu_args;
+mod recipe;
+mod scenario;
+mod suite;
+
+pub use boot::{Boot, Task};
+pub use drive::{Drive, NewImage};
+pub use initramfs::GuestFiles;
+pub use junit::write_junit;
+pub use outcome::{Ending, Outcome};
+pub use platform::{Guest, Platform, PlatformOptions};
+pub use qemu_args::{Attach, Memory, attach_args};
+pub use scenario::{Catalog, Scenario};
+pub use suite::{Report, Suite};
+
+/// A private folder that is removed when dropped.
+pub fn scratch_dir() -> anyhow::Result<tempfile::TempDir> {
+    scratch_dir_in(&std::path::absolute(std::env::temp_dir())?)
+}
+
+fn scratch_dir_in(parent: &std::path::Path) -> anyhow::Result<tempfile::TempDir> {
+    use std::os::unix::fs::PermissionsExt;
+
+    use anyhow::Context;
+
+    tempfile::Builder::new()
+        .prefix("ocssd-")
+        .permissions(PermissionsExt::from_mode(0o700))
+        .tempdir_in(parent)
+        .context("cannot make a temporary folder; set TMPDIR to a folder you can write to")
+}

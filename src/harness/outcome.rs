@@ -1,0 +1,88 @@
+//! What came of a boot.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::log_file::tail;
+
+/// Why a boot ended.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// The script or the shell exited with this status.
+    Exited(u8),
+    /// The script had the daemons and QEMU killed.
+    Killed,
+    /// The kernel printed this first line of an oops or a panic.
+    Crashed(String),
+    /// The kernel printed this line about a task or processor that is stuck.
+    Hung(String),
+    /// The time allowed ran out, before or after the script had started.
+    TimedOut { after: Duration, started: bool },
+    /// The guest's kernel did not find every drive.
+    NoDrives,
+    /// The guest switched off or rebooted by itself.
+    SwitchedOff,
+    /// QEMU or a daemon failed, so the boot says nothing about the guest.
+    HarnessFailed(String),
+}
+
+impl fmt::Display for Ending {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Exited(status) => write!(f, "the script exited with status {status}"),
+            Self::Killed => f.write_str("the script had the daemon and QEMU killed"),
+            Self::Crashed(line) => write!(f, "the kernel crashed: {line}"),
+            Self::Hung(line) => write!(f, "the kernel hung: {line}"),
+            Self::TimedOut { after, started } => {
+                let when = if *started { "in" } else { "before starting" };
+                write!(f, "timed out after {after:?} {when} the script")
+            }
+            Self::NoDrives => f.write_str(
+                "the guest did not find its drives; is their driver built into the kernel?",
+            ),
+            Self::SwitchedOff => {
+                f.write_str("the guest switched off or rebooted before the script ended")
+            }
+            Self::HarnessFailed(reason) => f.write_str(reason),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Outcome {
+    pub ending: Ending,
+    /// The first line of each kernel warning. A warning does not end a boot.
+    pub warnings: Vec<String>,
+    /// The file with all that the kernel printed.
+    pub console: PathBuf,
+    /// The file with all that the script printed.
+    pub output: PathBuf,
+}
+
+impl Outcome {
+    /// What went wrong, if anything did.
+    pub fn failure(&self) -> Option<String> {
+        let warning = self.warnings.first();
+        let warning = warning.map(|line| format!("the kernel warned: {line}"));
+        match (&self.ending, warning) {
+            (Ending::Exited(0) | Ending::Killed, warning) => warning,
+            (ending, Some(warning)) => Some(format!("{ending}; {warning}")),
+            (ending, None) => Some(ending.to_string()),
+        }
+    }
+
+    /// Whether the kernel's console is the place to look for the cause of a failure.
+    pub fn concerns_kernel(&self) -> bool {
+        use Ending::*;
+        !self.warnings.is_empty() || !matches!(self.ending, Exited(_) | Killed | HarnessFailed(_))
+    }
+
+    pub fn console_tail(&self) -> String {
+        tail(&self.console, 60)
+    }
+
+    pub fn output_tail(&self) -> String {
+        tail(&self.output, 20)
+    }
+}

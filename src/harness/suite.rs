@@ -1,0 +1,187 @@
+//! Running scenarios, several at a time, and keeping the logs of those that fail.
+
+use std::fs;
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+
+use super::{Boot, Drive, Platform, PlatformOptions, Scenario, interrupt, scratch_dir};
+
+/// How one scenario went.
+pub struct Report {
+    pub name: String,
+    pub duration: Duration,
+    pub failure: Option<Failure>,
+}
+
+pub struct Failure {
+    pub reason: String,
+    /// The ends of the logs that are most likely to explain it.
+    pub details: String,
+}
+
+impl Failure {
+    fn of_harness(error: &anyhow::Error) -> Self {
+        Self {
+            reason: format!("{error:#}"),
+            details: String::new(),
+        }
+    }
+}
+
+/// Scenarios that are ready to run.
+pub struct Suite {
+    cases: Vec<Case>,
+}
+
+struct Case {
+    scenario: Scenario,
+    platform: Platform,
+}
+
+impl Suite {
+    /// Makes sure that every drive can be created, then sets up the guests.
+    pub fn prepare(scenarios: Vec<Scenario>, options: &PlatformOptions) -> Result<Self> {
+        for scenario in &scenarios {
+            create_drives(scenario, scratch_dir()?.path())
+                .with_context(|| format!("scenario {}", scenario.name))?;
+        }
+        let mut cases: Vec<Case> = Vec::new();
+        for scenario in scenarios {
+            let needs = |scenario: &Scenario| (scenario.guest, scenario.attach);
+            let platform = match cases
+                .iter()
+                .find(|c| needs(&c.scenario) == needs(&scenario))
+            {
+                Some(alike) => alike.platform.clone(),
+                None => Platform::prepare(options, scenario.guest, scenario.attach)?,
+            };
+            cases.push(Case { scenario, platform });
+        }
+        Ok(Self { cases })
+    }
+
+    /// Runs them all, and shows each report to `progress` as it comes. The logs of a failure are
+    /// kept in a new folder under `logs`.
+    pub fn run(
+        &self,
+        jobs: NonZeroUsize,
+        logs: &Path,
+        mut progress: impl FnMut(&Report),
+    ) -> Result<Vec<Report>> {
+        let waiting = Mutex::new(self.cases.iter());
+        let next = || waiting.lock().ok()?.next();
+        let (sender, receiver) = mpsc::channel();
+        let mut reports = Vec::new();
+        std::thread::scope(|scope| {
+            for sender in vec![sender; jobs.get().min(self.cases.len())] {
+                scope.spawn(move || {
+                    while let Some(Ok(report)) = next().map(|case| case.run(logs)) {
+                        let _ = sender.send(report);
+                    }
+                });
+            }
+            reports.extend(receiver.iter().inspect(|report| progress(report)));
+        });
+        interrupt::check()?;
+        reports.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(reports)
+    }
+}
+
+impl Case {
+    /// Fails only if this process is interrupted.
+    fn run(&self, kept_logs: &Path) -> Result<Report> {
+        let start = Instant::now();
+        let result = self.run_and_keep_logs(kept_logs);
+        interrupt::check()?;
+        Ok(Report {
+            name: self.scenario.name.clone(),
+            duration: start.elapsed(),
+            failure: result.unwrap_or_else(|error| Some(Failure::of_harness(&error))),
+        })
+    }
+
+    fn run_and_keep_logs(&self, kept_logs: &Path) -> Result<Option<Failure>> {
+        let logs = scratch_dir()?;
+        let result = self.run_boots(logs.path());
+        interrupt::check()?;
+        let mut failure = result.unwrap_or_else(|error| Some(Failure::of_harness(&error)));
+        if let Some(failure) = &mut failure {
+            failure.details += &match keep(logs.path(), kept_logs, &self.scenario.name) {
+                Ok(folder) => format!("logs: {}\n", folder.display()),
+                Err(error) => format!("cannot keep logs in {}: {error}\n", kept_logs.display()),
+            };
+        }
+        Ok(failure)
+    }
+
+    fn run_boots(&self, logs: &Path) -> Result<Option<Failure>> {
+        let images = scratch_dir()?;
+        let drives = create_drives(&self.scenario, images.path())?;
+        for (number, (script, boot)) in (1..).zip(&self.scenario.boots) {
+            let logs = logs.join(format!("boot-{number}"));
+            fs::create_dir(&logs)?;
+            let boot = Boot {
+                drives: drives.clone(),
+                ..boot.clone()
+            };
+            let outcome = boot.run(&self.platform, &logs)?;
+            if let Some(reason) = outcome.failure() {
+                let mut details = excerpt("output", &outcome.output_tail());
+                if outcome.concerns_kernel() {
+                    details += &excerpt("kernel", &outcome.console_tail());
+                }
+                let reason = format!("{script}: {reason}");
+                return Ok(Some(Failure { reason, details }));
+            }
+            let checked = drives.iter().try_for_each(Drive::check);
+            checked.with_context(|| format!("{script} left a damaged image"))?;
+        }
+        Ok(None)
+    }
+}
+
+fn create_drives(scenario: &Scenario, folder: &Path) -> Result<Vec<Drive>> {
+    let drives = scenario.drives.iter().map(|(new_image, drive)| {
+        let image = folder.join(&drive.image);
+        new_image.create(&image)?;
+        Ok(Drive {
+            image,
+            ..drive.clone()
+        })
+    });
+    drives.collect()
+}
+
+fn excerpt(label: &str, text: &str) -> String {
+    let lines = text.lines().map(|line| format!("{label}| {line}\n"));
+    lines.collect()
+}
+
+/// Copies `logs` to the first of `parent/name.1`, `parent/name.2`, ... that is free.
+fn keep(logs: &Path, parent: &Path, name: &str) -> Result<PathBuf> {
+    fs::create_dir_all(parent)?;
+    let mut number = 1;
+    let folder = loop {
+        let folder = parent.join(format!("{name}.{number}"));
+        match fs::create_dir(&folder) {
+            Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => number += 1,
+            result => break result.map(|()| folder)?,
+        }
+    };
+    for entry in walkdir::WalkDir::new(logs).min_depth(1) {
+        let entry = entry?;
+        let copy = folder.join(entry.path().strip_prefix(logs)?);
+        if entry.file_type().is_dir() {
+            fs::create_dir(copy)?;
+        } else {
+            fs::copy(entry.path(), copy)?;
+        }
+    }
+    Ok(folder)
+}

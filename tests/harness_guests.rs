@@ -1,0 +1,241 @@
+//! Shows, with real guests, that the harness fails when it should and cleans up after itself.
+//! `make test` runs these.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::os::unix::process::ExitStatusExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Output, Stdio};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+
+const OCSSD: &str = env!("CARGO_BIN_EXE_ocssd");
+const PROVOKE: &str = "/sys/kernel/debug/provoke-crash/DIRECT";
+
+/// A folder to work in, which is also TMPDIR. Its name is a trial for QEMU's option parser.
+struct Sandbox(TempDir);
+
+impl Sandbox {
+    fn new() -> Self {
+        let sandbox = Self(TempDir::with_prefix("a, b ").unwrap());
+        fs::create_dir(sandbox.path("tmp")).unwrap();
+        sandbox
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    fn write(&self, name: &str, contents: &str) {
+        fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        fs::write(self.path(name), contents).unwrap();
+    }
+
+    fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    fn command(&self, program: &str, args: &str) -> Command {
+        let mut command = Command::new(program);
+        command.args(args.split(' ')).current_dir(&self.0);
+        command.env("TMPDIR", self.path("tmp")).stdin(Stdio::null());
+        command
+    }
+
+    fn ocssd(&self, args: &str) -> Command {
+        self.command(OCSSD, args)
+    }
+
+    fn scenario(&self, settings: &str, script: &str) {
+        let manifest = format!("{settings}\n[[boot]]\nscript = \"run.sh\"");
+        self.write("case/scenario.toml", &manifest);
+        self.write("case/run.sh", script);
+    }
+
+    /// Runs a scenario that must fail for `reason`.
+    #[track_caller]
+    fn fails(&self, settings: &str, script: &str, reason: &str) {
+        self.scenario(settings, script);
+        let output = self.ocssd("test case --junit junit.xml").output().unwrap();
+        let stdout = expect_status(&output, 1);
+        let line = stdout.lines().next().unwrap();
+        assert!(
+            line.starts_with("FAIL case") && line.contains(reason),
+            "{stdout}"
+        );
+        assert!(stdout.ends_with("\n0 passed, 1 failed\n"), "{stdout}");
+        assert!(self.read("junit.xml").contains(reason));
+        self.expect_nothing_left();
+    }
+
+    /// The command lines of the processes that work in this folder.
+    fn processes(&self) -> Vec<(Pid, String)> {
+        let here = self.0.path().canonicalize().unwrap();
+        let describe = |process: PathBuf| {
+            let pid = Pid::from_raw(process.file_name()?.to_str()?.parse().ok()?)?;
+            let command = fs::read_to_string(process.join("cmdline")).ok()?;
+            (process.join("cwd").read_link().ok()? == here).then_some((pid, command))
+        };
+        let entries = fs::read_dir("/proc").unwrap().flatten();
+        entries.filter_map(|entry| describe(entry.path())).collect()
+    }
+
+    /// The daemon or QEMU, by a word of its command line.
+    fn process(&self, word: &str) -> Option<Pid> {
+        let mut processes = self.processes().into_iter();
+        processes.find_map(|(pid, command)| command.split('\0').any(|w| w == word).then_some(pid))
+    }
+
+    /// Starts `ocssd`, and waits until it has a daemon and QEMU running.
+    fn start(&self, args: &str) -> Child {
+        let mut command = self.ocssd(args);
+        let command = command.stdout(Stdio::piped()).stderr(Stdio::piped());
+        let child = command.spawn().unwrap();
+        eventually(|| self.process("serve").and(self.process("-kernel")).is_some());
+        child
+    }
+
+    #[track_caller]
+    fn expect_nothing_left(&self) {
+        assert_eq!(self.processes(), []);
+        assert_eq!(fs::read_dir(self.path("tmp")).unwrap().count(), 0);
+    }
+}
+
+#[track_caller]
+fn eventually(condition: impl Fn() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < Duration::from_secs(1200), "it never came");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+#[track_caller]
+fn expect_status(output: &Output, status: i32) -> String {
+    let stdout = String::from_utf8_lossy(&output.stdout).into_owned();
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    assert_eq!(output.status.code(), Some(status), "{stdout}\n{stderr}");
+    stdout
+}
+
+#[test]
+#[ignore = "boots a guest"]
+fn a_failing_command_fails_the_scenario_and_its_logs_are_kept_apart() {
+    let sandbox = Sandbox::new();
+    let script = "echo before\r\nsh -c 'exit 7'\r\necho after\r\n";
+    sandbox.fails("", script, "exited with status 7");
+    assert_eq!(
+        sandbox.read("ocssd-logs/case.1/boot-1/output.log"),
+        "before\n"
+    );
+    let console = sandbox.read("ocssd-logs/case.1/boot-1/console.log");
+    assert!(console.contains("Linux version 5.10"), "{console}");
+}
+
+#[test]
+#[ignore = "boots a guest"]
+fn a_kernel_warning_fails_a_script_that_succeeds() {
+    let script = format!("echo WARNING >{PROVOKE}");
+    Sandbox::new().fails("", &script, "the kernel warned");
+}
+
+#[test]
+#[ignore = "boots a guest"]
+fn an_oops_fails_a_script_that_succeeds() {
+    let script = format!("sh -c 'echo EXCEPTION >{PROVOKE}' || true");
+    Sandbox::new().fails("", &script, "the kernel crashed");
+}
+
+#[test]
+#[ignore = "boots a guest"]
+fn a_hung_task_ends_the_scenario() {
+    let script = format!("sysctl kernel.hung_task_timeout_secs=1; echo HUNG_TASK >{PROVOKE}");
+    Sandbox::new().fails("", &script, "the kernel hung");
+}
+
+#[test]
+#[ignore = "boots a guest"]
+fn a_script_that_never_ends_times_out() {
+    Sandbox::new().fails("timeout = 4", "sleep 9999", "timed out after 4s");
+}
+
+#[test]
+#[ignore = "boots a guest"]
+fn a_guest_that_switches_off_early_fails() {
+    Sandbox::new().fails("", "poweroff -f", "switched off");
+}
+
+#[test]
+#[ignore = "boots a guest"]
+fn a_daemon_that_dies_is_not_blamed_on_the_guest() {
+    let sandbox = Sandbox::new();
+    sandbox.write("wait.sh", "echo up; sleep 9999");
+    let mut child = sandbox.start("vm --script wait.sh");
+    let mut stdout = BufReader::new(child.stdout.take().unwrap()).lines();
+    assert_eq!(stdout.next().unwrap().unwrap(), "up");
+    kill_process(sandbox.process("serve").unwrap(), Signal::KILL).unwrap();
+
+    let output = child.wait_with_output().unwrap();
+    expect_status(&output, 2);
+    assert!(String::from_utf8_lossy(&output.stderr).contains("the daemon died"));
+    sandbox.expect_nothing_left();
+}
+
+#[test]
+#[ignore = "boots a guest"]
+fn no_signal_leaves_a_process_behind() {
+    for signal in [Signal::INT, Signal::TERM, Signal::KILL] {
+        let sandbox = Sandbox::new();
+        sandbox.scenario("timeout = 9999", "sleep 9999");
+        let mut child = sandbox.start("test case");
+        kill_process(Pid::from_child(&child), signal).unwrap();
+        assert_eq!(child.wait().unwrap().signal(), Some(signal.as_raw()));
+        if signal == Signal::KILL {
+            eventually(|| sandbox.processes().is_empty());
+        } else {
+            sandbox.expect_nothing_left();
+        }
+    }
+}
+
+#[test]
+#[ignore = "boots a guest"]
+fn vm_prints_exactly_what_the_script_does_and_exits_with_its_status() {
+    let sandbox = Sandbox::new();
+    let long = sandbox.path(&"long".repeat(40));
+    fs::create_dir(&long).unwrap();
+    sandbox.write("in/note", "copied\n");
+    sandbox.write("run.sh", "cat /opt/in/note; printf %s $DRIVES; exit 42");
+    let mut vm = sandbox.ocssd("vm --script run.sh --copy in:/opt/ --timeout 600");
+    let output = vm.env("TMPDIR", long).output().unwrap();
+    assert_eq!(expect_status(&output, 42), "copied\n/dev/nvme0n1");
+}
+
+#[test]
+#[ignore = "boots a guest"]
+fn the_launch_script_attaches_a_drive_to_a_machine_of_ones_own() {
+    let sandbox = Sandbox::new();
+    expect_status(&sandbox.ocssd("create drive.img").output().unwrap(), 0);
+    let setup = sandbox.ocssd("setup --guest lightnvm").output().unwrap();
+    let setup = expect_status(&setup, 0);
+    let kernel = setup.lines().find_map(|line| line.strip_prefix("  kernel"));
+
+    // With no root file system, the kernel looks at its drives and then ends QEMU by a panic.
+    let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("qemu-scripts/nvme.sh");
+    let args = "drive.img -nodefaults -display none -serial stdio -no-reboot";
+    let mut launch = sandbox.command(script.to_str().unwrap(), args);
+    launch.args([
+        "-append",
+        "console=ttyS0 panic=-1 no_timer_check rootwait root=/dev/nvme0n1",
+    ]);
+    launch.args(["-kernel", kernel.unwrap().trim()]);
+    let console = expect_status(&launch.env("OCSSD", OCSSD).output().unwrap(), 0);
+    assert!(
+        console.contains("nvme0: 1/0/0 default/read/poll queues"),
+        "{console}"
+    );
+    sandbox.expect_nothing_left();
+}

@@ -1,0 +1,123 @@
+//! What the harness says to bad input. None of this needs a guest, or may start a set-up.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::process::{Command, Stdio};
+
+use tempfile::TempDir;
+
+/// A folder to work in, with an empty cache and no programs on the path.
+struct Bare(TempDir);
+
+impl Bare {
+    fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    fn write(&self, name: &str, contents: &str) -> &Self {
+        let path = self.0.path().join(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, contents).unwrap();
+        self
+    }
+
+    /// A program that answers every question as this release of QEMU answers `--version`.
+    fn fake_qemu(&self, version: &str) -> &Self {
+        // A file that this process had open for writing could be busy: other tests fork.
+        let script = format!("#!/bin/sh\necho QEMU emulator version {version}");
+        let mut writer = Command::new("sh");
+        writer.args(["-c", "echo \"$0\" >qemu", &script]);
+        assert!(writer.current_dir(&self.0).status().unwrap().success());
+        fs::set_permissions(self.0.path().join("qemu"), PermissionsExt::from_mode(0o755)).unwrap();
+        self
+    }
+
+    fn run(&self, args: &str) -> std::process::Output {
+        Command::new(env!("CARGO_BIN_EXE_ocssd"))
+            .args(args.split(' '))
+            .current_dir(&self.0)
+            .env_clear()
+            .env("PATH", "/nowhere")
+            .env("XDG_CACHE_HOME", self.0.path().join("cache"))
+            .stdin(Stdio::null())
+            .output()
+            .unwrap()
+    }
+
+    #[track_caller]
+    fn refuses(&self, args: &str, message: &str) {
+        let output = self.run(args);
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        assert_eq!(output.status.code(), Some(2), "{args}: {stderr}");
+        assert!(stderr.contains(message), "{args}: {stderr}");
+        assert_eq!(stderr.matches("error:").count(), 1, "{args}: {stderr}");
+        assert!(!self.0.path().join("cache").exists(), "{args}");
+    }
+}
+
+#[test]
+fn a_qemu_that_is_too_old_is_named_with_the_release_that_will_do() {
+    for command in ["setup", "vm", "test"] {
+        Bare::new().fake_qemu("10.1.0").refuses(
+            &format!("{command} --qemu ./qemu"),
+            "is QEMU 10.1.0, which is too old: vfio-user-pci needs 10.1.1 or later",
+        );
+    }
+}
+
+#[test]
+fn a_qemu_without_vfio_user_is_refused() {
+    Bare::new()
+        .fake_qemu("11.0.0")
+        .refuses("vm --qemu ./qemu", "without the device vfio-user-pci");
+}
+
+#[test]
+fn missing_host_packages_come_as_one_line_to_paste() {
+    let stderr = String::from_utf8(Bare::new().run("setup").stderr).unwrap();
+    let (_, packages) = stderr.split_once("sudo apt-get install ").unwrap();
+    for package in ["bison", "cpio", "flex", "mmdebstrap"] {
+        assert_eq!(packages.matches(package).count(), 1, "{stderr}");
+    }
+}
+
+#[test]
+fn wrong_files_are_refused_before_anything_is_set_up() {
+    let bare = Bare::new();
+    bare.write("text", "no kernel");
+    bare.refuses("vm --kernel text", "text is not a Linux kernel");
+    bare.refuses("vm --qemu ./none", "cannot run ./none");
+    bare.refuses("vm none.img", "ocssd create none.img");
+    bare.refuses("vm --script none.sh", "none.sh: cannot read it");
+    bare.refuses("vm --copy none:/none", "cannot copy");
+    bare.refuses("vm --copy text", "job.fio:/job.fio");
+    bare.refuses("test pblk-fi", "did you mean `pblk-fio`?");
+    bare.refuses("test .", "there is no scenario.toml under .");
+}
+
+#[test]
+fn a_misspelt_profile_key_in_a_scenario_is_refused_before_anything_runs() {
+    let manifest = "[[drive]]\nset.geometry.chunk = 9\n[[boot]]\nscript = \"run.sh\"";
+    Bare::new()
+        .write("mine/scenario.toml", manifest)
+        .write("mine/run.sh", "true")
+        .refuses("test mine", "chunks`?");
+}
+
+#[test]
+fn every_bundled_scenario_is_listed_with_a_description_outside_the_checkout() {
+    let list = String::from_utf8(Bare::new().run("test --list").stdout).unwrap();
+    let folders = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/guest-tests")).unwrap();
+    let folders = folders.map(|entry| entry.unwrap().path());
+    for folder in folders.filter(|path| path.join("scenario.toml").exists()) {
+        let start = format!("{} ", folder.file_name().unwrap().display());
+        let description = list.lines().find_map(|line| line.strip_prefix(&start));
+        assert_ne!(description.unwrap_or("").trim(), "", "{start}in {list}");
+    }
+}
+
+#[test]
+fn a_socket_path_that_cannot_work_is_refused() {
+    let args = format!("qemu-args --nvme /{}", "x".repeat(107));
+    Bare::new().refuses(&args, "at most 107 bytes");
+}
