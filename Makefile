@@ -1,0 +1,33 @@
+# One build serves the tests and the guests: the dev profile is optimised enough for both.
+CARGO ?= $(or $(shell command -v cargo),$(HOME)/.cargo/bin/cargo)
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+OCSSD := $(TARGET)/debug/ocssd
+JOBS ?= 2
+
+.PHONY: demo test lint setup build host-packages
+.NOTPARALLEL:
+
+demo: build
+	OCSSD=$(OCSSD) qemu-scripts/demo.sh
+
+test: setup
+	$(CARGO) test --locked
+	$(CARGO) test --locked --test 'harness*' -- --ignored
+	$(OCSSD) test --jobs $(JOBS) --junit $(TARGET)/junit.xml --logs $(TARGET)/ocssd-logs
+
+lint: host-packages
+	@images/install-host-packages.sh shellcheck
+	$(CARGO) fmt --check
+	$(CARGO) clippy --locked --all-targets -- -D warnings
+	shellcheck --shell=sh --exclude=SC1091 .ci/run images/guest/init images/guest/bin/* \
+	    $$(find images guest-tests qemu-scripts -name '*.sh')
+
+setup: build
+	$(OCSSD) setup
+
+build: host-packages
+	$(CARGO) build --locked
+
+host-packages:
+	@command -v $(CARGO) >/dev/null || { echo "install Rust first, with rustup" >&2; exit 2; }
+	@images/install-host-packages.sh
