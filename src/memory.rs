@@ -1,0 +1,282 @@
+//! The memory a device can reach by DMA: pieces of the guest's RAM, shared as files.
+
+use std::fs::File;
+use std::sync::atomic::Ordering;
+
+use vm_memory::mmap::MmapRegionError;
+use vm_memory::{Bytes, FileOffset, MmapRegion, VolatileMemory, VolatileSlice};
+
+use crate::buffers::Buffers;
+
+/// Each map keeps a descriptor open, and a process may have as few as 1,024.
+pub const MAX_MAPS: usize = 512;
+
+/// What the device does to memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    Write,
+}
+
+/// Why the device cannot reach an address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum DmaError {
+    #[error("address {0:#x} is outside the guest's memory")]
+    Unmapped(u64),
+    #[error("address {0:#x} is in read-only memory")]
+    ReadOnly(u64),
+    #[error(
+        "address {0:#x} is in memory that is not shared: give QEMU a memory backend with share=on"
+    )]
+    NotShared(u64),
+    #[error("address {0:#x} is not aligned")]
+    Misaligned(u64),
+}
+
+/// Why a map or an unmap was refused.
+#[derive(Debug, thiserror::Error)]
+pub enum MapError {
+    #[error("the range is empty or wraps around")]
+    BadRange,
+    #[error("the range overlaps an earlier map")]
+    Overlap,
+    #[error("the range covers only part of a map")]
+    Partial,
+    #[error("there are already {MAX_MAPS} maps")]
+    TooMany,
+    #[error("the map is longer than its file")]
+    BeyondFile,
+    #[error(transparent)]
+    Mmap(#[from] MmapRegionError),
+}
+
+struct Map {
+    start: u64,
+    end: u64,
+    writable: bool,
+    /// `None` for memory that the peer announced but did not share, such as ROMs.
+    pages: Option<MmapRegion>,
+}
+
+/// Bus addresses and the memory behind them.
+#[derive(Default)]
+pub struct AddressSpace {
+    /// Sorted and disjoint.
+    maps: Vec<Map>,
+}
+
+impl AddressSpace {
+    /// Puts `size` bytes of a file, from the given offset, at `start`.
+    pub fn map(
+        &mut self,
+        start: u64,
+        size: u64,
+        file: Option<(File, u64)>,
+        writable: bool,
+    ) -> Result<(), MapError> {
+        let end = end_of(start, size)?;
+        let index = self.maps.partition_point(|map| map.end <= start);
+        if self.maps.get(index).is_some_and(|next| next.start < end) {
+            return Err(MapError::Overlap);
+        }
+        if self.maps.len() == MAX_MAPS {
+            return Err(MapError::TooMany);
+        }
+        let pages = file
+            .map(|(file, offset)| map_file(file, offset, size, writable))
+            .transpose()?;
+        let map = Map {
+            start,
+            end,
+            writable,
+            pages,
+        };
+        self.maps.insert(index, map);
+        Ok(())
+    }
+
+    /// Removes every map inside the range.
+    pub fn unmap(&mut self, start: u64, size: u64) -> Result<(), MapError> {
+        let end = end_of(start, size)?;
+        let first = self.maps.partition_point(|map| map.end <= start);
+        let last = self.maps.partition_point(|map| map.start < end);
+        let touched = &self.maps[first..last];
+        if touched.iter().any(|map| map.start < start || map.end > end) {
+            return Err(MapError::Partial);
+        }
+        self.maps.drain(first..last);
+        Ok(())
+    }
+
+    pub fn unmap_all(&mut self) {
+        self.maps.clear();
+    }
+
+    /// Up to `len` bytes from `address`: fewer if its map ends first.
+    fn piece(
+        &self,
+        address: u64,
+        len: usize,
+        access: Access,
+    ) -> Result<VolatileSlice<'_>, DmaError> {
+        let index = self.maps.partition_point(|map| map.end <= address);
+        let map = (self.maps.get(index))
+            .filter(|map| map.start <= address)
+            .ok_or(DmaError::Unmapped(address))?;
+        let pages = map.pages.as_ref().ok_or(DmaError::NotShared(address))?;
+        if access == Access::Write && !map.writable {
+            return Err(DmaError::ReadOnly(address));
+        }
+        let offset = (address - map.start) as usize;
+        pages
+            .get_slice(offset, len.min(pages.size() - offset))
+            .map_err(|_| DmaError::Unmapped(address))
+    }
+
+    /// Appends `len` bytes from `address` to `buffers`.
+    pub fn append<'a>(
+        &'a self,
+        buffers: &mut Buffers<'a>,
+        mut address: u64,
+        mut len: usize,
+        access: Access,
+    ) -> Result<(), DmaError> {
+        while len > 0 {
+            let piece = self.piece(address, len, access)?;
+            address += piece.len() as u64;
+            len -= piece.len();
+            buffers.push(piece);
+        }
+        Ok(())
+    }
+
+    /// `len` bytes from `address`.
+    pub fn buffers(
+        &self,
+        address: u64,
+        len: usize,
+        access: Access,
+    ) -> Result<Buffers<'_>, DmaError> {
+        let mut buffers = Buffers::default();
+        self.append(&mut buffers, address, len, access)?;
+        Ok(buffers)
+    }
+
+    pub fn read(&self, mut address: u64, mut bytes: &mut [u8]) -> Result<(), DmaError> {
+        while !bytes.is_empty() {
+            let done = self
+                .piece(address, bytes.len(), Access::Read)?
+                .copy_to(bytes);
+            address += done as u64;
+            bytes = &mut bytes[done..];
+        }
+        Ok(())
+    }
+
+    pub fn write(&self, mut address: u64, mut bytes: &[u8]) -> Result<(), DmaError> {
+        while !bytes.is_empty() {
+            let piece = self.piece(address, bytes.len(), Access::Write)?;
+            piece.copy_from(bytes);
+            address += piece.len() as u64;
+            bytes = &bytes[piece.len()..];
+        }
+        Ok(())
+    }
+
+    /// Reads a word with which the other side publishes what it wrote before.
+    pub fn load(&self, address: u64) -> Result<u32, DmaError> {
+        self.piece(address, 4, Access::Read)?
+            .load(0, Ordering::Acquire)
+            .map(u32::from_le)
+            .map_err(|_| DmaError::Misaligned(address))
+    }
+
+    /// Writes a word that publishes everything written before it.
+    pub fn store(&self, address: u64, value: u32) -> Result<(), DmaError> {
+        self.piece(address, 4, Access::Write)?
+            .store(value.to_le(), 0, Ordering::Release)
+            .map_err(|_| DmaError::Misaligned(address))
+    }
+}
+
+fn end_of(start: u64, size: u64) -> Result<u64, MapError> {
+    (start.checked_add(size))
+        .filter(|_| size > 0)
+        .ok_or(MapError::BadRange)
+}
+
+fn map_file(file: File, offset: u64, size: u64, writable: bool) -> Result<MmapRegion, MapError> {
+    // Touching a page past the end of the file would be SIGBUS.
+    let file_size = file.metadata().map_or(0, |metadata| metadata.len());
+    if end_of(offset, size)? > file_size {
+        return Err(MapError::BeyondFile);
+    }
+    let protection = libc::PROT_READ | if writable { libc::PROT_WRITE } else { 0 };
+    Ok(MmapRegion::build(
+        Some(FileOffset::new(file, offset)),
+        usize::try_from(size).map_err(|_| MapError::BadRange)?,
+        protection,
+        libc::MAP_SHARED | libc::MAP_NORESERVE,
+    )?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn file(size: u64) -> Option<(File, u64)> {
+        let file = tempfile::tempfile().unwrap();
+        file.set_len(size).unwrap();
+        Some((file, 0))
+    }
+
+    #[test]
+    fn a_transfer_crosses_adjacent_maps_but_not_a_hole() {
+        let mut memory = AddressSpace::default();
+        memory.map(0x2000, 0x1000, file(0x1000), true).unwrap();
+        memory.map(0x1000, 0x1000, file(0x1000), true).unwrap();
+
+        memory.write(0x1ffe, &[1, 2, 3, 4]).unwrap();
+        let mut bytes = [0; 4];
+        memory.read(0x1ffe, &mut bytes).unwrap();
+
+        assert_eq!(bytes, [1, 2, 3, 4]);
+        let hole = Err(DmaError::Unmapped(0x3000));
+        assert_eq!(memory.read(0x2ffe, &mut bytes), hole);
+    }
+
+    #[test]
+    fn read_only_and_unshared_memory_are_told_apart() {
+        let mut memory = AddressSpace::default();
+        memory.map(0, 0x1000, file(0x1000), false).unwrap();
+        memory.map(0x1000, 0x1000, None, true).unwrap();
+
+        assert_eq!(memory.load(0), Ok(0));
+        assert_eq!(memory.store(0, 1), Err(DmaError::ReadOnly(0)));
+        assert_eq!(memory.load(0x1000), Err(DmaError::NotShared(0x1000)));
+    }
+
+    #[test]
+    fn bad_maps_and_unmaps_change_nothing() {
+        let mut memory = AddressSpace::default();
+        memory.map(0x1000, 0x2000, file(0x2000), true).unwrap();
+
+        let mut map = |start, size, file| memory.map(start, size, file, true).unwrap_err();
+        assert!(matches!(map(0x2000, 0x2000, None), MapError::Overlap));
+        assert!(matches!(map(0, 0x8000, None), MapError::Overlap));
+        assert!(matches!(map(u64::MAX, 2, None), MapError::BadRange));
+        assert!(matches!(map(0, 0x1000, file(1)), MapError::BeyondFile));
+        assert!(matches!(memory.unmap(0, 0x2000), Err(MapError::Partial)));
+        assert_eq!(memory.load(0x1000), Ok(0));
+
+        memory.unmap(0, 0x8000).unwrap();
+        assert_eq!(memory.load(0x1000), Err(DmaError::Unmapped(0x1000)));
+    }
+
+    #[test]
+    fn the_number_of_maps_is_bounded() {
+        let mut memory = AddressSpace::default();
+        let mapped = (0..1000).filter(|&start| memory.map(start, 1, None, true).is_ok());
+        assert_eq!(mapped.count(), MAX_MAPS);
+    }
+}

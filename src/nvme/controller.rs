@@ -1,0 +1,234 @@
+//! The life of a command: fetched, started, completed, posted.
+
+use super::events::AsyncEvents;
+use super::features::Features;
+use super::in_flight::{InFlight, Origin};
+use super::logs::ErrorLog;
+use super::queues::{ADMIN, Queues};
+use super::registers::{Registers, State};
+use super::spec::{ALL_NAMESPACES, CompletionEntry, Status, io};
+use super::{BitSet, Failure, Namespace, Outcome, Request, Started};
+use crate::Time;
+use crate::memory::{AddressSpace, DmaError};
+use crate::nand::Nand;
+use crate::throttle::warn_throttled;
+
+/// How many commands one queue may start before the next has its turn.
+const BURST: usize = 32;
+
+/// The controller. Whoever drives it calls [`read_doorbells`](Self::read_doorbells), then reads
+/// the clock and calls [`run`](Self::run): in that order no command starts before it was sent.
+pub struct Controller {
+    pub(super) namespace: Box<dyn Namespace>,
+    /// Tells this drive from others in the same guest.
+    pub(super) serial: u32,
+    pub(super) registers: Registers,
+    pub(super) queues: Queues,
+    pub(super) in_flight: InFlight,
+    pub(super) features: Features,
+    pub(super) events: AsyncEvents,
+    pub(super) errors: ErrorLog,
+    last_served: u16,
+    pin_based: bool,
+}
+
+/// What a call of [`Controller::run`] did.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Progress {
+    /// A command was started or posted, so another call may find more to do.
+    pub busy: bool,
+    /// The message-signalled interrupts to raise.
+    pub vectors: BitSet,
+}
+
+impl Controller {
+    pub fn new(namespace: Box<dyn Namespace>, serial: u32) -> Self {
+        Self {
+            namespace,
+            serial,
+            registers: Registers::default(),
+            queues: Queues::new(),
+            in_flight: InFlight::default(),
+            features: Features::default(),
+            events: AsyncEvents::default(),
+            errors: ErrorLog::default(),
+            last_served: ADMIN,
+            pin_based: false,
+        }
+    }
+
+    pub fn nand(&mut self) -> &mut Nand {
+        self.namespace.nand()
+    }
+
+    /// Says whether interrupts go through the pin rather than MSI-X.
+    pub fn set_pin_based(&mut self, pin_based: bool) {
+        self.pin_based = pin_based;
+    }
+
+    /// The level of the interrupt pin.
+    pub fn pin_asserted(&self) -> bool {
+        let mask = self.registers.interrupt_mask;
+        self.pin_based && mask & 1 == 0 && self.queues.unread_vectors().next().is_some()
+    }
+
+    /// Looks for commands that the host announced only in its shadow doorbells.
+    pub fn read_doorbells(&mut self, memory: &AddressSpace) {
+        self.queues.read_shadows(memory);
+    }
+
+    /// Has the host ring a doorbell register for whatever it does next. Until this returns true,
+    /// the caller must keep polling.
+    pub fn request_doorbells(&mut self, memory: &AddressSpace) -> bool {
+        self.queues.arm(memory, self.pin_based)
+    }
+
+    /// When [`run`](Self::run) next has something to do that the host does not ring for.
+    pub fn next_event(&self) -> Option<Time> {
+        self.namespace.next_event()
+    }
+
+    /// Starts a burst of commands from each queue, and posts the completions that are due.
+    pub fn run(&mut self, now: Time, memory: &AddressSpace) -> Progress {
+        let mut progress = Progress::default();
+        match self.serve_queues(now, memory, &mut progress.vectors) {
+            Ok(busy) => progress.busy = busy,
+            Err(error) => self.fail(now, format_args!("a queue cannot be reached: {error}")),
+        }
+        progress
+    }
+
+    fn serve_queues(
+        &mut self,
+        now: Time,
+        memory: &AddressSpace,
+        vectors: &mut BitSet,
+    ) -> Result<bool, DmaError> {
+        let mut busy = self.start_commands(now, memory)?;
+        busy |= self.advance(now);
+        busy |= self.queues.post(memory, vectors)? > 0;
+        if self.pin_based {
+            self.queues.track_heads(memory);
+        }
+        Ok(busy)
+    }
+
+    /// Lets time pass without touching guest memory, and tells whether a command finished.
+    pub fn advance(&mut self, now: Time) -> bool {
+        let mut finished = false;
+        while let Some(tag) = self.namespace.poll(now) {
+            finished = true;
+            if let Some((origin, outcome)) = self.in_flight.finish(tag) {
+                self.complete(now, origin, outcome);
+            }
+        }
+        self.report_events(now);
+        if self.registers.state == State::ShuttingDown && self.namespace.next_event().is_none() {
+            self.registers.state = State::ShutDown;
+        }
+        finished
+    }
+
+    fn report_events(&mut self, now: Time) {
+        if let Some(error) = self.queues.take_error() {
+            warn_throttled!(now, "doorbell ignored: {error}");
+            self.errors.record_general();
+            self.events.raise(error.event());
+        }
+        while let Some(event) = self.namespace.take_async_event() {
+            self.events.raise(event);
+        }
+        while let Some((request, event)) = self.events.next() {
+            self.complete(now, request, Ok(event.result()));
+        }
+    }
+
+    fn start_commands(&mut self, now: Time, memory: &AddressSpace) -> Result<bool, DmaError> {
+        let mut started = false;
+        for sq in self.queues.loaded().iter_after(self.last_served) {
+            for _ in 0..BURST {
+                if !self.has_room_for(sq) {
+                    break;
+                }
+                let Some(entry) = &self.queues.fetch(sq, memory)? else {
+                    break;
+                };
+                self.start(now, sq, Request { entry, memory });
+                (self.last_served, started) = (sq, true);
+            }
+        }
+        Ok(started)
+    }
+
+    fn has_room_for(&self, sq: u16) -> bool {
+        self.registers.state == State::Ready
+            && (sq == ADMIN || !self.in_flight.is_full() && self.namespace.ready())
+    }
+
+    /// Every command starts here.
+    fn start(&mut self, now: Time, sq: u16, request: Request<'_>) {
+        let origin = Origin::new(sq, request.entry);
+        let outcome = if request.entry.flags != 0 {
+            let cause = "fused commands and SGLs are not supported";
+            Err(Failure::invalid_field(cause))
+        } else if sq == ADMIN {
+            self.start_admin(now, origin, request)
+        } else {
+            self.start_io(now, origin, request)
+        };
+        if let Some(outcome) = outcome.transpose() {
+            self.complete(now, origin, outcome);
+        }
+    }
+
+    /// Returns the command's result, or `None` if it completes later.
+    fn start_io(
+        &mut self,
+        now: Time,
+        origin: Origin,
+        request: Request<'_>,
+    ) -> Result<Option<u64>, Failure> {
+        if (origin.opcode, origin.namespace) != (io::FLUSH, ALL_NAMESPACES) {
+            request.check_namespace()?;
+        }
+        let tag = self.in_flight.next_tag();
+        match self.namespace.submit(now, request, tag)? {
+            Started::Done => Ok(Some(0)),
+            Started::Running(outcome) => {
+                self.in_flight.insert(origin, outcome);
+                Ok(None)
+            }
+        }
+    }
+
+    /// Every command completes here, unless a reset or the deletion of its queue dropped it.
+    pub(super) fn complete(&mut self, now: Time, origin: Origin, outcome: Outcome) {
+        let (status, result) = match outcome {
+            Ok(result) => (Status::SUCCESS, result),
+            Err(failure) => {
+                log_failure(now, origin, &failure);
+                self.errors.record(origin, &failure);
+                (failure.status, failure.result)
+            }
+        };
+        self.queues.complete(CompletionEntry {
+            result: result.into(),
+            sq_head: 0.into(),
+            sq: origin.sq.into(),
+            id: origin.id.into(),
+            status: (status.0 << 1).into(),
+        });
+    }
+}
+
+fn log_failure(now: Time, origin: Origin, failure: &Failure) {
+    let kind = if origin.sq == ADMIN { "admin" } else { "I/O" };
+    warn_throttled!(
+        now,
+        "{kind} command {:#04x}{}: {}: {}",
+        origin.opcode,
+        (failure.lba).map_or(String::new(), |lba| format!(" at LBA {lba:#x}")),
+        failure.status,
+        failure.cause
+    );
+}

@@ -1,0 +1,59 @@
+//! A command that did not succeed.
+
+use std::fmt::Display;
+
+use super::spec::Status;
+use crate::memory::DmaError;
+
+/// The status for the host, and the cause for the log.
+#[derive(Debug)]
+pub struct Failure {
+    pub status: Status,
+    /// Completion dwords 0 and 1. Vector commands mark the entries that failed here.
+    pub result: u64,
+    /// The first block concerned, if there is one.
+    pub lba: Option<u64>,
+    pub cause: String,
+}
+
+/// Completion dwords 0 and 1, or why there are none.
+pub type Outcome = Result<u64, Failure>;
+
+impl Failure {
+    pub fn new(status: Status, cause: impl Display) -> Self {
+        Self {
+            status,
+            result: 0,
+            lba: None,
+            cause: cause.to_string(),
+        }
+    }
+
+    pub fn invalid_field(cause: impl Display) -> Self {
+        Self::new(Status::INVALID_FIELD, cause)
+    }
+
+    pub fn invalid_opcode() -> Self {
+        Self::new(Status::INVALID_OPCODE, "this drive has no such command")
+    }
+
+    pub fn invalid_log_page(id: u8) -> Self {
+        let cause = format_args!("this drive has no log page {id:#04x}");
+        Self::new(Status::INVALID_LOG_PAGE, cause)
+    }
+
+    pub fn invalid_feature(id: u8) -> Self {
+        Self::invalid_field(format_args!("this drive has no feature {id:#04x}"))
+    }
+
+    pub fn at(mut self, lba: u64) -> Self {
+        self.lba = Some(lba);
+        self
+    }
+}
+
+impl From<DmaError> for Failure {
+    fn from(error: DmaError) -> Self {
+        Self::new(Status::DATA_TRANSFER_ERROR, error)
+    }
+}

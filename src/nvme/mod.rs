@@ -1,0 +1,56 @@
+//! An NVMe 1.3 controller with one namespace. It has no sockets, threads or clock: the caller
+//! passes register accesses, guest memory and the time, and raises the interrupts it is told to.
+
+mod admin;
+mod bits;
+mod controller;
+mod doorbell;
+mod events;
+mod failure;
+mod features;
+mod identify;
+mod in_flight;
+mod logs;
+mod namespace;
+pub mod ocssd2;
+mod queue;
+mod queues;
+mod registers;
+mod request;
+pub mod spec;
+mod vector;
+
+pub use bits::BitSet;
+pub use controller::Controller;
+pub use failure::{Failure, Outcome};
+pub use namespace::{CommandSet, Health, LogRead, Namespace, Started};
+pub use queue::Ring;
+pub use request::Request;
+
+use crate::nand::Nand;
+use crate::profile::Spec;
+
+/// CNEX Labs' IDs, the only ones by which both Linux and SPDK know an Open-Channel drive.
+pub const VENDOR_ID: u16 = 0x1d1d;
+pub const DEVICE_ID: u16 = 0x1f1f;
+
+pub const NAMESPACE_ID: u32 = 1;
+pub const IO_QUEUES: u16 = 64;
+/// One for each completion queue, the admin queue's included.
+pub const VECTORS: u16 = IO_QUEUES + 1;
+pub const MAX_QUEUE_ENTRIES: u16 = 4096;
+/// In bytes.
+pub const MAX_TRANSFER: usize = 512 << 10;
+
+/// A drive whose revision has no namespace.
+#[derive(Debug, thiserror::Error)]
+#[error("an Open-Channel {0} drive cannot be served: create it with --spec 2.0")]
+pub struct UnsupportedSpec(Spec);
+
+/// The namespace that shows `nand` as it is, in the revision that its profile names.
+pub fn open_channel(nand: Nand) -> Result<Box<dyn Namespace>, UnsupportedSpec> {
+    match nand.profile().spec {
+        Spec::V2_0 => Ok(Box::new(ocssd2::Ocssd2::new(nand))),
+        other => Err(UnsupportedSpec(other)),
+    }
+}

@@ -1,0 +1,165 @@
+//! I/O commands. Each finds all its memory before it touches the media, so one that points
+//! somewhere wrong changes nothing.
+
+use zerocopy::IntoBytes;
+
+use super::media::{Media, ReadOptions, Sectors};
+use super::spec::*;
+use super::{Ocssd2, describe};
+use crate::Time;
+use crate::memory::Access;
+use crate::nvme::spec::{DatasetRange, Status, feature, io};
+use crate::nvme::vector::{Failures, address_list};
+use crate::nvme::{Failure, Outcome, Request, Started};
+use crate::profile::SECTOR_BYTES;
+
+impl Ocssd2 {
+    pub(super) fn start(
+        &mut self,
+        now: Time,
+        request: Request<'_>,
+        tag: u64,
+    ) -> Result<Started, Failure> {
+        let opcode = request.entry.opcode;
+        let feedback = match opcode {
+            io::READ => FEEDBACK_PLAIN,
+            VECTOR_READ => FEEDBACK_VECTOR,
+            _ => 0,
+        };
+        let options = ReadOptions {
+            unwritten_is_error: self.error_recovery & feature::DULBE != 0,
+            report_high_ecc: self.media_feedback & feedback != 0,
+            limited_retry: request.entry.dword(12) & LIMITED_RETRY != 0,
+        };
+        let mut media = Media::new(self.nand.job(now), self.format, &mut self.notifications);
+        let failures = match opcode {
+            // Whatever has completed is on the media already.
+            io::FLUSH => return Ok(Started::Done),
+            io::READ => read(&mut media, request, options),
+            io::WRITE => write(&mut media, request),
+            io::DATASET_MANAGEMENT => deallocate(&mut media, request),
+            VECTOR_READ => vector_read(&mut media, request, options),
+            VECTOR_WRITE => vector_write(&mut media, request),
+            VECTOR_RESET => vector_reset(&mut media, request),
+            VECTOR_COPY => vector_copy(&mut media, request, options),
+            _ => Err(Failure::invalid_opcode()),
+        }?;
+        media.job.submit(tag);
+        self.read_commands += u64::from(matches!(opcode, io::READ | VECTOR_READ));
+        self.write_commands += u64::from(matches!(opcode, io::WRITE | VECTOR_WRITE));
+        Ok(Started::Running(match opcode {
+            VECTOR_RESET..=VECTOR_COPY => failures.outcome(),
+            _ => without_bits(failures.outcome()),
+        }))
+    }
+}
+
+fn without_bits(outcome: Outcome) -> Outcome {
+    outcome.map_err(|failure| Failure {
+        result: 0,
+        ..failure
+    })
+}
+
+fn sectors<'a>(
+    media: &Media<'_>,
+    request: Request<'a>,
+    count: usize,
+    access: Access,
+) -> Result<Sectors<'a>, Failure> {
+    Ok(Sectors {
+        data: request.data(count * SECTOR_BYTES, access)?,
+        metadata: request.metadata(count * media.metadata_bytes, access)?,
+    })
+}
+
+/// The first LBA and the length of a plain read or write.
+fn extent(request: Request<'_>) -> (u64, usize) {
+    let entry = request.entry;
+    (entry.qword(10), usize::from(entry.halves(12).0) + 1)
+}
+
+fn read(
+    media: &mut Media<'_>,
+    request: Request<'_>,
+    options: ReadOptions,
+) -> Result<Failures, Failure> {
+    let (first, count) = extent(request);
+    let out = sectors(media, request, count, Access::Write).map_err(|why| why.at(first))?;
+    let lbas = (0..count as u64).map(|index| first.saturating_add(index));
+    Ok(media.read(lbas, &out, options))
+}
+
+fn write(media: &mut Media<'_>, request: Request<'_>) -> Result<Failures, Failure> {
+    let (first, count) = extent(request);
+    let source = sectors(media, request, count, Access::Read).map_err(|why| why.at(first))?;
+    let mut failures = Failures::default();
+    if let Err(failure) = media.write_run(first, &source) {
+        failures.add(0..count, || failure);
+    }
+    Ok(failures)
+}
+
+fn deallocate(media: &mut Media<'_>, request: Request<'_>) -> Result<Failures, Failure> {
+    if request.entry.dword(11) & io::DEALLOCATE == 0 {
+        return Ok(Failures::default());
+    }
+    let mut ranges = vec![DatasetRange::default(); usize::from(request.entry.dword(10) as u8) + 1];
+    let bytes = ranges.as_mut_bytes();
+    request.data(bytes.len(), Access::Read)?.read(0, bytes);
+    let chunk_sectors = media.job.nand().geometry().sectors;
+    for range in &ranges {
+        let (lba, count) = (range.start.get(), range.blocks.get());
+        let at = media.format.unpack(lba);
+        let status = match at.sector {
+            0 if count == chunk_sectors => continue,
+            0 => Status::LBA_OUT_OF_RANGE,
+            _ => Status::INVALID_FIELD,
+        };
+        let cause = format_args!(
+            "a range must be one whole chunk of {chunk_sectors} sectors: got {count} from {at}"
+        );
+        return Err(Failure::new(status, cause).at(lba));
+    }
+    Ok(media.reset(ranges.iter().map(|range| range.start.get())))
+}
+
+fn vector_read(
+    media: &mut Media<'_>,
+    request: Request<'_>,
+    options: ReadOptions,
+) -> Result<Failures, Failure> {
+    let lbas = address_list(request, 10)?;
+    let out = sectors(media, request, lbas.len(), Access::Write).map_err(|why| why.at(lbas[0]))?;
+    Ok(media.read(lbas.iter().copied(), &out, options))
+}
+
+fn vector_write(media: &mut Media<'_>, request: Request<'_>) -> Result<Failures, Failure> {
+    let lbas = address_list(request, 10)?;
+    let source =
+        sectors(media, request, lbas.len(), Access::Read).map_err(|why| why.at(lbas[0]))?;
+    Ok(media.write(&lbas, &source))
+}
+
+/// The data pointer is left alone: liblightnvm puts a dummy there.
+fn vector_reset(media: &mut Media<'_>, request: Request<'_>) -> Result<Failures, Failure> {
+    const SIZE: usize = size_of::<ChunkDescriptor>();
+    let lbas = address_list(request, 10)?;
+    let descriptors = request.metadata(lbas.len() * SIZE, Access::Write)?;
+    let failures = media.reset(lbas.iter().copied());
+    for (index, &lba) in lbas.iter().enumerate() {
+        let at = media.format.unpack(lba).chunk;
+        let descriptor = describe::chunk(media.job.nand(), media.format, at);
+        descriptors.write(index * SIZE, descriptor.as_bytes());
+    }
+    Ok(failures)
+}
+
+fn vector_copy(
+    media: &mut Media<'_>,
+    request: Request<'_>,
+    options: ReadOptions,
+) -> Result<Failures, Failure> {
+    let (sources, destinations) = (address_list(request, 10)?, address_list(request, 14)?);
+    Ok(media.copy(&sources, &destinations, options))
+}

@@ -1,0 +1,207 @@
+//! One command's work on the NAND, and the status that each refusal and failure earns.
+
+use super::notifications::Notifications;
+use super::spec::{AddressFormat, Notification};
+use crate::buffers::Buffers;
+use crate::nand::{EraseError, Hints, Job, ReadError, WriteError};
+use crate::nvme::Failure;
+use crate::nvme::spec::Status;
+use crate::nvme::vector::Failures;
+use crate::profile::SECTOR_BYTES;
+
+#[derive(Clone, Copy)]
+pub struct ReadOptions {
+    pub unwritten_is_error: bool,
+    pub report_high_ecc: bool,
+    pub limited_retry: bool,
+}
+
+/// Sectors in memory. `metadata` may be empty.
+pub struct Sectors<'a> {
+    pub data: Buffers<'a>,
+    pub metadata: Buffers<'a>,
+}
+
+pub struct Media<'a> {
+    pub job: Job<'a>,
+    pub format: AddressFormat,
+    pub metadata_bytes: usize,
+    notifications: &'a mut Notifications,
+    /// The data does not cross the link to the host.
+    internal: bool,
+}
+
+impl<'a> Media<'a> {
+    pub fn new(job: Job<'a>, format: AddressFormat, notifications: &'a mut Notifications) -> Self {
+        Self {
+            metadata_bytes: job.nand().geometry().metadata as usize,
+            job,
+            format,
+            notifications,
+            internal: false,
+        }
+    }
+
+    fn hints(&self) -> Hints {
+        Hints {
+            internal: self.internal,
+            ..Hints::default()
+        }
+    }
+
+    fn part<'b>(&self, sectors: &Sectors<'b>, first: usize, count: usize) -> Sectors<'b> {
+        let part = |buffers: &Buffers<'b>, size| buffers.range(first * size, count * size);
+        Sectors {
+            data: part(&sectors.data, SECTOR_BYTES),
+            metadata: part(&sectors.metadata, self.metadata_bytes),
+        }
+    }
+
+    pub fn read(
+        &mut self,
+        lbas: impl Iterator<Item = u64>,
+        out: &Sectors<'_>,
+        options: ReadOptions,
+    ) -> Failures {
+        let hints = Hints {
+            limited_retry: options.limited_retry,
+            ..self.hints()
+        };
+        let (mut errors, mut warnings) = (Failures::default(), Failures::default());
+        for (index, lba) in lbas.enumerate() {
+            let (at, sector) = (self.format.unpack(lba), self.part(out, index, 1));
+            let entry = index..index + 1;
+            match self.job.read(at, &sector.data, &sector.metadata, hints) {
+                Ok(effort) if effort.high_ecc => {
+                    (self.notifications).sector(lba, at.sector == 0, Notification::HIGH_ERROR_RATE);
+                    if options.report_high_ecc {
+                        let cause = || format!("{at} took {} retries: move it", effort.retries);
+                        warnings.add(entry, || Failure::new(Status::HIGH_ECC, cause()).at(lba));
+                    }
+                }
+                Ok(_) => {}
+                Err(error) => {
+                    if matches!(error, ReadError::Uncorrectable(_)) && !options.limited_retry {
+                        self.notifications
+                            .sector(lba, at.sector == 0, Notification::UNRECOVERABLE);
+                    }
+                    if let Some(status) = read_status(&error, options) {
+                        errors.add(entry, || Failure::new(status, error).at(lba));
+                    }
+                }
+            }
+        }
+        if errors.is_empty() { warnings } else { errors }
+    }
+
+    /// Writes each stretch of entries that lie in one chunk: all of it or none.
+    pub fn write(&mut self, lbas: &[u64], source: &Sectors<'_>) -> Failures {
+        let format = self.format;
+        let mut failures = Failures::default();
+        let mut first = 0;
+        for run in lbas.chunk_by(|&a, &b| format.unpack(a).chunk == format.unpack(b).chunk) {
+            let gap = (run.windows(2)).find(|pair| pair[0].checked_add(1) != Some(pair[1]));
+            let written = match gap {
+                Some(pair) => {
+                    let [before, after] = [pair[0], pair[1]].map(|lba| format.unpack(lba));
+                    let cause = format_args!(
+                        "{} must be written in order: got sector {} after sector {}",
+                        after.chunk, after.sector, before.sector
+                    );
+                    Err(Failure::new(Status::OUT_OF_ORDER_WRITE, cause).at(pair[1]))
+                }
+                None => self.write_run(run[0], &self.part(source, first, run.len())),
+            };
+            if let Err(failure) = written {
+                failures.add(first..first + run.len(), || failure);
+            }
+            first += run.len();
+        }
+        failures
+    }
+
+    pub fn write_run(&mut self, lba: u64, source: &Sectors<'_>) -> Result<(), Failure> {
+        let (at, hints) = (self.format.unpack(lba), self.hints());
+        (self.job.write(at, &source.data, &source.metadata, hints))
+            .map_err(|error| Failure::new(write_status(&error), error).at(lba))
+    }
+
+    /// Writes nothing unless every source could be read.
+    pub fn copy(&mut self, from: &[u64], to: &[u64], options: ReadOptions) -> Failures {
+        self.internal = true;
+        let mut data = vec![0; from.len() * SECTOR_BYTES];
+        let mut metadata = vec![0; from.len() * self.metadata_bytes];
+        let sectors = Sectors {
+            data: data.as_mut_slice().into(),
+            metadata: metadata.as_mut_slice().into(),
+        };
+        if let Err(failure) = self.read(from.iter().copied(), &sectors, options).outcome() {
+            let mut all = Failures::default();
+            all.add(0..from.len(), || failure);
+            return all;
+        }
+        self.job.then();
+        self.write(to, &sectors)
+    }
+
+    pub fn reset(&mut self, lbas: impl Iterator<Item = u64>) -> Failures {
+        let mut failures = Failures::default();
+        for (index, lba) in lbas.enumerate() {
+            if let Err(failure) = self.reset_one(lba) {
+                failures.add(index..index + 1, || failure.at(lba));
+            }
+        }
+        failures
+    }
+
+    fn reset_one(&mut self, lba: u64) -> Result<(), Failure> {
+        let at = self.format.unpack(lba);
+        if at.sector != 0 {
+            let cause = format_args!("a reset must name the first sector of a chunk: got {at}");
+            return Err(Failure::new(Status::INVALID_RESET, cause));
+        }
+        let wear_index = |job: &Job<'_>| {
+            let nand = job.nand();
+            (nand.chunk(at.chunk)).map_or(0, |chunk| nand.wear_index(chunk))
+        };
+        let before = wear_index(&self.job);
+        (self.job.erase(at.chunk)).map_err(|error| Failure::new(reset_status(&error), error))?;
+        self.notifications.wear(lba, before, wear_index(&self.job));
+        Ok(())
+    }
+}
+
+/// `None` if the read succeeds with filler.
+fn read_status(error: &ReadError, options: ReadOptions) -> Option<Status> {
+    use ReadError::*;
+    match error {
+        NoSuchSector(_) | Offline(_) | Unwritten(_) | InWindow(_) => {
+            (options.unwritten_is_error).then_some(Status::UNWRITTEN_BLOCK)
+        }
+        WindowRefused(_) => Some(Status::UNWRITTEN_BLOCK),
+        Uncorrectable(_) => Some(Status::UNRECOVERED_READ),
+        Image(..) => Some(Status::INTERNAL_ERROR),
+    }
+}
+
+fn write_status(error: &WriteError) -> Status {
+    use WriteError::*;
+    match error {
+        NoSuchSector(_) | Offline(_) | Closed(_) | MixedModes(_) => Status::WRITE_FAULT,
+        PastEnd { .. } | TooManyOpen { .. } => Status::WRITE_FAULT,
+        Size { .. } => Status::INVALID_FIELD,
+        OutOfOrder { .. } => Status::OUT_OF_ORDER_WRITE,
+        NextUnit(_) => Status::WRITE_NEXT_UNIT,
+        EarlyClose(_) => Status::CHUNK_EARLY_CLOSE,
+        Image(..) => Status::INTERNAL_ERROR,
+    }
+}
+
+fn reset_status(error: &EraseError) -> Status {
+    use EraseError::*;
+    match error {
+        NoSuchChunk(_) | Open(_) | Free(_) => Status::INVALID_RESET,
+        Offline(_) | Failed(_) => Status::OFFLINE_CHUNK,
+        Image(..) => Status::INTERNAL_ERROR,
+    }
+}

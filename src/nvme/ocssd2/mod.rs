@@ -1,0 +1,146 @@
+//! The Open-Channel SSD 2.0 namespace: the NAND as it is, behind NVMe commands.
+
+mod describe;
+mod io;
+mod media;
+mod notifications;
+pub mod spec;
+
+use zerocopy::IntoBytes;
+
+use self::notifications::Notifications;
+use self::spec::*;
+use super::spec::io::{DATASET_MANAGEMENT, FLUSH, READ, WRITE};
+use super::spec::{AsyncEvent, IdentifyNamespace, feature};
+use super::{CommandSet, Failure, Health, LogRead, Namespace, Outcome, Request, Started};
+use crate::Time;
+use crate::nand::Nand;
+use crate::profile::SECTOR_BYTES;
+
+const COMMANDS: CommandSet = CommandSet {
+    admin: &[GEOMETRY],
+    reading: &[FLUSH, READ, VECTOR_READ],
+    writing: &[
+        WRITE,
+        DATASET_MANAGEMENT,
+        VECTOR_RESET,
+        VECTOR_WRITE,
+        VECTOR_COPY,
+    ],
+    volatile_cache: false,
+};
+
+const NSFEAT_DULBE: u8 = 1 << 2;
+const MC_SEPARATE_BUFFER: u8 = 1 << 1;
+const DLFEAT_ZEROS: u8 = 1;
+/// In the first vendor byte, this is how hosts know an Open-Channel namespace.
+const OPEN_CHANNEL: u8 = 1;
+
+pub struct Ocssd2 {
+    nand: Nand,
+    format: AddressFormat,
+    notifications: Notifications,
+    error_recovery: u32,
+    media_feedback: u32,
+    read_commands: u64,
+    write_commands: u64,
+}
+
+impl Ocssd2 {
+    pub fn new(nand: Nand) -> Self {
+        Self {
+            format: AddressFormat::new(nand.geometry()),
+            notifications: Notifications::new(&nand),
+            error_recovery: 0,
+            media_feedback: 0,
+            read_commands: 0,
+            write_commands: 0,
+            nand,
+        }
+    }
+}
+
+impl Namespace for Ocssd2 {
+    fn command_set(&self) -> &'static CommandSet {
+        &COMMANDS
+    }
+
+    fn identify(&self, page: &mut IdentifyNamespace) {
+        let geometry = self.nand.geometry();
+        page.nsze = self.format.span().into();
+        page.ncap = geometry.total_sectors().into();
+        page.nuse = page.ncap;
+        page.nsfeat = NSFEAT_DULBE;
+        if geometry.metadata > 0 {
+            page.mc = MC_SEPARATE_BUFFER;
+        }
+        page.dlfeat = DLFEAT_ZEROS;
+        page.lbaf[0].ms = (geometry.metadata as u16).into();
+        page.lbaf[0].lbads = SECTOR_BYTES.ilog2() as u8;
+        page.vendor[0] = OPEN_CHANNEL;
+    }
+
+    fn admin(&mut self, _: Time, request: Request<'_>) -> Outcome {
+        request.check_namespace()?;
+        request.reply(describe::geometry(self.nand.profile()).as_bytes())?;
+        Ok(0)
+    }
+
+    fn log_page(&mut self, read: &LogRead<'_>) -> Result<(), Failure> {
+        match read.id {
+            CHUNK_LOG => describe::chunk_log(&self.nand, self.format, read),
+            NOTIFICATION_LOG => self.notifications.read(read),
+            id => Err(Failure::invalid_log_page(id)),
+        }
+    }
+
+    fn feature(&self, id: u8) -> Result<u32, Failure> {
+        match id {
+            feature::ERROR_RECOVERY => Ok(self.error_recovery),
+            MEDIA_FEEDBACK => Ok(self.media_feedback),
+            _ => Err(Failure::invalid_feature(id)),
+        }
+    }
+
+    fn set_feature(&mut self, id: u8, value: u32) -> Result<(), Failure> {
+        match id {
+            feature::ERROR_RECOVERY => self.error_recovery = value & (feature::DULBE | 0xffff),
+            MEDIA_FEEDBACK => self.media_feedback = value & (FEEDBACK_PLAIN | FEEDBACK_VECTOR),
+            _ => return Err(Failure::invalid_feature(id)),
+        }
+        Ok(())
+    }
+
+    fn submit(&mut self, now: Time, request: Request<'_>, tag: u64) -> Result<Started, Failure> {
+        self.start(now, request, tag)
+    }
+
+    fn poll(&mut self, now: Time) -> Option<u64> {
+        self.nand.poll(now).map(|finished| finished.tag)
+    }
+
+    fn next_event(&self) -> Option<Time> {
+        self.nand.next_event()
+    }
+
+    fn take_async_event(&mut self) -> Option<AsyncEvent> {
+        self.notifications.take_event()
+    }
+
+    fn health(&self) -> Health {
+        Health {
+            read_commands: self.read_commands,
+            write_commands: self.write_commands,
+            ..Health::of(&self.nand)
+        }
+    }
+
+    fn reset(&mut self) {
+        (self.error_recovery, self.media_feedback) = (0, 0);
+        self.notifications.announce_unread();
+    }
+
+    fn nand(&mut self) -> &mut Nand {
+        &mut self.nand
+    }
+}

@@ -1,0 +1,99 @@
+//! The chunk notification log: what the drive thinks the host should look after.
+
+use std::collections::VecDeque;
+
+use zerocopy::{FromZeros, IntoBytes};
+
+use super::spec::{NOTIFICATION_EVENT, Notification};
+use crate::nand::Nand;
+use crate::nvme::spec::AsyncEvent;
+use crate::nvme::{Failure, LogRead, NAMESPACE_ID};
+
+/// How far a chunk's wear index may rise above the average before the host is told.
+pub const WEAR_THRESHOLD: u8 = 10;
+/// Beyond this the oldest are lost, which shows as a gap in the serial numbers.
+const ENTRIES: usize = 64;
+
+pub struct Notifications {
+    unread: VecDeque<Notification>,
+    last_serial: u64,
+    announce: bool,
+    wear_index_sum: u64,
+    chunks: u64,
+}
+
+impl Notifications {
+    pub fn new(nand: &Nand) -> Self {
+        let chunks = nand.chunks().iter();
+        Self {
+            unread: VecDeque::new(),
+            last_serial: 0,
+            announce: false,
+            chunks: chunks.len() as u64,
+            wear_index_sum: chunks.map(|chunk| u64::from(nand.wear_index(chunk))).sum(),
+        }
+    }
+
+    /// Reports the state of a sector. Consecutive sectors of a chunk share an entry.
+    pub fn sector(&mut self, lba: u64, starts_chunk: bool, state: u16) {
+        if let Some(last) = self.unread.back_mut().filter(|last| last.state == state) {
+            let (first, more) = (last.lba.get(), last.sectors.get());
+            let end = first + u64::from(more) + 1;
+            if (first..end).contains(&lba) {
+                return;
+            }
+            if lba == end && !starts_chunk && more < u16::MAX {
+                last.sectors += 1;
+                return;
+            }
+        }
+        self.push(lba, state, Notification::SECTORS);
+    }
+
+    /// Takes note of a chunk's wear index before and after a reset.
+    pub fn wear(&mut self, lba: u64, before: u8, after: u8) {
+        if after > before {
+            self.wear_index_sum += u64::from(after - before);
+            let average = self.wear_index_sum / self.chunks;
+            if u64::from(after) > average + u64::from(WEAR_THRESHOLD) {
+                self.push(lba, Notification::UNEVEN_WEAR, Notification::CHUNK);
+            }
+        }
+    }
+
+    fn push(&mut self, lba: u64, state: u16, scope: u8) {
+        self.last_serial += 1;
+        let mut entry = Notification::new_zeroed();
+        entry.serial = self.last_serial.into();
+        entry.lba = lba.into();
+        entry.namespace = NAMESPACE_ID.into();
+        (entry.state, entry.scope) = (state.into(), scope);
+        if self.unread.len() == ENTRIES {
+            self.unread.pop_front();
+        }
+        self.unread.push_back(entry);
+        self.announce = true;
+    }
+
+    /// Raises the event again if there is anything left to read.
+    pub fn announce_unread(&mut self) {
+        self.announce = !self.unread.is_empty();
+    }
+
+    pub fn take_event(&mut self) -> Option<AsyncEvent> {
+        std::mem::take(&mut self.announce).then_some(NOTIFICATION_EVENT)
+    }
+
+    /// Sends the unread entries, oldest first, and forgets those that the read reached.
+    pub fn read(&mut self, read: &LogRead<'_>) -> Result<(), Failure> {
+        let mut page = [Notification::new_zeroed(); ENTRIES];
+        page[..self.unread.len()].copy_from_slice(self.unread.make_contiguous());
+        read.reply(page.as_bytes())?;
+        if !read.retain_event {
+            let reached = (read.offset as usize + read.out.len()) / size_of::<Notification>();
+            self.unread.drain(..reached.min(self.unread.len()));
+            self.announce_unread();
+        }
+        Ok(())
+    }
+}

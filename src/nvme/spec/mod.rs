@@ -1,0 +1,204 @@
+//! What NVMe 1.3 puts on the wire. Section numbers refer to that revision.
+
+mod pages;
+mod status;
+
+use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+pub use pages::*;
+pub use status::Status;
+
+pub const VERSION: u32 = 0x0001_0300;
+/// The only memory page size on offer.
+pub const PAGE_SIZE: usize = 4096;
+/// The namespace ID that means all of them.
+pub const ALL_NAMESPACES: u32 = u32::MAX;
+
+/// Register offsets and fields (3.1).
+pub mod register {
+    pub const CAP: u64 = 0x00;
+    pub const CAP_HIGH: u64 = 0x04;
+    pub const VS: u64 = 0x08;
+    pub const INTMS: u64 = 0x0c;
+    pub const INTMC: u64 = 0x10;
+    pub const CC: u64 = 0x14;
+    pub const CSTS: u64 = 0x1c;
+    pub const AQA: u64 = 0x24;
+    pub const ASQ: u64 = 0x28;
+    pub const ASQ_HIGH: u64 = 0x2c;
+    pub const ACQ: u64 = 0x30;
+    pub const ACQ_HIGH: u64 = 0x34;
+    pub const DOORBELLS: u64 = 0x1000;
+
+    pub const CC_ENABLE: u32 = 1;
+    /// Command set, page size and arbitration, for each of which only 0 is supported.
+    pub const CC_CHOICES: u32 = 0x3ff0;
+    pub const CC_SHUTDOWN: u32 = 3 << 14;
+    /// 64-byte submission and 16-byte completion entries.
+    pub const CC_ENTRY_SIZES: u32 = 6 << 16 | 4 << 20;
+
+    pub const CSTS_READY: u32 = 1;
+    pub const CSTS_FATAL: u32 = 1 << 1;
+    pub const CSTS_SHUTTING_DOWN: u32 = 1 << 2;
+    pub const CSTS_SHUT_DOWN: u32 = 2 << 2;
+
+    /// Where a submission queue's tail lies among the doorbells, and in the shadow buffers.
+    pub const fn tail_doorbell(queue: u16) -> u64 {
+        queue as u64 * 8
+    }
+
+    /// The same for a completion queue's head.
+    pub const fn head_doorbell(queue: u16) -> u64 {
+        tail_doorbell(queue) + 4
+    }
+}
+
+/// Admin opcodes (5).
+pub mod admin {
+    pub const DELETE_SQ: u8 = 0x00;
+    pub const CREATE_SQ: u8 = 0x01;
+    pub const GET_LOG_PAGE: u8 = 0x02;
+    pub const DELETE_CQ: u8 = 0x04;
+    pub const CREATE_CQ: u8 = 0x05;
+    pub const IDENTIFY: u8 = 0x06;
+    pub const ABORT: u8 = 0x08;
+    pub const SET_FEATURES: u8 = 0x09;
+    pub const GET_FEATURES: u8 = 0x0a;
+    pub const ASYNC_EVENT_REQUEST: u8 = 0x0c;
+    pub const DOORBELL_BUFFER_CONFIG: u8 = 0x7c;
+}
+
+/// I/O opcodes (6).
+pub mod io {
+    pub const FLUSH: u8 = 0x00;
+    pub const WRITE: u8 = 0x01;
+    pub const READ: u8 = 0x02;
+    pub const DATASET_MANAGEMENT: u8 = 0x09;
+
+    /// In dword 11 of Dataset Management.
+    pub const DEALLOCATE: u32 = 1 << 2;
+}
+
+/// What Identify returns (5.15).
+pub mod identify {
+    pub const NAMESPACE: u8 = 0;
+    pub const CONTROLLER: u8 = 1;
+    pub const ACTIVE_NAMESPACES: u8 = 2;
+    pub const NAMESPACE_IDS: u8 = 3;
+}
+
+/// Log pages (5.14).
+pub mod log_page {
+    pub const ERRORS: u8 = 0x01;
+    pub const HEALTH: u8 = 0x02;
+    pub const FIRMWARE_SLOTS: u8 = 0x03;
+    pub const CHANGED_NAMESPACES: u8 = 0x04;
+    pub const EFFECTS: u8 = 0x05;
+}
+
+/// Features (5.21).
+pub mod feature {
+    pub const ARBITRATION: u8 = 0x01;
+    pub const POWER_MANAGEMENT: u8 = 0x02;
+    pub const TEMPERATURE_THRESHOLD: u8 = 0x04;
+    pub const ERROR_RECOVERY: u8 = 0x05;
+    pub const NUMBER_OF_QUEUES: u8 = 0x07;
+    pub const INTERRUPT_COALESCING: u8 = 0x08;
+    pub const INTERRUPT_VECTOR: u8 = 0x09;
+    pub const WRITE_ATOMICITY: u8 = 0x0a;
+    pub const ASYNC_EVENTS: u8 = 0x0b;
+
+    /// In Error Recovery: reading an unwritten block is an error.
+    pub const DULBE: u32 = 1 << 16;
+}
+
+/// A command (4.2).
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct SubmissionEntry {
+    pub opcode: u8,
+    /// Fused operation in bits 1:0, SGL use in bits 7:6.
+    pub flags: u8,
+    pub id: U16,
+    pub namespace: U32,
+    pub reserved: U64,
+    pub metadata: U64,
+    pub prp1: U64,
+    pub prp2: U64,
+    /// Dwords 10 to 15.
+    pub dwords: [U32; 6],
+}
+
+impl SubmissionEntry {
+    /// Command dword `number`, from 10 to 15.
+    pub fn dword(&self, number: usize) -> u32 {
+        self.dwords[number - 10].get()
+    }
+
+    /// The low and high halves of a dword.
+    pub fn halves(&self, number: usize) -> (u16, u16) {
+        (self.dword(number) as u16, (self.dword(number) >> 16) as u16)
+    }
+
+    /// Dword `number` and the next as one value.
+    pub fn qword(&self, number: usize) -> u64 {
+        u64::from(self.dword(number)) | u64::from(self.dword(number + 1)) << 32
+    }
+}
+
+/// A completion (4.6).
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct CompletionEntry {
+    pub result: U64,
+    pub sq_head: U16,
+    pub sq: U16,
+    pub id: U16,
+    /// The status, above the phase bit.
+    pub status: U16,
+}
+
+impl CompletionEntry {
+    /// The offset of the dword that holds the phase bit.
+    pub const LAST_DWORD: usize = 12;
+    pub const PHASE: u32 = 1 << 16;
+}
+
+/// One range of Dataset Management (6.7).
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct DatasetRange {
+    pub attributes: U32,
+    pub blocks: U32,
+    pub start: U64,
+}
+
+/// What an Asynchronous Event Request completes with (5.2).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct AsyncEvent {
+    pub kind: u8,
+    pub info: u8,
+    /// The log page that tells more. Reading it clears the event.
+    pub log_page: u8,
+}
+
+impl AsyncEvent {
+    pub const NO_SUCH_DOORBELL: Self = Self::new(0, 0, log_page::ERRORS);
+    pub const BAD_DOORBELL_VALUE: Self = Self::new(0, 1, log_page::ERRORS);
+    pub const TEMPERATURE: Self = Self::new(1, 1, log_page::HEALTH);
+
+    pub const fn new(kind: u8, info: u8, log_page: u8) -> Self {
+        Self {
+            kind,
+            info,
+            log_page,
+        }
+    }
+
+    pub fn result(self) -> u64 {
+        u32::from_le_bytes([self.kind, self.info, self.log_page, 0]).into()
+    }
+}
+
+const _: () = assert!(size_of::<SubmissionEntry>() == 64 && size_of::<CompletionEntry>() == 16);

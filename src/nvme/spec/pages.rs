@@ -1,0 +1,140 @@
+//! Identify data and log pages. Fields keep the specification's abbreviations, and a gap that
+//! this controller leaves zero is named for its offset.
+
+use std::mem::offset_of;
+
+use zerocopy::little_endian::{U16, U32, U64, U128};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+/// Identify Controller (5.15).
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct IdentifyController {
+    pub vid: U16,
+    pub ssvid: U16,
+    pub sn: [u8; 20],
+    pub mn: [u8; 40],
+    pub fr: [u8; 8],
+    _72: [u8; 5],
+    pub mdts: u8,
+    pub cntlid: U16,
+    pub ver: U32,
+    _84: [u8; 8],
+    pub oaes: U32,
+    _96: [u8; 160],
+    pub oacs: U16,
+    pub acl: u8,
+    pub aerl: u8,
+    pub frmw: u8,
+    pub lpa: u8,
+    pub elpe: u8,
+    _263: [u8; 3],
+    pub wctemp: U16,
+    pub cctemp: U16,
+    _270: [u8; 242],
+    pub sqes: u8,
+    pub cqes: u8,
+    pub maxcmd: U16,
+    pub nn: U32,
+    pub oncs: U16,
+    _522: [u8; 3],
+    pub vwc: u8,
+    _526: [u8; 242],
+    pub subnqn: [u8; 256],
+    _1024: [u8; 3072],
+}
+
+/// Identify Namespace (5.15).
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct IdentifyNamespace {
+    pub nsze: U64,
+    pub ncap: U64,
+    pub nuse: U64,
+    pub nsfeat: u8,
+    pub nlbaf: u8,
+    pub flbas: u8,
+    pub mc: u8,
+    _28: [u8; 5],
+    pub dlfeat: u8,
+    _34: [u8; 94],
+    pub lbaf: [LbaFormat; 16],
+    _192: [u8; 192],
+    pub vendor: [u8; 3712],
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct LbaFormat {
+    pub ms: U16,
+    pub lbads: u8,
+    pub rp: u8,
+}
+
+/// An entry of the Error Information log (5.14.1.1).
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct ErrorEntry {
+    pub count: U64,
+    pub sq: U16,
+    pub id: U16,
+    pub status: U16,
+    pub location: U16,
+    pub lba: U64,
+    pub namespace: U32,
+    _28: [u8; 36],
+}
+
+/// The SMART / Health Information log (5.14.1.2).
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct HealthLog {
+    pub critical_warning: u8,
+    pub temperature: U16,
+    pub available_spare: u8,
+    pub spare_threshold: u8,
+    pub percentage_used: u8,
+    _6: [u8; 26],
+    pub data_units_read: U128,
+    pub data_units_written: U128,
+    pub read_commands: U128,
+    pub write_commands: U128,
+    _96: [u8; 32],
+    pub power_on_hours: U128,
+    _144: [u8; 16],
+    pub media_errors: U128,
+    pub error_entries: U128,
+    _192: [u8; 320],
+}
+
+/// The Firmware Slot Information log (5.14.1.3).
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct FirmwareLog {
+    pub active_slot: u8,
+    _1: [u8; 7],
+    pub revisions: [[u8; 8]; 7],
+    _64: [u8; 448],
+}
+
+/// The Commands Supported and Effects log (5.14.1.5).
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct EffectsLog {
+    pub admin: [U32; 256],
+    pub io: [U32; 256],
+    _2048: [u8; 2048],
+}
+
+impl EffectsLog {
+    pub const SUPPORTED: u32 = 1;
+    pub const CHANGES_BLOCKS: u32 = 1 << 1;
+}
+
+const _: () = {
+    assert!(size_of::<IdentifyController>() == 4096 && offset_of!(IdentifyController, nn) == 516);
+    assert!(size_of::<IdentifyNamespace>() == 4096 && offset_of!(IdentifyNamespace, lbaf) == 128);
+    assert!(size_of::<HealthLog>() == 512 && offset_of!(HealthLog, media_errors) == 160);
+    assert!(size_of::<ErrorEntry>() == 64 && size_of::<FirmwareLog>() == 512);
+    assert!(size_of::<EffectsLog>() == 4096);
+};

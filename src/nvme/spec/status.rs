@@ -1,0 +1,70 @@
+//! Status codes (NVMe 4.6.1, OCSSD 2.0).
+
+use std::fmt;
+
+/// The status of a completed command as Linux prints it: the code in bits 7:0, its type in bits
+/// 10:8, and Do Not Retry in bit 14.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Status(pub u16);
+
+macro_rules! statuses {
+    ($($name:ident = $value:literal, $text:literal;)*) => {
+        impl Status {
+            $(#[doc = concat!($text, ".")] pub const $name: Self = Self($value);)*
+
+            fn name(self) -> Option<&'static str> {
+                match self {
+                    $(Self::$name => Some($text),)*
+                    _ => None,
+                }
+            }
+        }
+    };
+}
+
+// Nearly all carry Do Not Retry: Linux resubmits a command five times without it, and pblk
+// compares statuses as whole words.
+statuses! {
+    SUCCESS = 0x0000, "Success";
+    INVALID_OPCODE = 0x4001, "Invalid Command Opcode";
+    INVALID_FIELD = 0x4002, "Invalid Field in Command";
+    DATA_TRANSFER_ERROR = 0x4004, "Data Transfer Error";
+    INTERNAL_ERROR = 0x4006, "Internal Error";
+    ABORT_REQUESTED = 0x0007, "Command Abort Requested";
+    INVALID_NAMESPACE = 0x400b, "Invalid Namespace or Format";
+    COMMAND_SEQUENCE_ERROR = 0x400c, "Command Sequence Error";
+    PRP_OFFSET_INVALID = 0x4013, "PRP Offset Invalid";
+    LBA_OUT_OF_RANGE = 0x4080, "LBA Out of Range";
+    COMPLETION_QUEUE_INVALID = 0x4100, "Completion Queue Invalid";
+    INVALID_QUEUE_ID = 0x4101, "Invalid Queue Identifier";
+    INVALID_QUEUE_SIZE = 0x4102, "Invalid Queue Size";
+    ASYNC_EVENT_LIMIT = 0x4105, "Asynchronous Event Request Limit Exceeded";
+    INVALID_INTERRUPT_VECTOR = 0x4108, "Invalid Interrupt Vector";
+    INVALID_LOG_PAGE = 0x4109, "Invalid Log Page";
+    INVALID_QUEUE_DELETION = 0x410c, "Invalid Queue Deletion";
+    FEATURE_NOT_SAVEABLE = 0x410d, "Feature Identifier Not Saveable";
+    WRITE_FAULT = 0x4280, "Write Fault";
+    UNRECOVERED_READ = 0x4281, "Unrecovered Read Error";
+    UNWRITTEN_BLOCK = 0x4287, "Deallocated or Unwritten Logical Block";
+    OFFLINE_CHUNK = 0x42c0, "Offline Chunk";
+    INVALID_RESET = 0x42c1, "Invalid Reset";
+    HIGH_ECC = 0x42d0, "High ECC";
+    WRITE_NEXT_UNIT = 0x42f0, "Write Next Unit";
+    CHUNK_EARLY_CLOSE = 0x42f1, "Chunk Early Close";
+    OUT_OF_ORDER_WRITE = 0x42f2, "Out of Order Write";
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.name() {
+            Some(name) => write!(f, "{name} ({:#06x})", self.0),
+            None => write!(f, "status {:#06x}", self.0),
+        }
+    }
+}
+
+impl fmt::Debug for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
