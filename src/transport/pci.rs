@@ -1,0 +1,169 @@
+//! The controller as a PCI Express function: configuration space and BAR 0.
+
+use crate::Time;
+use crate::memory::AddressSpace;
+use crate::nvme::{BitSet, Controller, DEVICE_ID, VECTORS, VENDOR_ID};
+
+pub const CONFIG_SIZE: usize = 4096;
+pub const BAR_SIZE: usize = 0x4000;
+const MSIX_TABLE: usize = 0x2000;
+const MSIX_PENDING: usize = 0x3000;
+const MSIX_TABLE_DWORDS: usize = VECTORS as usize * 4;
+
+const COMMAND: usize = 0x04;
+const COMMAND_BUS_MASTER: u16 = 1 << 2;
+const COMMAND_NO_INTX: u16 = 1 << 10;
+const STATUS: usize = 0x06;
+const STATUS_INTERRUPT: u8 = 1 << 3;
+const POWER_CAPABILITY: usize = 0x40;
+const MSIX_CAPABILITY: usize = 0x50;
+const MSIX_CONTROL: usize = MSIX_CAPABILITY + 2;
+const MSIX_ENABLE: u16 = 1 << 15;
+const EXPRESS_CAPABILITY: usize = 0x60;
+const DEVICE_CONTROL: usize = EXPRESS_CAPABILITY + 8;
+const DEVICE_CONTROL_RESET: u16 = 1 << 15;
+
+const IDS: u32 = (DEVICE_ID as u32) << 16 | VENDOR_ID as u32;
+
+/// The dwords of configuration space that are not zero for good: offset, value after a reset,
+/// writable bits.
+const LAYOUT: &[(usize, u32, u32)] = &[
+    (0x00, IDS, 0),
+    // Has capabilities. Memory, bus master, error reporting and INTx can be switched.
+    (COMMAND, 0x0010_0000, 0x0546),
+    // Mass storage, non-volatile memory, NVM Express; revision 2.
+    (0x08, 0x0108_0202, 0),
+    (0x0c, 0, 0xff),
+    // BAR 0 is 64-bit memory.
+    (0x10, 0b100, !(BAR_SIZE as u32 - 1)),
+    (0x14, 0, u32::MAX),
+    (0x2c, IDS, 0),
+    (0x34, POWER_CAPABILITY as u32, 0),
+    // Pin A.
+    (0x3c, 0x0100, 0xff),
+    // Version 3. Leaving D3 does not reset the function.
+    (POWER_CAPABILITY, header(0x01, MSIX_CAPABILITY, 3), 0),
+    (POWER_CAPABILITY + 4, 1 << 3, 0b11),
+    (
+        MSIX_CAPABILITY,
+        header(0x11, EXPRESS_CAPABILITY, VECTORS - 1),
+        0xc000_0000,
+    ),
+    (MSIX_CAPABILITY + 4, MSIX_TABLE as u32, 0),
+    (MSIX_CAPABILITY + 8, MSIX_PENDING as u32, 0),
+    // A version 2 endpoint with function-level reset, on four 8 GT/s lanes.
+    (EXPRESS_CAPABILITY, header(0x10, 0, 2), 0),
+    (EXPRESS_CAPABILITY + 4, 1 << 28 | 1 << 15, 0),
+    (DEVICE_CONTROL, 0x2810, 0xffff),
+    (EXPRESS_CAPABILITY + 12, 0x43, 0),
+    (EXPRESS_CAPABILITY + 16, 0x43 << 16, 0xcb),
+];
+
+const fn header(id: u8, next: usize, first_word: u16) -> u32 {
+    (first_word as u32) << 16 | (next as u32) << 8 | id as u32
+}
+
+/// An NVMe controller on a bus. Accesses must lie within [`CONFIG_SIZE`] and [`BAR_SIZE`].
+pub struct Function {
+    pub controller: Controller,
+    pub memory: AddressSpace,
+    config: [u8; CONFIG_SIZE],
+    /// Only stored: the VMM routes and masks the vectors.
+    msix_table: [u32; MSIX_TABLE_DWORDS],
+}
+
+impl Function {
+    pub fn new(controller: Controller) -> Self {
+        let mut function = Self {
+            controller,
+            memory: AddressSpace::default(),
+            config: [0; CONFIG_SIZE],
+            msix_table: [0; MSIX_TABLE_DWORDS],
+        };
+        function.reset();
+        function
+    }
+
+    pub fn reset(&mut self) {
+        for &(offset, value, _) in LAYOUT {
+            self.config[offset..offset + 4].copy_from_slice(&value.to_le_bytes());
+        }
+        // Each vector starts masked.
+        self.msix_table = std::array::from_fn(|dword| u32::from(dword % 4 == 3));
+        self.controller.reset();
+        self.controller.set_pin_based(true);
+    }
+
+    fn is_set(&self, offset: usize, bit: u16) -> bool {
+        u16::from_le_bytes([self.config[offset], self.config[offset + 1]]) & bit != 0
+    }
+
+    pub fn read_config(&mut self, offset: usize, bytes: &mut [u8]) {
+        self.config[STATUS] &= !STATUS_INTERRUPT;
+        if self.controller.pin_asserted() {
+            self.config[STATUS] |= STATUS_INTERRUPT;
+        }
+        bytes.copy_from_slice(&self.config[offset..offset + bytes.len()]);
+    }
+
+    pub fn write_config(&mut self, offset: usize, bytes: &[u8]) {
+        for (offset, byte) in (offset..).zip(bytes) {
+            if let Some((.., writable)) = LAYOUT.iter().find(|field| field.0 == offset & !3) {
+                let writable = writable.to_le_bytes()[offset % 4];
+                self.config[offset] = self.config[offset] & !writable | byte & writable;
+            }
+        }
+        if self.is_set(DEVICE_CONTROL, DEVICE_CONTROL_RESET) {
+            self.reset();
+        }
+        let msix = self.is_set(MSIX_CONTROL, MSIX_ENABLE);
+        self.controller.set_pin_based(!msix);
+    }
+
+    pub fn read_bar(&self, offset: usize, bytes: &mut [u8]) {
+        for (offset, byte) in (offset..).zip(bytes) {
+            let dword = match offset.checked_sub(MSIX_TABLE) {
+                None => self.controller.read_register(offset as u64 & !3),
+                Some(inside) => self.msix_table.get(inside / 4).copied().unwrap_or(0),
+            };
+            *byte = dword.to_le_bytes()[offset % 4];
+        }
+    }
+
+    /// Anything but whole, aligned dwords is ignored, as NVMe allows.
+    pub fn write_bar(&mut self, now: Time, offset: usize, bytes: &[u8]) {
+        if !offset.is_multiple_of(4) {
+            return;
+        }
+        for (offset, &dword) in (offset..).step_by(4).zip(bytes.as_chunks().0) {
+            let value = u32::from_le_bytes(dword);
+            if offset < MSIX_TABLE {
+                self.controller.write_register(now, offset as u64, value);
+            } else if let Some(stored) = self.msix_table.get_mut((offset - MSIX_TABLE) / 4) {
+                *stored = value;
+            }
+        }
+    }
+
+    /// Runs the controller at the time that `clock` gives once the doorbells have been read.
+    /// Tells whether it did anything, and which MSI-X vectors to raise.
+    pub fn run(&mut self, clock: impl FnOnce() -> Time) -> (bool, BitSet) {
+        if !self.is_set(COMMAND, COMMAND_BUS_MASTER) {
+            return (self.controller.advance(clock()), BitSet::default());
+        }
+        self.controller.read_doorbells(&self.memory);
+        let progress = self.controller.run(clock(), &self.memory);
+        let msix = self.is_set(MSIX_CONTROL, MSIX_ENABLE);
+        let vectors = Some(progress.vectors).filter(|_| msix);
+        (progress.busy, vectors.unwrap_or_default())
+    }
+
+    /// See [`Controller::request_doorbells`].
+    pub fn request_doorbells(&mut self) -> bool {
+        !self.is_set(COMMAND, COMMAND_BUS_MASTER) || self.controller.request_doorbells(&self.memory)
+    }
+
+    pub fn intx_asserted(&self) -> bool {
+        !self.is_set(COMMAND, COMMAND_NO_INTX) && self.controller.pin_asserted()
+    }
+}

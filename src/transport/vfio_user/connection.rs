@@ -1,0 +1,145 @@
+//! Cuts a non-blocking stream into messages, however it arrives, in bounded memory.
+
+use std::io::{self, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::unix::net::UnixStream;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, SendFlags, recvmsg, send,
+};
+use zerocopy::FromBytes;
+
+use super::protocol::{Header, MAX_FDS, MAX_MESSAGE};
+
+/// Why a connection cannot go on.
+#[derive(Debug, thiserror::Error)]
+pub enum ConnectionError {
+    #[error("it has left")]
+    Closed,
+    #[error("it announced a message of {0} bytes, where 16 to {MAX_MESSAGE} are possible")]
+    BadSize(u32),
+    #[error("it sent more than {MAX_FDS} descriptors with a message")]
+    TooManyFds,
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+impl From<Errno> for ConnectionError {
+    fn from(errno: Errno) -> Self {
+        match errno {
+            Errno::PIPE | Errno::CONNRESET => Self::Closed,
+            _ => Self::Io(errno.into()),
+        }
+    }
+}
+
+pub struct Message<'a> {
+    pub header: Header,
+    pub body: &'a [u8],
+    pub fds: Vec<OwnedFd>,
+}
+
+pub struct Connection {
+    stream: UnixStream,
+    input: Box<[u8]>,
+    /// The part of `input` that is received and not yet handed out.
+    start: usize,
+    end: usize,
+    /// Each with the end of the read that brought it. A read stops after the bytes that were sent
+    /// with descriptors, so they belong to the message in which it ends.
+    fds: Vec<(usize, OwnedFd)>,
+    /// What is still to be sent of one reply.
+    output: Vec<u8>,
+}
+
+impl Connection {
+    pub fn new(stream: UnixStream) -> io::Result<Self> {
+        stream.set_nonblocking(true)?;
+        Ok(Self {
+            stream,
+            input: vec![0; MAX_MESSAGE].into(),
+            start: 0,
+            end: 0,
+            fds: Vec::new(),
+            output: Vec::new(),
+        })
+    }
+
+    pub fn peer_has_left(&self) -> bool {
+        let mut stream = [PollFd::new(&self.stream, PollFlags::RDHUP)];
+        poll(&mut stream, Some(&Timespec::default())) == Ok(1)
+    }
+
+    /// Whether a reply is waiting for the peer to make room.
+    pub fn is_sending(&self) -> bool {
+        !self.output.is_empty()
+    }
+
+    /// Reads once, unless earlier messages are still held up behind a reply.
+    pub fn receive(&mut self) -> Result<(), ConnectionError> {
+        if self.is_sending() {
+            return Ok(());
+        }
+        if self.fds.len() > MAX_FDS {
+            return Err(ConnectionError::TooManyFds);
+        }
+        self.input.copy_within(self.start..self.end, 0);
+        self.fds.iter_mut().for_each(|(at, _)| *at -= self.start);
+        (self.start, self.end) = (0, self.end - self.start);
+
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_FDS))];
+        let mut control = RecvAncillaryBuffer::new(&mut space);
+        let room = &mut [IoSliceMut::new(&mut self.input[self.end..])];
+        let received = match recvmsg(&self.stream, room, &mut control, RecvFlags::CMSG_CLOEXEC) {
+            Err(Errno::AGAIN | Errno::INTR) => return Ok(()),
+            other => other?,
+        };
+        if received.bytes == 0 {
+            return Err(ConnectionError::Closed);
+        }
+        if received.flags.contains(ReturnFlags::CTRUNC) {
+            return Err(ConnectionError::TooManyFds);
+        }
+        self.end += received.bytes;
+        for message in control.drain() {
+            if let RecvAncillaryMessage::ScmRights(fds) = message {
+                self.fds.extend(fds.map(|fd| (self.end, fd)));
+            }
+        }
+        Ok(())
+    }
+
+    /// Sends the last reply. If all of it went, returns the next whole message and an empty
+    /// buffer for the reply to that.
+    pub fn next_message(&mut self) -> Result<Option<(Message<'_>, &mut Vec<u8>)>, ConnectionError> {
+        while self.is_sending() {
+            match send(&self.stream, &self.output, SendFlags::NOSIGNAL) {
+                Err(Errno::AGAIN | Errno::INTR) => return Ok(None),
+                sent => self.output.drain(..sent?),
+            };
+        }
+        let Ok((header, rest)) = Header::read_from_prefix(&self.input[self.start..self.end]) else {
+            return Ok(None);
+        };
+        let size = header.size as usize;
+        if !(size_of::<Header>()..=MAX_MESSAGE).contains(&size) {
+            return Err(ConnectionError::BadSize(header.size));
+        }
+        let Some(body) = rest.get(..size - size_of::<Header>()) else {
+            return Ok(None);
+        };
+        self.start += size;
+        let count = self.fds.partition_point(|&(at, _)| at <= self.start);
+        let fds = self.fds.drain(..count).map(|(_, fd)| fd).collect();
+        Ok(Some((Message { header, body, fds }, &mut self.output)))
+    }
+}
+
+impl AsRawFd for Connection {
+    fn as_raw_fd(&self) -> RawFd {
+        self.stream.as_raw_fd()
+    }
+}
