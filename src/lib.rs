@@ -2,14 +2,22 @@
 
 #[doc(hidden)]
 pub mod cli;
+pub mod host;
 
 mod buffers;
+mod daemon;
 mod harness;
 mod image;
 mod input;
+mod memory;
 mod nand;
+mod nvme;
 mod profile;
 mod throttle;
 mod time;
+mod transport;
 
+pub use input::InputError;
+pub use nand::ChunkState;
+pub use profile::{ChunkAddr, Profile, SECTOR_BYTES, SectorAddr};
 pub use time::{Time, Timing};

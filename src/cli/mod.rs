@@ -4,9 +4,11 @@ mod age;
 mod check;
 mod clone;
 mod create;
+mod drive_options;
 mod info;
 mod profiles;
 mod qemu_args;
+mod serve;
 mod setup;
 mod test;
 mod vm;
@@ -38,6 +40,7 @@ enum Command {
     Setup(setup::Args),
     Vm(vm::Args),
     Test(test::Args),
+    Serve(serve::Args),
 }
 
 impl Command {
@@ -57,6 +60,7 @@ impl Command {
             Self::Setup(args) => setup::run(args),
             Self::Vm(args) => vm::run(args),
             Self::Test(args) => test::run(args),
+            Self::Serve(args) => serve::run(args),
         }
     }
 }

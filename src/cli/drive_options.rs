@@ -1,0 +1,56 @@
+//! The options of every subcommand that runs a drive.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use clap::ValueEnum;
+
+use crate::Timing;
+use crate::image::Access;
+use crate::nand::Nand;
+
+/// What the guest sees of the NAND.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum View {
+    /// The chunks themselves, under the NAND's rules
+    OpenChannel,
+}
+
+#[derive(Clone, Debug, Default, clap::Args)]
+#[command(next_help_heading = "Drive options")]
+pub struct DriveOptions {
+    /// What the guest sees [default: open-channel]
+    #[arg(long)]
+    pub view: Option<View>,
+    /// How long the NAND takes: real, off, or a slowdown such as 10x [default: real]
+    #[arg(long, value_name = "real|off|<N>x")]
+    pub timing: Option<Timing>,
+    /// Complete a write or a reset only once it is on the host's disk
+    #[arg(long)]
+    pub sync: bool,
+}
+
+impl DriveOptions {
+    /// The options that were given, as arguments for `ocssd serve`.
+    pub fn to_args(&self) -> Vec<OsString> {
+        let mut args = Vec::new();
+        if let Some(view) = self.view.and_then(|view| view.to_possible_value()) {
+            args.push(format!("--view={}", view.get_name()).into());
+        }
+        if let Some(timing) = self.timing {
+            args.push(format!("--timing={timing}").into());
+        }
+        if self.sync {
+            args.push("--sync".into());
+        }
+        args
+    }
+
+    /// Opens and locks an image, set up as these options say.
+    pub fn open(&self, image: &Path) -> anyhow::Result<Nand> {
+        let mut nand = Nand::open(image, Access::Write)?;
+        nand.set_timing(self.timing.unwrap_or_default());
+        nand.set_sync(self.sync);
+        Ok(nand)
+    }
+}

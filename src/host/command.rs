@@ -1,0 +1,264 @@
+//! Commands, before they are sent.
+
+use zerocopy::IntoBytes;
+
+use super::Error;
+use super::layout::{IN_BOUNDS, Slot};
+use crate::memory::AddressSpace;
+use crate::nvme::ocssd2::spec::{VECTOR_COPY, VECTOR_READ, VECTOR_RESET, VECTOR_WRITE};
+use crate::nvme::spec::{PAGE_SIZE, SubmissionEntry, io};
+use crate::nvme::{MAX_TRANSFER, NAMESPACE_ID};
+use crate::profile::SECTOR_BYTES;
+
+/// A command to [`submit`](super::Host::submit) or [`execute`](super::Host::execute). The driver
+/// checks only what it needs to send it, so that a test can break any of the drive's rules.
+#[derive(Clone, Copy, Debug)]
+#[must_use]
+pub struct Command<'a> {
+    pub(super) is_admin: bool,
+    entry: SubmissionEntry,
+    /// For dwords 10 and 14.
+    lists: [Option<&'a [u64]>; 2],
+    /// For the low half of dword 12.
+    sectors: Option<usize>,
+    data: Transfer<'a>,
+    metadata: Transfer<'a>,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Transfer<'a> {
+    Send(&'a [u8]),
+    Receive(usize),
+    /// As many sectors' metadata.
+    ReceiveFor(usize),
+}
+
+const NOTHING: Transfer<'_> = Transfer::Receive(0);
+
+/// How many bytes the drive may have written to a command's buffers.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Received {
+    pub data: usize,
+    pub metadata: usize,
+}
+
+impl<'a> Command<'a> {
+    /// Any I/O command, for the namespace and with all its dwords zero.
+    pub fn io(opcode: u8) -> Self {
+        Self {
+            is_admin: false,
+            entry: SubmissionEntry {
+                opcode,
+                namespace: NAMESPACE_ID.into(),
+                ..SubmissionEntry::default()
+            },
+            lists: [None; 2],
+            sectors: None,
+            data: NOTHING,
+            metadata: NOTHING,
+        }
+    }
+
+    /// Any admin command, likewise.
+    pub fn admin(opcode: u8) -> Self {
+        Self {
+            is_admin: true,
+            ..Self::io(opcode)
+        }
+    }
+
+    /// Reads consecutive sectors, with their metadata.
+    pub fn read(lba: u64, sectors: usize) -> Self {
+        Self::io(io::READ).qword(10, lba).reading(sectors)
+    }
+
+    /// Writes consecutive sectors.
+    pub fn write(lba: u64, data: &'a [u8]) -> Self {
+        Self {
+            sectors: Some(data.len().div_ceil(SECTOR_BYTES)),
+            ..Self::io(io::WRITE).qword(10, lba).send(data)
+        }
+    }
+
+    /// Reads sectors from anywhere, with their metadata.
+    pub fn vector_read(lbas: &'a [u64]) -> Self {
+        Self::io(VECTOR_READ).addresses(lbas).reading(lbas.len())
+    }
+
+    /// Writes a sector of `data` to each address.
+    pub fn vector_write(lbas: &'a [u64], data: &'a [u8]) -> Self {
+        Self::io(VECTOR_WRITE).addresses(lbas).send(data)
+    }
+
+    /// Resets the chunks that start at these addresses.
+    pub fn vector_reset(lbas: &'a [u64]) -> Self {
+        Self::io(VECTOR_RESET).addresses(lbas)
+    }
+
+    /// Copies sectors and their metadata inside the drive.
+    pub fn vector_copy(from: &'a [u64], to: &'a [u64]) -> Self {
+        let mut command = Self::io(VECTOR_COPY).addresses(from);
+        command.lists[1] = Some(to);
+        command
+    }
+
+    /// Puts an address list in dwords 10 and 11, and its length in the low half of dword 12.
+    pub fn addresses(mut self, lbas: &'a [u64]) -> Self {
+        (self.lists[0], self.sectors) = (Some(lbas), Some(lbas.len()));
+        self
+    }
+
+    /// Sets a command dword. A count of sectors or addresses is added to the bits of dword 12.
+    ///
+    /// # Panics
+    ///
+    /// Unless `number` is from 10 to 15.
+    pub fn dword(mut self, number: usize, value: u32) -> Self {
+        assert!((10..=15).contains(&number), "there is no dword {number}");
+        self.entry.dwords[number - 10] = value.into();
+        self
+    }
+
+    /// Sets the namespace ID.
+    pub fn namespace(mut self, id: u32) -> Self {
+        self.entry.namespace = id.into();
+        self
+    }
+
+    /// Passes `data` to the drive.
+    pub fn send(mut self, data: &'a [u8]) -> Self {
+        self.data = Transfer::Send(data);
+        self
+    }
+
+    /// Passes `metadata` to the drive. If it is empty, the metadata pointer is zero.
+    pub fn send_metadata(mut self, metadata: &'a [u8]) -> Self {
+        self.metadata = Transfer::Send(metadata);
+        self
+    }
+
+    /// Makes room for `bytes` of data from the drive.
+    pub fn receive(mut self, bytes: usize) -> Self {
+        self.data = Transfer::Receive(bytes);
+        self
+    }
+
+    /// Makes room for `bytes` of metadata from the drive. With none, the metadata pointer is zero.
+    pub fn receive_metadata(mut self, bytes: usize) -> Self {
+        self.metadata = Transfer::Receive(bytes);
+        self
+    }
+
+    pub(super) fn qword(self, number: usize, value: u64) -> Self {
+        (self.dword(number, value as u32)).dword(number + 1, (value >> 32) as u32)
+    }
+
+    pub(super) fn prps(mut self, first: u64, second: u64) -> Self {
+        (self.entry.prp1, self.entry.prp2) = (first.into(), second.into());
+        self
+    }
+
+    fn reading(mut self, sectors: usize) -> Self {
+        (self.sectors, self.metadata) = (Some(sectors), Transfer::ReceiveFor(sectors));
+        self.receive(sectors.saturating_mul(SECTOR_BYTES))
+    }
+
+    /// Fills the buffers of `slot`, and returns an entry that points to them.
+    pub(super) fn place(
+        &self,
+        slot: Slot,
+        metadata_bytes: usize,
+        memory: &AddressSpace,
+    ) -> Result<(SubmissionEntry, Received), Error> {
+        let [data, metadata] = [self.data, self.metadata].map(|transfer| match transfer {
+            Transfer::Send(bytes) => bytes.len(),
+            Transfer::Receive(bytes) => bytes,
+            Transfer::ReceiveFor(sectors) => sectors.saturating_mul(metadata_bytes),
+        });
+        self.check(data, metadata, metadata_bytes)
+            .map_err(Error::BadCommand)?;
+
+        let put = |address, bytes: &[u8]| memory.write(address, bytes).expect(IN_BOUNDS);
+        let mut placed = *self;
+        for (which, list) in self.lists.iter().enumerate() {
+            let field = match list {
+                None => continue,
+                Some([only]) => *only,
+                Some(list) => {
+                    put_words(memory, slot.address_list(which), list.iter().copied());
+                    slot.address_list(which)
+                }
+            };
+            placed = placed.qword(10 + 4 * which, field);
+        }
+        if let Some(sectors) = self.sectors {
+            placed = placed.dword(12, self.entry.dword(12) | (sectors - 1) as u32);
+        }
+        if data > 0 {
+            placed = placed.prps(slot.data(), second_prp(slot, data, memory));
+        }
+        if metadata > 0 {
+            placed.entry.metadata = slot.metadata().into();
+        }
+        placed.entry.id = slot.0.into();
+
+        let fill = |transfer, address, len| match transfer {
+            Transfer::Send(bytes) => {
+                put(address, bytes);
+                0
+            }
+            _ => len,
+        };
+        let received = Received {
+            data: fill(self.data, slot.data(), data),
+            metadata: fill(self.metadata, slot.metadata(), metadata),
+        };
+        Ok((placed.entry, received))
+    }
+
+    /// Refuses what would not fit a slot, or would send the drive a slot's earlier contents.
+    fn check(&self, data: usize, metadata: usize, metadata_bytes: usize) -> Result<(), String> {
+        let within = |what, count, least, most| match (least..=most).contains(&count) {
+            true => Ok(()),
+            false if least == most => Err(format!("it has {count} {what}, and needs {most}")),
+            false => Err(format!(
+                "it has {count} {what}, and needs {least} to {most}"
+            )),
+        };
+        within("bytes of data", data, 0, MAX_TRANSFER)?;
+        within("bytes of metadata", metadata, 0, Slot::MAX_METADATA)?;
+        let Some(sectors) = self.sectors else {
+            return Ok(());
+        };
+        let exactly = |what, count, needed| within(what, count, needed, needed);
+        within("sectors", sectors, 1, Slot::MAX_LIST_ENTRIES)?;
+        if let Some(destinations) = self.lists[1] {
+            exactly("destinations", destinations.len(), sectors)?;
+        }
+        if matches!(self.data, Transfer::Send(_)) {
+            exactly("bytes of data", data, sectors * SECTOR_BYTES)?;
+        }
+        if matches!(self.metadata, Transfer::Send([_, ..])) {
+            exactly("bytes of metadata", metadata, sectors * metadata_bytes)?;
+        }
+        Ok(())
+    }
+}
+
+fn second_prp(slot: Slot, bytes: usize, memory: &AddressSpace) -> u64 {
+    let page = |index: usize| slot.data() + (index * PAGE_SIZE) as u64;
+    match bytes.div_ceil(PAGE_SIZE) {
+        1 => 0,
+        2 => page(1),
+        pages => {
+            put_words(memory, slot.prp_list(), (1..pages).map(page));
+            slot.prp_list()
+        }
+    }
+}
+
+fn put_words(memory: &AddressSpace, address: u64, words: impl ExactSizeIterator<Item = u64>) {
+    let list = &mut [0; Slot::MAX_LIST_ENTRIES][..words.len()];
+    (list.iter_mut().zip(words)).for_each(|(entry, word)| *entry = word.to_le());
+    memory.write(address, list.as_bytes()).expect(IN_BOUNDS);
+}

@@ -1,0 +1,47 @@
+//! An NVMe driver for tests and benchmarks. It goes through real queues and PRP lists, to a drive
+//! in this process, where time is virtual, or to a daemon's vfio-user socket.
+//!
+//! ```
+//! use ocssd::host::{Command, Host};
+//! use ocssd::{ChunkAddr, Profile, SECTOR_BYTES, Timing};
+//!
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let profile = Profile::load("small", &["defects.factory_bad=0"])?;
+//! let mut host = Host::in_memory(&profile, 1, Timing::REAL)?;
+//! let geometry = host.geometry()?;
+//!
+//! // Helpers wait for their command.
+//! let lbas = geometry.lbas(ChunkAddr::new(0, 0, 0), 0..8);
+//! host.vector_write(&lbas, &[7; 8 * SECTOR_BYTES], &[])?;
+//!
+//! // Or keep many in flight, and see how long each takes.
+//! for lba in &lbas {
+//!     host.submit(&Command::vector_read(&[*lba]))?;
+//! }
+//! while host.in_flight() > 0 {
+//!     let read = host.wait()?;
+//!     assert_eq!(read.data(), [7; SECTOR_BYTES]);
+//!     assert!(read.latency() >= geometry.read.typical);
+//! }
+//! # Ok(())
+//! # }
+//! ```
+
+mod command;
+mod completion;
+mod driver;
+mod error;
+mod helpers;
+mod layout;
+mod link;
+mod ocssd2;
+pub(crate) mod queue;
+mod setup;
+
+pub use self::command::Command;
+pub use self::completion::{CommandId, Completion};
+pub use self::driver::Host;
+pub use self::error::Error;
+pub use self::helpers::Sectors;
+pub use self::ocssd2::{ChunkInfo, DriveGeometry, Latency};
+pub use crate::nvme::spec::Status;

@@ -1,0 +1,144 @@
+//! Attaching to a drive, resetting it and shutting it down.
+
+use std::path::Path;
+use std::time::Duration;
+
+use zerocopy::FromBytes;
+
+use super::driver::{ADMIN, IO};
+use super::layout::{self, EVENT_INDEXES, SHADOW_DOORBELLS};
+use super::link::{Link, Socket};
+use super::{Command, Error, Host};
+use crate::image::Access;
+use crate::nand::Nand;
+use crate::nvme::spec::register::*;
+use crate::nvme::spec::{IdentifyNamespace, admin, identify};
+use crate::nvme::{self, Controller, Namespace};
+use crate::profile::Profile;
+use crate::{Time, Timing};
+
+const STATUS_INTERVAL: Duration = Duration::from_millis(1);
+const STATUS_TIMEOUT: Duration = Duration::from_secs(600);
+
+impl Host {
+    /// Makes a new Open-Channel drive in memory, which runs in virtual time.
+    pub fn in_memory(profile: &Profile, seed: u64, timing: Timing) -> Result<Self, Error> {
+        Self::open_channel(Nand::in_memory(profile, seed), timing)
+    }
+
+    /// Opens and locks an image, as an Open-Channel drive that runs in virtual time.
+    pub fn open(image: impl AsRef<Path>, timing: Timing) -> Result<Self, Error> {
+        let nand = Nand::open(image.as_ref(), Access::Write).map_err(Error::drive)?;
+        Self::open_channel(nand, timing)
+    }
+
+    /// Connects to `ocssd serve --nvme`, as QEMU would. Time is the wall clock's.
+    pub fn connect(socket: impl AsRef<Path>) -> Result<Self, Error> {
+        let (file, memory) = layout::allocate()?;
+        let link = Link::Socket(Socket::connect(socket.as_ref(), &file)?);
+        let mut host = Self::detached(link, memory);
+        host.reset()?;
+        Ok(host)
+    }
+
+    fn open_channel(mut nand: Nand, timing: Timing) -> Result<Self, Error> {
+        nand.set_timing(timing);
+        Self::in_process(nvme::open_channel(nand).map_err(Error::drive)?)
+    }
+
+    /// Drives any namespace in virtual time.
+    pub(crate) fn in_process(namespace: Box<dyn Namespace>) -> Result<Self, Error> {
+        let link = Link::InProcess {
+            controller: Box::new(Controller::new(namespace, 0)),
+            now: Time::ZERO,
+        };
+        let mut host = Self::detached(link, layout::allocate()?.1);
+        host.reset()?;
+        Ok(host)
+    }
+
+    /// Resets the controller and sets it up again. Commands in flight never complete, though they
+    /// may have taken effect, and features return to their defaults.
+    pub fn reset(&mut self) -> Result<(), Error> {
+        self.set(CC, 0)?;
+        self.await_status(CSTS_READY | CSTS_FATAL, 0)?;
+        self.forget_commands();
+
+        let [submissions, completions] = layout::rings(ADMIN);
+        self.set(AQA, u32::from(submissions.entries - 1) * 0x1_0001)?;
+        for (register, ring) in [(ASQ, submissions), (ACQ, completions)] {
+            self.set(register, ring.base as u32)?;
+            self.set(register + 4, (ring.base >> 32) as u32)?;
+        }
+        self.set(CC, CC_ENTRY_SIZES | CC_ENABLE)?;
+        self.await_status(CSTS_READY, CSTS_READY)?;
+        self.create_io_queue()?;
+        self.learn_format()
+    }
+
+    /// Shuts the controller down in order. For a drive in this process, that also saves its
+    /// counters and syncs its image; completed commands are in the image without it.
+    pub fn shut_down(mut self) -> Result<(), Error> {
+        const NORMAL_SHUTDOWN: u32 = 1 << 14;
+        self.set(CC, CC_ENTRY_SIZES | CC_ENABLE | NORMAL_SHUTDOWN)?;
+        self.await_status(CSTS_SHUT_DOWN, CSTS_SHUT_DOWN)?;
+        match &mut self.link {
+            Link::InProcess { controller, .. } => controller.nand().sync().map_err(Error::drive),
+            Link::Socket(_) => Ok(()),
+        }
+    }
+
+    fn set(&mut self, register: u64, value: u32) -> Result<(), Error> {
+        self.link.write_register(register, value, &self.memory)
+    }
+
+    fn await_status(&mut self, mask: u32, wanted: u32) -> Result<(), Error> {
+        let since = self.now();
+        loop {
+            match self.link.read_register(CSTS)? {
+                status if status & mask == wanted => return Ok(()),
+                status if status & !mask & CSTS_FATAL != 0 => return Err(Error::Fatal),
+                _ if self.now() - since > STATUS_TIMEOUT => return Err(Error::Stalled),
+                _ => {
+                    let next = self.now() + STATUS_INTERVAL;
+                    self.link.idle(since, Some(next), &self.memory)?;
+                }
+            }
+        }
+    }
+
+    fn create_io_queue(&mut self) -> Result<(), Error> {
+        const CONTIGUOUS: u32 = 1;
+        const INTERRUPTS: u32 = 1 << 1;
+        let [submissions, completions] = layout::rings(IO);
+        for (opcode, ring, details) in [
+            (admin::CREATE_CQ, completions, INTERRUPTS),
+            (admin::CREATE_SQ, submissions, u32::from(IO) << 16),
+        ] {
+            let create = (Command::admin(opcode).namespace(0).prps(ring.base, 0))
+                .dword(10, u32::from(ring.entries - 1) << 16 | u32::from(IO))
+                .dword(11, details | CONTIGUOUS);
+            self.execute(&create)?.success()?;
+        }
+        // Over a socket, each register write is a round trip.
+        if matches!(self.link, Link::Socket(_)) {
+            let configure = Command::admin(admin::DOORBELL_BUFFER_CONFIG).namespace(0);
+            (self.execute(&configure.prps(SHADOW_DOORBELLS, EVENT_INDEXES))?).success()?;
+            self.shadow_doorbells = true;
+        }
+        Ok(())
+    }
+
+    fn learn_format(&mut self) -> Result<(), Error> {
+        let command = Command::admin(admin::IDENTIFY).dword(10, identify::NAMESPACE.into());
+        let page: IdentifyNamespace = self.fetch(command)?;
+        self.metadata_bytes = page.lbaf[usize::from(page.flbas & 0xf)].ms.get().into();
+        Ok(())
+    }
+
+    /// Runs a command that returns one structure.
+    pub(super) fn fetch<T: FromBytes>(&mut self, command: Command<'_>) -> Result<T, Error> {
+        let done = self.execute(&command.receive(size_of::<T>()))?.success()?;
+        Ok(T::read_from_bytes(&done.data()).expect("as many bytes were asked for"))
+    }
+}
