@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use super::drive_options::DriveOptions;
 use crate::harness::{
     Attach, Boot, Drive, Ending, Guest, Memory, NewImage, Outcome, Platform, PlatformOptions, Task,
     interrupt, scratch_dir,
@@ -66,6 +67,9 @@ pub struct Args {
     /// Further arguments for QEMU
     #[arg(last = true, value_name = "QEMU ARGS")]
     qemu_args: Vec<OsString>,
+
+    #[command(flatten)]
+    drive: DriveOptions,
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
@@ -120,7 +124,7 @@ impl Args {
         Drive {
             image: image.to_owned(),
             attach: self.attach,
-            serve_args: Vec::new(),
+            serve_args: self.drive.to_args(),
         }
     }
 }
