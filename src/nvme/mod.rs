@@ -18,6 +18,8 @@ mod queues;
 mod registers;
 mod request;
 pub mod spec;
+#[cfg(test)]
+mod tests;
 mod vector;
 
 pub use bits::BitSet;

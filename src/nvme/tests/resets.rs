@@ -1,0 +1,95 @@
+use super::*;
+
+/// Starts commands, has `disrupt` take their queue away, and reuses the queue's and their IDs.
+fn assert_old_commands_vanish(disrupt: impl Fn(&mut Rig)) {
+    let mut rig = Rig::new();
+    rig.create_queues(1, [32, 4]);
+    // Some are in flight and some wait for room.
+    rig.submit(1, (0..8).map(read).chain((8..16).map(flush)));
+    assert_eq!(rig.pop(1).len(), 3);
+    let mut old = rig.queues.remove(&1).unwrap();
+
+    disrupt(&mut rig);
+    rig.create_queues(1, [32, 32]);
+    rig.submit(1, [read(0)]);
+    let mut finished_at = rig.now;
+    while let Some(next) = rig.controller.next_event() {
+        assert!(rig.pop(1).is_empty(), "it must queue behind the old reads");
+        (rig.now, finished_at) = (next, next);
+        rig.run();
+    }
+
+    assert!(finished_at > Time::ZERO);
+    assert_eq!(rig.reap_ids(1), [0]);
+    assert!(old.pop(&rig.memory).is_none());
+}
+
+#[test]
+fn commands_from_before_a_controller_reset_never_complete() {
+    assert_old_commands_vanish(|rig| {
+        rig.set(CC, 0);
+        assert_eq!(rig.controller.read_register(CSTS), 0);
+        rig.enable();
+    });
+}
+
+#[test]
+fn commands_from_before_a_function_reset_never_complete() {
+    assert_old_commands_vanish(|rig| {
+        rig.controller.reset();
+        assert_eq!(rig.controller.read_register(ASQ), 0);
+        rig.enable();
+    });
+}
+
+#[test]
+fn commands_of_a_deleted_queue_never_complete() {
+    assert_old_commands_vanish(|rig| {
+        for opcode in [admin::DELETE_SQ, admin::DELETE_CQ] {
+            assert_eq!(rig.execute(0, command(opcode, 0, &[1])), Status::SUCCESS);
+        }
+    });
+}
+
+#[test]
+fn shutdown_waits_for_commands_in_flight_and_starts_no_more() {
+    let mut rig = Rig::with_queue(8);
+    rig.submit(1, [read(1)]);
+    rig.set(CC, CC_ENTRY_SIZES | CC_ENABLE | 1 << 14);
+    rig.submit(1, [read(2)]);
+    let status = |rig: &Rig| rig.controller.read_register(CSTS);
+    assert_eq!(status(&rig), CSTS_READY | CSTS_SHUTTING_DOWN);
+
+    rig.settle();
+    assert_eq!(status(&rig), CSTS_READY | CSTS_SHUT_DOWN);
+    assert_eq!(rig.reap_ids(1), [1]);
+    rig.set(CC, 0);
+    rig.enable();
+}
+
+#[test]
+fn memory_unmapped_under_a_command_is_fatal_until_a_reset() {
+    let mut rig = Rig::with_queue(8);
+    rig.submit(1, [read(1)]);
+    let memory = std::mem::take(&mut rig.memory);
+    rig.settle();
+    assert_eq!(rig.controller.read_register(CSTS), CSTS_FATAL);
+
+    rig.memory = memory;
+    rig.set(CC, 0);
+    rig.enable();
+    rig.create_queues(1, [8, 8]);
+    assert_eq!(rig.execute(1, read(1)), Status::SUCCESS);
+}
+
+#[test]
+fn enabling_with_a_senseless_configuration_is_fatal() {
+    let large_pages = 1 << 7;
+    for (sizes, choices) in [(0, 0), (31 << 16 | 31, large_pages)] {
+        let mut rig = Rig::new();
+        rig.set(CC, 0);
+        rig.set(AQA, sizes);
+        rig.set(CC, CC_ENABLE | choices);
+        assert_eq!(rig.controller.read_register(CSTS), CSTS_FATAL);
+    }
+}
