@@ -1,0 +1,150 @@
+//! The socket file, clients that come and go, signals, and waiting.
+
+use std::os::unix::fs::PermissionsExt;
+
+use ocssd::host::{Command, Error};
+use ocssd::{SECTOR_BYTES, Timing};
+
+use crate::*;
+
+const DATA: [u8; 8 * SECTOR_BYTES] = [0x5a; 8 * SECTOR_BYTES];
+
+fn assert_refused(output: &Output, message: &str) {
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    assert_eq!(output.status.code(), Some(2), "{stderr}");
+    assert!(stderr.contains(message), "{stderr}");
+}
+
+#[test]
+fn the_socket_is_private_and_a_signal_removes_it_and_saves_the_counters() {
+    for signal in [Signal::INT, Signal::TERM] {
+        let folder = Folder::new();
+        let daemon = folder.serve(&[]);
+        let mode = fs::metadata(&daemon.socket).unwrap().permissions().mode();
+        assert_eq!(mode & 0o777, 0o600);
+        let mut host = daemon.connect();
+        host.write(0, &DATA, &[]).unwrap();
+
+        assert_eq!(daemon.stop(signal).code(), Some(0));
+        assert!(matches!(host.read(0, 1), Err(Error::Drive(_))));
+        assert_eq!(fs::read_dir(&folder.0).unwrap().count(), 2, "image and log");
+        let mut host = Host::open(folder.path("drive.img"), Timing::OFF).unwrap();
+        let data_units_written = host.log_page(0x02, 48, 4).unwrap();
+        assert_eq!(data_units_written, [1, 0, 0, 0]);
+        host.shut_down().unwrap();
+    }
+}
+
+#[test]
+fn a_killed_daemon_loses_no_completed_write_and_its_socket_is_replaced() {
+    let folder = Folder::new();
+    let daemon = folder.serve(&["--sync"]);
+    daemon.connect().write(0, &DATA, &[]).unwrap();
+    daemon.stop(Signal::KILL);
+    assert!(folder.path("socket").exists());
+
+    let daemon = folder.serve(&[]);
+    assert!(daemon.connect().read(0, 8).unwrap().data == DATA);
+}
+
+#[test]
+fn a_live_socket_another_file_and_an_image_in_use_are_left_alone() {
+    let folder = Folder::new();
+    folder.create("other.img");
+    let daemon = folder.serve(&[]);
+    let mut host = daemon.connect();
+    let serve = |image, socket| folder.run(&["serve", image, "--nvme", socket]);
+
+    assert_refused(
+        &serve("other.img", "socket"),
+        "another process is listening",
+    );
+    assert_refused(&serve("other.img", "drive.img"), "is not a socket");
+    assert_refused(&serve("other.img", "missing/socket"), "its folder");
+    let long = "s".repeat(108);
+    assert_refused(&serve("other.img", &long), "choose a shorter one");
+    assert_refused(&serve("drive.img", "second"), "in use");
+
+    assert!(!folder.path("second").exists());
+    host.write(0, &DATA, &[]).unwrap();
+}
+
+#[test]
+fn one_client_is_served_at_a_time_and_the_next_finds_the_controller_reset() {
+    let folder = Folder::new();
+    let daemon = folder.serve(&["--timing", "100x"]);
+    let mut first = daemon.connect();
+    assert!(Host::connect(&daemon.socket).is_err());
+    first.set_feature(0xca, 3).unwrap();
+    first.write(0, &DATA, &[]).unwrap();
+    for _ in 0..10 {
+        first.submit(&Command::read(0, 1)).unwrap();
+    }
+    drop(first);
+
+    let mut second = daemon.connect();
+    assert_eq!(second.feature(0xca).unwrap(), 0);
+    assert!(second.read(0, 8).unwrap().data == DATA);
+}
+
+#[test]
+fn nothing_completes_early_and_no_doorbell_or_interrupt_is_lost() {
+    let folder = Folder::new();
+    let daemon = folder.serve(&[]);
+    let mut host = daemon.connect();
+    let mut model = {
+        folder.create("model.img");
+        Host::open(folder.path("model.img"), Timing::REAL).unwrap()
+    };
+    let modelled = model.execute(&Command::read(0, 1)).unwrap().latency();
+
+    // The pauses sweep across the moment at which the daemon stops polling.
+    for round in 0..1500 {
+        for pu in 0..1 + round % 3 {
+            // A page that was just read would come from the PU's register, and sooner.
+            let new_page = pu << 16 | round << 3;
+            host.submit(&Command::read(new_page, 1)).unwrap();
+        }
+        while host.in_flight() > 0 {
+            let latency = host.wait().unwrap().success().unwrap().latency();
+            assert!(latency >= modelled, "{latency:?} in round {round}");
+        }
+        let pause = Duration::from_micros(round % 400);
+        host.wait_until(host.now() + pause).unwrap();
+    }
+}
+
+#[test]
+fn an_idle_daemon_does_not_wake_up() {
+    let folder = Folder::new();
+    let daemon = folder.serve(&[]);
+    let mut host = daemon.connect();
+    host.write(0, &DATA, &[]).unwrap();
+    // This holds the state and the count of context switches.
+    let status = || fs::read_to_string(format!("/proc/{}/status", daemon.child.id())).unwrap();
+    let activity = |status: String| {
+        let lines = status.lines().map(str::to_owned);
+        let telling = |line: &String| line.starts_with("State") || line.contains("ctxt_switches");
+        lines.filter(telling).collect::<String>()
+    };
+    wait_for("an unbroken sleep", || {
+        let before = activity(status());
+        std::thread::sleep(Duration::from_millis(200));
+        before.contains("sleeping") && activity(status()) == before
+    });
+}
+
+#[test]
+fn a_refused_command_logs_the_rule_and_the_address_without_flooding() {
+    let folder = Folder::new();
+    let daemon = folder.serve(&[]);
+    let mut host = daemon.connect();
+    for _ in 0..1000 {
+        host.write(3 << 10 | 8, &DATA, &[]).unwrap_err();
+    }
+    let log = daemon.log();
+    let expected = "I/O command 0x01 at LBA 0xc08: Out of Order Write (0x42f2): group 0 pu 0 \
+                    chunk 3 must be written in order: got sector 8, the write pointer is 0";
+    assert!(log.contains(expected), "{log}");
+    assert!(log.lines().count() < 1000);
+}

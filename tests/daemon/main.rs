@@ -1,0 +1,103 @@
+//! The real `ocssd serve`, reached through its socket.
+
+mod lifecycle;
+mod protocol;
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Output};
+use std::time::{Duration, Instant};
+
+use ocssd::host::Host;
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+
+/// Only a test that is failing waits this long.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+fn wait_for(what: &str, mut done: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !done() {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(2));
+    }
+}
+
+/// A folder with `drive.img` in it.
+struct Folder(TempDir);
+
+impl Folder {
+    fn new() -> Self {
+        let folder = Self(TempDir::new().unwrap());
+        folder.create("drive.img");
+        folder
+    }
+
+    fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    fn ocssd(&self, args: &[&str]) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_ocssd"));
+        command.current_dir(&self.0).env_remove("OCSSD_LOG");
+        command.args(args);
+        command
+    }
+
+    fn run(&self, args: &[&str]) -> Output {
+        self.ocssd(args).output().unwrap()
+    }
+
+    fn create(&self, image: &str) {
+        let created = self.run(&["create", image, "--set", "defects.factory_bad=0"]);
+        assert!(created.status.success(), "{created:?}");
+    }
+
+    fn serve(&self, options: &[&str]) -> Daemon {
+        let log = self.path("log");
+        let mut command = self.ocssd(&["serve", "drive.img", "--nvme", "socket"]);
+        command.args(options).stderr(File::create(&log).unwrap());
+        let daemon = Daemon {
+            child: command.spawn().unwrap(),
+            socket: self.path("socket"),
+            log,
+        };
+        wait_for("the daemon", || daemon.log().contains("serving"));
+        daemon
+    }
+}
+
+struct Daemon {
+    child: Child,
+    socket: PathBuf,
+    log: PathBuf,
+}
+
+impl Daemon {
+    /// A process that another test is spawning can keep the last client's socket open for a
+    /// moment, so the drive may still be in use.
+    fn connect(&self) -> Host {
+        let mut host = None;
+        wait_for("the drive", || {
+            host = Host::connect(&self.socket).ok();
+            host.is_some()
+        });
+        host.unwrap()
+    }
+
+    fn log(&self) -> String {
+        fs::read_to_string(&self.log).unwrap()
+    }
+
+    fn stop(mut self, signal: Signal) -> ExitStatus {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+        self.child.wait().unwrap()
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}

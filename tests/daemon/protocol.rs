@@ -1,0 +1,323 @@
+//! vfio-user byte by byte: what QEMU does that rust-vmm's client does not, and what no client
+//! should do.
+
+use std::io::{Read, Write};
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::fs::FileExt;
+use std::os::unix::net::UnixStream;
+
+use libc::{EEXIST, EINVAL, ENOTSUP};
+use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
+use vmm_sys_util::sock_ctrl_msg::ScmSocket;
+
+use crate::*;
+
+const VERSION: u16 = 1;
+const MAP: u16 = 2;
+const UNMAP: u16 = 3;
+const SET_IRQS: u16 = 8;
+const READ: u16 = 9;
+const WRITE: u16 = 10;
+const RESET: u16 = 13;
+const NO_REPLY: u32 = 1 << 4;
+
+const BAR: u32 = 0;
+const CONFIG: u32 = 7;
+const CC: u32 = 0x14;
+const CSTS: u32 = 0x1c;
+
+const INTX: u32 = 0;
+const MSIX: u32 = 2;
+const CONNECT: u32 = 0x24;
+const UNMASK: u32 = 0x11;
+const UNMASK_BY_EVENTFD: u32 = 0x14;
+
+fn bytes(words: &[u32]) -> Vec<u8> {
+    words.iter().flat_map(|word| word.to_ne_bytes()).collect()
+}
+
+fn message(command: u16, flags: u32, body: &[u32]) -> Vec<u8> {
+    let header = [
+        u32::from(command) << 16,
+        16 + 4 * body.len() as u32,
+        flags,
+        0,
+    ];
+    bytes(&[&header, body].concat())
+}
+
+fn eventfd() -> EventFd {
+    EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC).unwrap()
+}
+
+fn memory(bytes: u64) -> File {
+    let file = tempfile::tempfile().unwrap();
+    file.set_len(bytes).unwrap();
+    file
+}
+
+struct Peer(UnixStream);
+
+impl Peer {
+    fn connect(daemon: &Daemon) -> Self {
+        let stream = UnixStream::connect(&daemon.socket).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        Self(stream)
+    }
+
+    fn negotiated(daemon: &Daemon) -> Self {
+        let mut peer = Self::connect(daemon);
+        peer.call(VERSION, &[0], &[]).unwrap();
+        peer
+    }
+
+    /// The body of the next reply, or its errno.
+    fn reply(&mut self) -> Result<Vec<u8>, i32> {
+        let mut header = [0; 16];
+        self.0.read_exact(&mut header).unwrap();
+        let word = |at: usize| u32::from_ne_bytes(header[at..at + 4].try_into().unwrap());
+        let mut body = vec![0; word(4) as usize - 16];
+        self.0.read_exact(&mut body).unwrap();
+        match word(8) {
+            0x01 => Ok(body),
+            0x21 => Err(word(12) as i32),
+            flags => panic!("flags {flags:#x}"),
+        }
+    }
+
+    fn call(&mut self, command: u16, body: &[u32], fds: &[RawFd]) -> Result<Vec<u8>, i32> {
+        let message = message(command, 0, body);
+        self.0.send_with_fds(&[&message[..]], fds).unwrap();
+        self.reply()
+    }
+
+    fn map(&mut self, flags: u32, address: u32, size: u32, fds: &[RawFd]) -> Result<(), i32> {
+        (self.call(MAP, &[32, flags, 0, 0, address, 0, size, 0], fds)).map(drop)
+    }
+
+    fn read(&mut self, region: u32, offset: u32) -> u32 {
+        let reply = self.call(READ, &[offset, 0, region, 4], &[]).unwrap();
+        u32::from_le_bytes(reply[16..].try_into().unwrap())
+    }
+
+    /// Posted, as QEMU sends them.
+    fn write(&mut self, region: u32, offset: u32, value: u32) {
+        let message = message(WRITE, NO_REPLY, &[offset, 0, region, 4, value]);
+        self.0.write_all(&message).unwrap();
+    }
+
+    fn set_irq(&mut self, flags: u32, index: u32, fds: &[RawFd]) -> Result<(), i32> {
+        (self.call(SET_IRQS, &[20, flags, index, 0, 1], fds)).map(drop)
+    }
+
+    /// Returns once the daemon has acted on all that came before.
+    fn settle(&mut self) {
+        self.read(BAR, CSTS);
+        self.read(BAR, CSTS);
+    }
+
+    fn capability(&mut self, id: u8) -> u32 {
+        let mut at = self.read(CONFIG, 0x34);
+        while self.read(CONFIG, at) as u8 != id {
+            at = self.read(CONFIG, at) >> 8 & 0xff;
+            assert_ne!(at, 0, "no capability {id:#x}");
+        }
+        at
+    }
+
+    /// Enables the controller, with an admin queue of zeroed commands that complete at once.
+    fn enable(&mut self) -> File {
+        let memory = memory(0x2000);
+        self.map(3, 0, 0x2000, &[memory.as_raw_fd()]).unwrap();
+        self.write(CONFIG, 0x04, 0b110);
+        for (register, value) in [(0x24, 15 << 16 | 15), (0x30, 0x1000), (CC, 1)] {
+            self.write(BAR, register, value);
+        }
+        assert_eq!(self.read(BAR, CSTS), 1);
+        memory
+    }
+
+    fn ring(&mut self, doorbell: u32, value: u32) {
+        self.write(BAR, 0x1000 + 4 * doorbell, value);
+        self.settle();
+    }
+}
+
+#[test]
+fn the_function_looks_like_an_open_channel_nvme_device() {
+    let folder = Folder::new();
+    let daemon = folder.serve(&[]);
+    let mut peer = Peer::negotiated(&daemon);
+    peer.write(CONFIG, 0x00, 0);
+    peer.write(CONFIG, 0x10, u32::MAX);
+    assert_eq!(peer.read(CONFIG, 0x00), 0x1f1f_1d1d);
+    assert_eq!(peer.read(CONFIG, 0x08) >> 8, 0x01_08_02);
+    assert_eq!(peer.read(CONFIG, 0x10), 0xffff_c004);
+    let msix = peer.capability(0x11);
+    assert_eq!(peer.read(CONFIG, msix) >> 16, 64);
+}
+
+#[test]
+fn a_function_level_reset_and_a_device_reset_disable_the_controller() {
+    let folder = Folder::new();
+    let daemon = folder.serve(&[]);
+    let mut peer = Peer::negotiated(&daemon);
+    peer.enable();
+    let express = peer.capability(0x10);
+    assert_ne!(peer.read(CONFIG, express + 4) & 1 << 28, 0);
+    peer.write(CONFIG, express + 8, 1 << 15);
+    assert_eq!([peer.read(BAR, CC), peer.read(BAR, CSTS)], [0, 0]);
+
+    peer.call(UNMAP, &[24, 1 << 1, 0, 0, 0, 0], &[]).unwrap();
+    peer.enable();
+    peer.call(RESET, &[], &[]).unwrap();
+    assert_eq!([peer.read(BAR, CC), peer.read(CONFIG, 4) & 0xffff], [0, 0]);
+}
+
+#[test]
+fn intx_masks_itself_and_fires_again_if_still_asserted() {
+    let folder = Folder::new();
+    let daemon = folder.serve(&[]);
+    let mut peer = Peer::negotiated(&daemon);
+    let (line, resample) = (eventfd(), eventfd());
+    let fired = || line.read().unwrap_or(0);
+    peer.set_irq(CONNECT, INTX, &[line.as_raw_fd()]).unwrap();
+    peer.enable();
+
+    peer.ring(0, 1);
+    peer.ring(0, 2);
+    assert_eq!(fired(), 1);
+    peer.set_irq(UNMASK, INTX, &[]).unwrap();
+    peer.settle();
+    assert_eq!(fired(), 1);
+
+    (peer.set_irq(UNMASK_BY_EVENTFD, INTX, &[resample.as_raw_fd()])).unwrap();
+    resample.write(1).unwrap();
+    wait_for("the resampled interrupt", || fired() == 1);
+
+    peer.ring(1, 2);
+    peer.set_irq(UNMASK, INTX, &[]).unwrap();
+    peer.settle();
+    assert_eq!(fired(), 0);
+}
+
+#[test]
+fn a_vector_raised_before_it_has_an_eventfd_is_delivered_later() {
+    let folder = Folder::new();
+    let daemon = folder.serve(&[]);
+    let mut peer = Peer::negotiated(&daemon);
+    peer.enable();
+    let msix = peer.capability(0x11);
+    peer.write(CONFIG, msix, 1 << 31);
+    peer.set_irq(CONNECT, MSIX, &[]).unwrap();
+    peer.ring(0, 1);
+
+    let vector = eventfd();
+    peer.set_irq(CONNECT, MSIX, &[vector.as_raw_fd()]).unwrap();
+    assert_eq!(vector.read().unwrap(), 1);
+}
+
+#[test]
+fn memory_is_left_alone_without_bus_mastering() {
+    let folder = Folder::new();
+    let daemon = folder.serve(&[]);
+    let mut peer = Peer::negotiated(&daemon);
+    let memory = peer.enable();
+    let phase = || {
+        let mut byte = [0];
+        memory.read_exact_at(&mut byte, 0x1000 + 14).unwrap();
+        byte[0] & 1
+    };
+    peer.write(CONFIG, 0x04, 0b010);
+    peer.ring(0, 1);
+    assert_eq!(phase(), 0);
+    peer.write(CONFIG, 0x04, 0b110);
+    peer.settle();
+    assert_eq!(phase(), 1);
+}
+
+#[test]
+fn a_bad_request_gets_an_errno_and_the_connection_goes_on() {
+    let folder = Folder::new();
+    let daemon = folder.serve(&[]);
+    let mut peer = Peer::connect(&daemon);
+    assert_eq!(peer.call(RESET, &[], &[]), Err(EINVAL));
+    assert_eq!(peer.call(VERSION, &[1], &[]), Err(ENOTSUP));
+    peer.call(VERSION, &[0], &[]).unwrap();
+
+    let page = memory(0x1000);
+    let fd = [page.as_raw_fd()];
+    assert_eq!(peer.map(3, 0, 0x2000, &fd), Err(EINVAL));
+    assert_eq!(peer.map(1, 0, 0x1000, &fd), Ok(()));
+    assert_eq!(peer.map(3, 0x1000, 0x1000, &[]), Ok(()));
+    assert_eq!(peer.map(3, 0, 0x1000, &fd), Err(EEXIST));
+    assert_eq!(peer.set_irq(CONNECT, MSIX, &fd), Err(EINVAL));
+    for (command, body, errno) in [
+        (99, &[][..], ENOTSUP),
+        (MAP, &[32], EINVAL),
+        (UNMAP, &[24, 0, 0, 0, 0x800, 0], EINVAL),
+        (READ, &[0, 0, BAR, u32::MAX], EINVAL),
+        (READ, &[u32::MAX, u32::MAX, CONFIG, 4], EINVAL),
+        (READ, &[0, 0, 1, 4], EINVAL),
+        (WRITE, &[0, 0, BAR, 8, 0], EINVAL),
+        (SET_IRQS, &[20, CONNECT, MSIX, 64, 2], EINVAL),
+        (SET_IRQS, &[20, CONNECT, MSIX, u32::MAX, 2], EINVAL),
+    ] {
+        assert_eq!(peer.call(command, body, &[]), Err(errno), "{body:x?}");
+    }
+    assert_eq!(peer.read(BAR, 0x08), 0x1_0300);
+}
+
+#[test]
+fn messages_may_arrive_in_pieces_or_run_together() {
+    let folder = Folder::new();
+    let daemon = folder.serve(&[]);
+    let mut peer = Peer::negotiated(&daemon);
+    for byte in message(READ, 0, &[0x08, 0, BAR, 4]) {
+        peer.0.write_all(&[byte]).unwrap();
+        std::thread::sleep(Duration::from_micros(200));
+    }
+    assert_eq!(peer.reply().unwrap()[16..], [0, 3, 1, 0]);
+
+    // The descriptor must go to the map, which is refused only if it has one.
+    let short = memory(1);
+    for _ in 0..200 {
+        peer.write(BAR, 0x24, 0);
+        assert_eq!(peer.map(3, 0, 0x1000, &[short.as_raw_fd()]), Err(EINVAL));
+    }
+}
+
+#[test]
+fn replies_wait_for_a_client_that_is_slow_to_read() {
+    let folder = Folder::new();
+    let daemon = folder.serve(&[]);
+    let mut peer = Peer::negotiated(&daemon);
+    let requests = message(READ, 0, &[0, 0, BAR, 0x4000]).repeat(300);
+    peer.0.write_all(&requests).unwrap();
+    std::thread::sleep(Duration::from_millis(100));
+    for _ in 0..300 {
+        assert_eq!(peer.reply().unwrap().len(), 16 + 0x4000);
+    }
+}
+
+#[test]
+fn a_client_that_talks_nonsense_or_vanishes_makes_way_for_the_next() {
+    let folder = Folder::new();
+    let daemon = folder.serve(&[]);
+    let spare = eventfd();
+    for (sent, fds) in [
+        (bytes(&[0, 15, 0, 0]), 0),
+        (bytes(&[0, u32::MAX, 0, 0]), 0),
+        (bytes(&[0]), 100),
+    ] {
+        let mut peer = Peer::connect(&daemon);
+        let fds = vec![spare.as_raw_fd(); fds];
+        peer.0.send_with_fds(&[&sent[..]], &fds).unwrap();
+        assert_eq!(peer.0.read(&mut [0]).unwrap(), 0, "it must be dropped");
+    }
+    let mut vanishing = Peer::negotiated(&daemon);
+    vanishing.0.write_all(&message(RESET, 0, &[])[..9]).unwrap();
+    drop(vanishing);
+
+    assert_eq!(daemon.connect().geometry().unwrap().groups, 2);
+}

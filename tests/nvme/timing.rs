@@ -1,0 +1,60 @@
+//! Completion times as the host sees them.
+
+use std::time::Duration;
+
+use crate::*;
+
+/// The `strict` profile's overhead, sensing, 4 KiB over the channel, and 4 KiB over the link.
+const READ: Duration = Duration::from_nanos(5_000 + 60_000 + 10_240 + 1_280);
+
+fn read_latency(host: &mut Host, lba: u64) -> Duration {
+    host.execute(&Command::read(lba, 1)).unwrap().latency()
+}
+
+#[test]
+fn a_read_completes_at_its_modelled_time_and_not_a_nanosecond_sooner() {
+    let mut drive = Drive::new(&[]);
+    drive.fill(A, SECTORS);
+    let host = &mut drive.host;
+    let start = host.now();
+    host.submit(&Command::read(0, 1)).unwrap();
+
+    let just_before = start + (READ - Duration::from_nanos(1));
+    assert!(host.wait_until(just_before).unwrap().is_none());
+    assert_eq!(host.now(), just_before);
+    assert_eq!(host.wait().unwrap().completed, start + READ);
+}
+
+#[test]
+fn timing_scales_or_is_off() {
+    let profile = Profile::load("strict", &["defects.factory_bad=0"]).unwrap();
+    for (timing, expected) in [("off", Duration::ZERO), ("10x", 10 * READ)] {
+        let mut host = Host::in_memory(&profile, 1, timing.parse().unwrap()).unwrap();
+        assert_eq!(read_latency(&mut host, 0), expected);
+    }
+}
+
+#[test]
+fn a_read_waits_behind_a_reset_only_on_the_same_pu() {
+    let mut drive = Drive::new(&[]);
+    drive.fill(A, SECTORS);
+    let [erased, neighbour, elsewhere] = [A, ChunkAddr::new(0, 0, 1), B].map(|at| drive.start(at));
+    let host = &mut drive.host;
+    let reset = host.submit(&Command::vector_reset(&[erased])).unwrap();
+
+    assert_eq!(read_latency(host, elsewhere), READ);
+    assert!(read_latency(host, neighbour) > drive.geometry.reset.typical - READ);
+    let done = host.wait().unwrap();
+    assert_eq!((done.id, done.latency().as_micros()), (reset, 3005));
+}
+
+#[test]
+fn a_copy_programs_only_after_it_has_read() {
+    let mut drive = Drive::new(&[]);
+    drive.fill(A, SECTORS);
+    let (from, to) = (drive.lbas(A, 0..4), drive.lbas(B, 0..4));
+    let done = drive.host.execute(&Command::vector_copy(&from, &to));
+    let transfers = 2 * 4 * 10_240;
+    let expected = Duration::from_nanos(5_000 + 60_000 + transfers + 400_000);
+    assert_eq!(done.unwrap().latency(), expected);
+}
