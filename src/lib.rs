@@ -6,6 +6,7 @@ pub mod host;
 
 mod buffers;
 mod daemon;
+mod disk;
 mod harness;
 mod image;
 mod input;

@@ -45,6 +45,8 @@ bitflags::bitflags! {
         const DOOMED = 2;
         /// Written with one bit in a cell, whatever the media could hold.
         const SLC = 4;
+        /// Offline because its whole PU has failed.
+        const DEAD = 8;
     }
 }
 

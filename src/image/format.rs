@@ -1,10 +1,10 @@
 //! The bytes of an image. docs/image-format.md is the reference.
 
-use serde::Serialize;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 use super::chunk::{Chunk, ChunkFlags, ChunkState};
+use super::state::{DriveState, View};
 use crate::profile::{Geometry, SECTOR_BYTES};
 
 pub const MAGIC: [u8; 8] = *b"OCSSDIMG";
@@ -57,9 +57,11 @@ pub struct Header {
 #[repr(C)]
 pub struct StateBlock {
     age_hours: U32,
-    reserved_1: [u8; 4],
-    counters: [U64; 8],
-    reserved_2: [u8; 436],
+    written_as: u8,
+    reserved_1: [u8; 3],
+    counters: [U64; 16],
+    ftl_counters: [U64; 32],
+    reserved_2: [u8; 116],
     checksum: U32,
 }
 
@@ -87,65 +89,37 @@ impl Sealed for Header {}
 impl Sealed for StateBlock {}
 impl Sealed for Record {}
 
-/// What the NAND has done in its life.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
-pub struct Counters {
-    pub sectors_read: u64,
-    pub sectors_written: u64,
-    pub erases: u64,
-    pub read_retries: u64,
-    pub read_failures: u64,
-    pub write_failures: u64,
-    pub erase_failures: u64,
-    /// Operations that broke a rule.
-    pub refused: u64,
-}
-
-impl Counters {
-    fn in_stored_order(&mut self) -> [&mut u64; 8] {
-        [
-            &mut self.sectors_read,
-            &mut self.sectors_written,
-            &mut self.erases,
-            &mut self.read_retries,
-            &mut self.read_failures,
-            &mut self.write_failures,
-            &mut self.erase_failures,
-            &mut self.refused,
-        ]
-    }
-}
-
-/// What changes about the drive as a whole.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct DriveState {
-    pub age_hours: u32,
-    pub counters: Counters,
-}
-
 impl StateBlock {
     pub fn encode(mut state: DriveState) -> Self {
-        Self {
-            age_hours: state.age_hours.into(),
-            counters: state
-                .counters
-                .in_stored_order()
-                .map(|count| (*count).into()),
-            ..Self::new_zeroed()
+        let mut block = Self::new_zeroed();
+        block.age_hours = state.age_hours.into();
+        block.written_as = state.written_as.map_or(0, |view| view as u8);
+        for (count, stored) in block.counters_of(&mut state) {
+            stored.set(*count);
         }
-        .sealed(0)
+        block.sealed(0)
     }
 
-    pub fn decode(&self) -> Option<DriveState> {
-        let mut counters = Counters::default();
-        for (count, stored) in counters.in_stored_order().into_iter().zip(self.counters) {
+    pub fn decode(mut self) -> Option<DriveState> {
+        let mut views = [View::OpenChannel, View::Ftl].into_iter();
+        let mut state = DriveState {
+            age_hours: self.age_hours.get(),
+            written_as: views.find(|&view| view as u8 == self.written_as),
+            ..DriveState::default()
+        };
+        for (count, stored) in self.counters_of(&mut state) {
             *count = stored.get();
         }
-        let age_hours = self.age_hours.get();
-        self.is_intact(0).then_some(DriveState {
-            age_hours,
-            counters,
-        })
+        self.is_intact(0).then_some(state)
+    }
+
+    /// Each counter beside its place in the block.
+    fn counters_of<'a>(
+        &'a mut self,
+        state: &'a mut DriveState,
+    ) -> impl Iterator<Item = (&'a mut u64, &'a mut U64)> {
+        let of_nand = state.counters.in_stored_order().zip(&mut self.counters);
+        of_nand.chain(state.ftl.in_stored_order().zip(&mut self.ftl_counters))
     }
 }
 

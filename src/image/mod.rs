@@ -9,6 +9,7 @@ mod error;
 mod file;
 mod format;
 mod load;
+mod state;
 mod storage;
 
 use std::io;
@@ -21,8 +22,9 @@ pub use self::chunk::{BAD, Chunk, ChunkFlags, ChunkState, FACTORY_BAD, GROWN_BAD
 pub use self::error::{ImageError, Problem};
 use self::file::Draft;
 pub use self::file::{Access, Existing};
-pub use self::format::{Counters, DriveState, VERSION};
+pub use self::format::VERSION;
 use self::format::{Header, Layout, READABLE, Record, Sealed, StateBlock, UNREADABLE};
+pub use self::state::{Counters, DriveState, FtlCounters, View};
 use self::storage::{FileStorage, MemoryStorage, Storage};
 use crate::buffers::Buffers;
 use crate::profile::{Profile, SECTOR_BYTES};

@@ -11,6 +11,7 @@ pub enum Topic {
     EraseFail = 5,
     PageErrors = 6,
     ProgramTime = 7,
+    BitFlips = 8,
 }
 
 /// Sixty-four random bits.

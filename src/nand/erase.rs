@@ -1,8 +1,9 @@
 //! Erasing a chunk, which OCSSD 2.0 calls a reset.
 
 use super::chance::{Draw, Topic};
+use super::fault::slowdown;
 use super::schedule::{Kind, Operation};
-use super::{EraseError, Hints, Job, Nand};
+use super::{EraseError, Fault, Hints, Job, Nand};
 use crate::image::{Chunk, ChunkFlags, ChunkState, GROWN_BAD};
 use crate::profile::{ChunkAddr, Spec};
 
@@ -20,10 +21,19 @@ impl Job<'_> {
         planes: u8,
         hints: Hints,
     ) -> Result<(), EraseError> {
-        let (index, mut chunk) = self
+        let unstored = |error| EraseError::Image(at, error);
+        if self.nand.is_dead(at) {
+            return Err(self.nand.failed_erase(at));
+        }
+        let index = self
             .nand
             .check_erase(at)
             .inspect_err(|_| self.nand.image.state.counters.refused += 1)?;
+        let sectors = self.nand.geometry().sectors;
+        let fault = self
+            .inject(Kind::Erase, index, at.sector(0), sectors)
+            .map_err(unstored)?;
+        let mut chunk = self.nand.chunks()[index];
         let planes = planes & self.nand.all_planes();
         let cell_nanos = self.nand.profile().timing.erase.nanos as f64
             + self.nand.wear.extra_erase_nanos(&chunk);
@@ -34,7 +44,7 @@ impl Job<'_> {
                 page: (index, 0),
                 planes: 1 << plane,
                 bytes: 0,
-                cell_nanos,
+                cell_nanos: cell_nanos * slowdown(fault),
                 crosses_link: false,
                 suspends: false,
                 after_earlier: false,
@@ -43,7 +53,11 @@ impl Job<'_> {
         }
 
         let nand = &mut *self.nand;
-        let failed = nand.erase_fails(index, &chunk);
+        nand.record_view().map_err(unstored)?;
+        if fault == Some(Fault::DeadPu) {
+            return Err(nand.failed_erase(at));
+        }
+        let failed = fault == Some(Fault::Erase) || nand.erase_fails(index, &chunk);
         chunk.erased_planes |= planes;
         let whole = chunk.erased_planes == nand.all_planes();
         if failed {
@@ -56,15 +70,13 @@ impl Job<'_> {
         } else {
             chunk.state = ChunkState::Closed;
         }
-        nand.commit(index, chunk)
-            .map_err(|error| EraseError::Image(at, error))?;
+        nand.commit(index, chunk).map_err(unstored)?;
+        self.lose_power_if(fault).map_err(unstored)?;
 
-        let counters = &mut nand.image.state.counters;
         if failed {
-            counters.erase_failures += 1;
-            return Err(EraseError::Failed(at));
+            return Err(self.nand.failed_erase(at));
         }
-        counters.erases += u64::from(whole);
+        self.nand.image.state.counters.erases += u64::from(whole);
         Ok(())
     }
 }
@@ -82,7 +94,7 @@ impl Nand {
         (1 << self.geometry().planes) - 1
     }
 
-    fn check_erase(&self, at: ChunkAddr) -> Result<(usize, Chunk), EraseError> {
+    fn check_erase(&self, at: ChunkAddr) -> Result<usize, EraseError> {
         let index = self
             .geometry()
             .chunk_index(at)
@@ -95,8 +107,13 @@ impl Nand {
             _ if chunk.is_bad() => Err(EraseError::Offline(at)),
             ChunkState::Open if states_matter && !rules.reset_open => Err(EraseError::Open(at)),
             ChunkState::Free if states_matter && !rules.reset_free => Err(EraseError::Free(at)),
-            _ => Ok((index, chunk)),
+            _ => Ok(index),
         }
+    }
+
+    fn failed_erase(&mut self, at: ChunkAddr) -> EraseError {
+        self.image.state.counters.erase_failures += 1;
+        EraseError::Failed(at)
     }
 
     fn erase_fails(&self, index: usize, chunk: &Chunk) -> bool {

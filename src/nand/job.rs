@@ -1,7 +1,10 @@
 //! A job gathers the operations of one command, so that they finish as one.
 
-use super::Nand;
+use std::io;
+
 use super::schedule::{Kind, Operation};
+use super::{Attempt, Fault, Nand};
+use crate::profile::SectorAddr;
 use crate::time::Time;
 
 /// How a host may ask for an operation to be done. The default is what OCSSD 2.0 does.
@@ -24,7 +27,7 @@ pub struct Hints {
 #[must_use = "a job takes no time unless it is submitted"]
 pub struct Job<'a> {
     pub(super) nand: &'a mut Nand,
-    now: Time,
+    pub(super) now: Time,
     /// Where the operations since the last [`Job::then`] begin.
     stage_start: usize,
 }
@@ -50,7 +53,39 @@ impl<'a> Job<'a> {
     }
 
     pub fn submit(self, tag: u64) {
-        self.nand.scheduler.submit(self.now, tag, &self.nand.staged);
+        if self.nand.powered {
+            self.nand.scheduler.submit(self.now, tag, &self.nand.staged);
+        }
+    }
+
+    /// The fault, if any, for an operation on the chunk at `index`.
+    pub(super) fn inject(
+        &mut self,
+        kind: Kind,
+        index: usize,
+        at: SectorAddr,
+        count: u32,
+    ) -> io::Result<Option<Fault>> {
+        let erase_count = self.nand.chunks()[index].erase_count;
+        self.nand.inject(
+            index,
+            Attempt {
+                now: self.now,
+                kind,
+                at,
+                count,
+                erase_count,
+            },
+        )
+    }
+
+    /// Ends an operation that has been staged and stored, if its fault is a power cut.
+    pub(super) fn lose_power_if(&mut self, fault: Option<Fault>) -> io::Result<()> {
+        let Some(Fault::PowerCut(cut)) = fault else {
+            return Ok(());
+        };
+        self.nand.cut_power_during_job(self.now, cut)?;
+        Err(io::Error::other("the power was cut"))
     }
 
     /// Adds an operation, or widens one on the same page whose planes work at once with it.

@@ -1,17 +1,20 @@
 //! The NAND: chunk states, the rules of access, defects, wear and timing. Every command set and
 //! the FTL use this one model.
 
-mod chance;
+pub mod chance;
 mod erase;
 mod error;
+mod fault;
 mod job;
 pub mod pages;
+mod power;
 mod read;
 mod schedule;
 mod summary;
 #[cfg(test)]
 mod tests;
 mod upkeep;
+mod view;
 mod wear;
 mod write;
 
@@ -20,15 +23,18 @@ use std::path::Path;
 
 use self::chance::{Draw, Topic};
 pub use self::error::{EraseError, MarkError, ReadError, WriteError};
+pub use self::fault::{Attempt, Fault, Injector};
 pub use self::job::{Hints, Job};
 use self::pages::Page;
+pub use self::power::PowerCut;
 pub use self::read::Effort;
-pub use self::schedule::Finished;
+pub use self::schedule::{Finished, Kind};
 use self::schedule::{Operation, Scheduler};
 pub use self::summary::Summary;
+pub use self::view::WrongView;
 use self::wear::WearModel;
 use crate::image::{Access, Existing, FACTORY_BAD, Image, ImageError};
-pub use crate::image::{Chunk, ChunkFlags, ChunkState, Counters};
+pub use crate::image::{Chunk, ChunkFlags, ChunkState, Counters, FtlCounters, View};
 use crate::profile::{ChunkAddr, Geometry, Profile};
 use crate::time::{Time, Timing};
 
@@ -41,6 +47,9 @@ pub struct Nand {
     staged: Vec<Operation>,
     open_in_pu: Vec<u32>,
     open_in_drive: u32,
+    view: View,
+    injector: Option<Injector>,
+    powered: bool,
 }
 
 impl Nand {
@@ -81,6 +90,9 @@ impl Nand {
             staged: Vec::new(),
             open_in_drive: open_in_pu.iter().sum(),
             open_in_pu,
+            view: View::OpenChannel,
+            injector: None,
+            powered: true,
             image,
         }
     }
@@ -138,6 +150,10 @@ impl Nand {
     /// From 0 when new to 255 at the rated endurance and beyond.
     pub fn wear_index(&self, chunk: &Chunk) -> u8 {
         self.wear.index(chunk)
+    }
+
+    pub fn timing(&self) -> Timing {
+        self.scheduler.timing
     }
 
     pub fn set_timing(&mut self, timing: Timing) {

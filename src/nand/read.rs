@@ -1,9 +1,10 @@
 //! Reading a sector.
 
+use super::fault::slowdown;
 use super::schedule::{Kind, Operation};
-use super::{Hints, Job, Nand, ReadError};
+use super::{Fault, Hints, Job, Nand, ReadError};
 use crate::buffers::Buffers;
-use crate::image::{Chunk, ChunkState};
+use crate::image::{Chunk, ChunkFlags, ChunkState};
 use crate::profile::{SECTOR_BYTES, SectorAddr, Spec, Suspend, WindowRead};
 
 /// How hard a sector was to read.
@@ -28,11 +29,7 @@ impl Job<'_> {
             .chunk_index(at.chunk)
             .filter(|_| at.sector < geometry.sectors);
         let result = match index {
-            Some(index) => {
-                let result = self.nand.fetch(index, at, data, metadata, hints);
-                self.charge_read(index, at, &result, hints);
-                result
-            }
+            Some(index) => self.read_existing(index, at, data, metadata, hints),
             None => Err(ReadError::NoSuchSector(at)),
         };
         if let Err(error) = &result {
@@ -45,11 +42,52 @@ impl Job<'_> {
         result
     }
 
+    fn read_existing(
+        &mut self,
+        index: usize,
+        at: SectorAddr,
+        data: &Buffers,
+        metadata: &Buffers,
+        hints: Hints,
+    ) -> Result<Effort, ReadError> {
+        let failed = |error| ReadError::Image(at, error);
+        let fault = self.inject(Kind::Read, index, at, 1).map_err(failed)?;
+        let nand = &*self.nand;
+        let result = nand
+            .fetch(index, at, data, metadata, hints)
+            .and_then(|effort| {
+                let chunk = &nand.chunks()[index];
+                match fault {
+                    Some(Fault::Uncorrectable { .. }) => return Err(ReadError::Uncorrectable(at)),
+                    Some(Fault::HighEcc) => {
+                        let retries = effort.retries.max(nand.profile().wear.high_ecc_retries);
+                        return Ok(Effort {
+                            retries,
+                            high_ecc: true,
+                        });
+                    }
+                    Some(Fault::BitFlips(count)) => nand.flip_bits(index, at.sector, data, count),
+                    Some(Fault::WrongSector) => {
+                        let other = (at.sector + 1) % chunk.write_pointer;
+                        nand.image
+                            .read(chunk, other, data, metadata)
+                            .map_err(failed)?;
+                    }
+                    _ => {}
+                }
+                Ok(effort)
+            });
+        self.charge_read(index, at, &result, slowdown(fault), hints);
+        self.lose_power_if(fault).map_err(failed)?;
+        result
+    }
+
     fn charge_read(
         &mut self,
         index: usize,
         at: SectorAddr,
         result: &Result<Effort, ReadError>,
+        slowdown: f64,
         hints: Hints,
     ) {
         let profile = self.nand.profile();
@@ -66,7 +104,7 @@ impl Job<'_> {
             page: (index, page),
             planes: 1 << plane,
             bytes: SECTOR_BYTES,
-            cell_nanos: profile.timing.read.nanos as f64 * f64::from(1 + retries),
+            cell_nanos: profile.timing.read.nanos as f64 * f64::from(1 + retries) * slowdown,
             crosses_link: !hints.internal,
             suspends: match profile.timing.suspend {
                 Suspend::Never => false,
@@ -100,6 +138,10 @@ impl Nand {
         hints: Hints,
     ) -> Result<Effort, ReadError> {
         let chunk = &self.image.chunks()[index];
+        if chunk.flags.contains(ChunkFlags::DEAD) {
+            metadata.zero(0, metadata.len());
+            return Err(ReadError::Uncorrectable(at));
+        }
         self.check_readable(chunk, at)?;
         let failed = |error| ReadError::Image(at, error);
         self.image

@@ -221,6 +221,28 @@ impl Scheduler {
         self.finished.front().map(|finished| finished.at).or(next)
     }
 
+    /// Forgets everything, and returns the operations that had not been acknowledged by `now`,
+    /// each with whether it had reached the cells.
+    pub fn abandon(&mut self, now: Time) -> Vec<(Operation, bool)> {
+        self.advance(now);
+        let in_cells = |task, pu: usize| self.pus[pu].working.is_some_and(|work| work.task == task);
+        let launched = self
+            .tasks
+            .iter()
+            .filter(|(_, task)| task.job.is_some())
+            .map(|(key, task)| (task.operation, in_cells(key, task.operation.pu)));
+        let held_back = self.jobs.iter().flat_map(|(_, job)| &job.held_back);
+        let operations = launched
+            .chain(held_back.map(|&operation| (operation, false)))
+            .collect();
+        *self = Self {
+            timing: self.timing,
+            now: self.now,
+            ..Self::new(&self.profile)
+        };
+        operations
+    }
+
     fn advance(&mut self, now: Time) {
         while let Some(&Reverse((at, _, event))) = self.events.peek().filter(|next| next.0.0 <= now)
         {

@@ -1,11 +1,13 @@
 //! Writing a run of sectors.
 
 use std::io;
+use std::ops::Range;
 
 use super::chance::{Draw, Topic};
+use super::fault::slowdown;
 use super::pages::Level;
 use super::schedule::{Kind, Operation};
-use super::{Hints, Job, Nand, WriteError};
+use super::{Fault, Hints, Job, Nand, WriteError};
 use crate::buffers::Buffers;
 use crate::image::{Chunk, ChunkFlags, ChunkState};
 use crate::profile::{Cell, SECTOR_BYTES, SectorAddr, WriteFailure};
@@ -21,18 +23,45 @@ impl Job<'_> {
         hints: Hints,
     ) -> Result<(), WriteError> {
         let count = (data.len() / SECTOR_BYTES) as u32;
+        let unstored = |error| WriteError::Image(at, error);
+        if self.nand.is_dead(at.chunk) {
+            return Err(self.nand.failed_write(WriteFailure::EarlyClose, at));
+        }
         let (index, mut chunk) = self
             .nand
             .check_write(at, count, hints)
             .inspect_err(|_| self.nand.image.state.counters.refused += 1)?;
-        self.charge_write(index, &chunk, at, count, hints);
+        let fault = self
+            .inject(Kind::Program, index, at, count)
+            .map_err(unstored)?;
+        self.charge_write(
+            index,
+            &chunk,
+            at.sector..at.sector + count,
+            slowdown(fault),
+            hints,
+        );
 
         let nand = &mut *self.nand;
-        let failure = nand.write_failure(index, &chunk, at);
-        let stored = match failure {
-            None => nand.image.write(&mut chunk, at.sector, data, metadata),
-            Some(WriteFailure::NextUnit) => nand.lose(&mut chunk, at.sector, count),
-            Some(WriteFailure::EarlyClose) => Ok(()),
+        nand.record_view().map_err(unstored)?;
+        let failure = match fault {
+            Some(Fault::DeadPu) => return Err(nand.failed_write(WriteFailure::EarlyClose, at)),
+            Some(Fault::GrownBad) => Some(WriteFailure::EarlyClose),
+            Some(Fault::Write(failure)) => Some(failure),
+            _ => nand.write_failure(index, &chunk, at),
+        };
+        let stored = match (failure, fault) {
+            (None, Some(Fault::BitFlips(flips))) => {
+                // The host's buffer is not ours to change.
+                let mut copy = vec![0; data.len()];
+                data.read(0, &mut copy);
+                let copy = copy.as_mut_slice().into();
+                nand.flip_bits(index, at.sector, &copy, flips);
+                nand.image.write(&mut chunk, at.sector, &copy, metadata)
+            }
+            (None, _) => nand.image.write(&mut chunk, at.sector, data, metadata),
+            (Some(WriteFailure::NextUnit), _) => nand.lose(&mut chunk, at.sector, count),
+            (Some(WriteFailure::EarlyClose), _) => Ok(()),
         };
         if failure == Some(WriteFailure::EarlyClose) {
             chunk.state = ChunkState::Closed;
@@ -48,38 +77,34 @@ impl Job<'_> {
         }
         stored
             .and_then(|()| nand.commit(index, chunk))
-            .map_err(|error| WriteError::Image(at, error))?;
+            .map_err(unstored)?;
+        self.lose_power_if(fault).map_err(unstored)?;
 
-        let counters = &mut nand.image.state.counters;
-        let Some(failure) = failure else {
-            counters.sectors_written += u64::from(count);
-            return Ok(());
-        };
-        counters.write_failures += 1;
-        Err(match failure {
-            WriteFailure::NextUnit => WriteError::NextUnit(at),
-            WriteFailure::EarlyClose => WriteError::EarlyClose(at),
-        })
+        if let Some(failure) = failure {
+            return Err(self.nand.failed_write(failure, at));
+        }
+        self.nand.image.state.counters.sectors_written += u64::from(count);
+        Ok(())
     }
 
     fn charge_write(
         &mut self,
         index: usize,
         chunk: &Chunk,
-        at: SectorAddr,
-        count: u32,
+        sectors: Range<u32>,
+        slowdown: f64,
         hints: Hints,
     ) {
         let ws_min = self.nand.profile().rules.ws_min as usize;
-        for sector in (at.sector..at.sector + count).step_by(ws_min) {
+        for sector in sectors.step_by(ws_min) {
             let (page, plane) = self.nand.page_and_plane(sector);
             let operation = Operation {
                 kind: Kind::Program,
-                pu: self.nand.geometry().pu_index(at.chunk),
+                pu: index / self.nand.geometry().chunks as usize,
                 page: (index, page),
                 planes: 1 << plane,
                 bytes: ws_min * SECTOR_BYTES,
-                cell_nanos: self.nand.program_nanos(index, chunk, page),
+                cell_nanos: self.nand.program_nanos(index, chunk, page) * slowdown,
                 crosses_link: !hints.internal,
                 suspends: false,
                 after_earlier: false,
@@ -153,6 +178,14 @@ impl Nand {
         Ok((index, chunk))
     }
 
+    fn failed_write(&mut self, failure: WriteFailure, at: SectorAddr) -> WriteError {
+        self.image.state.counters.write_failures += 1;
+        match failure {
+            WriteFailure::NextUnit => WriteError::NextUnit(at),
+            WriteFailure::EarlyClose => WriteError::EarlyClose(at),
+        }
+    }
+
     fn write_failure(&self, index: usize, chunk: &Chunk, at: SectorAddr) -> Option<WriteFailure> {
         let profile = self.profile();
         let place = [index as u64, at.sector.into(), chunk.erase_count.into()];
@@ -161,7 +194,7 @@ impl Nand {
     }
 
     /// Makes sectors unreadable, with nothing left in them of what the slot held before.
-    fn lose(&mut self, chunk: &mut Chunk, first: u32, count: u32) -> io::Result<()> {
+    pub(super) fn lose(&mut self, chunk: &mut Chunk, first: u32, count: u32) -> io::Result<()> {
         let mut zeros = vec![0; count as usize * SECTOR_BYTES];
         self.image.write(
             chunk,

@@ -1,5 +1,6 @@
 mod model;
 mod persistence;
+mod power;
 mod rules;
 mod timing;
 mod wear;

@@ -1,0 +1,92 @@
+//! A drive as an ordinary disk of 4 KiB blocks: what the block transports serve.
+
+use crate::buffers::Buffers;
+use crate::nand::{Finished, Nand};
+use crate::time::Time;
+
+/// Blocks are counted in sectors of [`crate::profile::SECTOR_BYTES`]. The buffers of a request
+/// hold whole blocks, and are touched only while it is submitted.
+#[derive(Clone, Copy, Debug)]
+pub enum Request<'a> {
+    Read {
+        block: u64,
+        into: &'a Buffers<'a>,
+    },
+    /// With `durable`, it completes only once it would survive a power cut.
+    Write {
+        block: u64,
+        from: &'a Buffers<'a>,
+        durable: bool,
+    },
+    /// Makes every completed write and discard survive a power cut.
+    Flush,
+    /// The blocks read as zeros afterwards.
+    Discard {
+        block: u64,
+        count: u64,
+        durable: bool,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum DiskError {
+    #[error("the request reaches past the end of the disk")]
+    OutOfRange,
+    #[error("block {0} cannot be read")]
+    Unreadable(u64),
+    #[error("the drive is worn out and has turned read-only")]
+    ReadOnly,
+    #[error("the data could not be stored")]
+    WriteFailed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Completion {
+    pub finished: Finished,
+    pub result: Result<(), DiskError>,
+}
+
+/// What a guest is told about a disk, in blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Topology {
+    pub blocks: u64,
+    /// The smallest write that wastes nothing.
+    pub min_write: u32,
+    /// A write that keeps every PU busy.
+    pub optimal_write: u32,
+    /// Discards must be aligned multiples of this.
+    pub discard_unit: u32,
+}
+
+pub trait Disk: Send {
+    fn topology(&self) -> Topology;
+
+    /// Whether the disk has stopped taking writes for good.
+    fn is_read_only(&self) -> bool;
+
+    /// How much of its spare capacity is left, from 0 to 100.
+    fn spare_percent(&self) -> u8;
+
+    /// While this is false, hold requests back. It changes only in [`Disk::poll`].
+    fn ready(&self) -> bool;
+
+    /// Every request, even a refused one, completes exactly once through [`Disk::poll`].
+    fn submit(&mut self, now: Time, tag: u64, request: Request);
+
+    /// The next request that was complete by `now`.
+    fn poll(&mut self, now: Time) -> Option<Completion>;
+
+    /// When to poll next, which may be at once. A disk has work of its own, so this matters even
+    /// with no request in flight.
+    fn next_event(&self) -> Option<Time>;
+
+    /// Stores all that is buffered, without waiting for modelled time, and syncs the image.
+    fn stop(&mut self, now: Time) -> std::io::Result<()>;
+
+    fn nand(&self) -> &Nand;
+
+    fn nand_mut(&mut self) -> &mut Nand;
+
+    /// Gives up the NAND as a crash would: what is only buffered is lost.
+    fn into_nand(self: Box<Self>) -> Nand;
+}

@@ -1,0 +1,101 @@
+//! What changes about the drive as a whole.
+
+use serde::Serialize;
+
+/// Defines counters that are stored in the order given. New ones go at the end.
+macro_rules! counters {
+    ($(#[$about:meta])* $name:ident { $($(#[$doc:meta])* $field:ident,)+ }) => {
+        $(#[$about])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+        pub struct $name {
+            $($(#[$doc])* pub $field: u64,)+
+        }
+
+        impl $name {
+            pub(super) fn in_stored_order(&mut self) -> impl Iterator<Item = &mut u64> {
+                [$(&mut self.$field),+].into_iter()
+            }
+        }
+    };
+}
+
+counters! {
+    /// What the NAND has done in its life.
+    Counters {
+        sectors_read,
+        sectors_written,
+        erases,
+        read_retries,
+        read_failures,
+        write_failures,
+        erase_failures,
+        /// Operations that broke a rule.
+        refused,
+    }
+}
+
+counters! {
+    /// What the built-in FTL has done in its life, and how it stands.
+    FtlCounters {
+        capacity_sectors,
+        mapped_sectors,
+        /// What the good chunks could hold beyond the capacity.
+        spare_sectors,
+        /// 1 once the drive is worn out.
+        read_only,
+        host_sectors_read,
+        host_sectors_written,
+        host_sectors_trimmed,
+        gc_sectors,
+        padding_sectors,
+        /// Line headers, end maps, hole maps and snapshots.
+        metadata_sectors,
+        parity_sectors,
+        /// Written again because a write failed.
+        remapped_sectors,
+        lines_collected,
+        /// Read from the rest of their stride because their PU was busy.
+        rebuilt_reads,
+        /// Read from the rest of their stride because they were unreadable.
+        repaired_reads,
+        lost_sectors,
+        /// Starts that found data but no snapshot.
+        recoveries,
+    }
+}
+
+impl FtlCounters {
+    /// Sectors programmed for each that the host wrote.
+    pub fn write_amplification(&self) -> Option<f64> {
+        let programmed = [
+            self.host_sectors_written,
+            self.gc_sectors,
+            self.padding_sectors,
+            self.metadata_sectors,
+            self.parity_sectors,
+            self.remapped_sectors,
+        ];
+        let programmed: f64 = programmed.iter().map(|&sectors| sectors as f64).sum();
+        (self.host_sectors_written > 0).then(|| programmed / self.host_sectors_written as f64)
+    }
+}
+
+/// How a drive is presented.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, serde::Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+#[repr(u8)]
+#[non_exhaustive]
+pub enum View {
+    /// The chunks themselves, for a host with an FTL of its own
+    OpenChannel = 1,
+    /// An ordinary disk, through the built-in FTL
+    Ftl = 2,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct DriveState {
+    pub age_hours: u32,
+    pub written_as: Option<View>,
+    pub counters: Counters,
+    pub ftl: FtlCounters,
+}

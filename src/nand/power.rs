@@ -1,0 +1,84 @@
+//! Losing power. Operations took effect when they were submitted, so a cut takes back those that
+//! had not begun and spoils those that had. Acknowledged writes are never touched.
+
+use std::io;
+
+use super::pages::Level;
+use super::schedule::{Kind, Operation};
+use super::{ChunkFlags, ChunkState, Nand};
+use crate::profile::SECTOR_BYTES;
+use crate::time::Time;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PowerCut {
+    /// A torn upper page takes its lower page with it, acknowledged or not.
+    pub damages_paired_page: bool,
+}
+
+impl Nand {
+    /// No job in flight ever finishes, and every operation fails until the power is restored.
+    pub fn cut_power(&mut self, now: Time, cut: PowerCut) -> io::Result<()> {
+        self.staged.clear();
+        self.cut_power_during_job(now, cut)
+    }
+
+    pub fn is_powered(&self) -> bool {
+        self.powered
+    }
+
+    pub fn restore_power(&mut self) {
+        self.powered = true;
+    }
+
+    /// The operations of the job being built count as begun.
+    pub(super) fn cut_power_during_job(&mut self, now: Time, cut: PowerCut) -> io::Result<()> {
+        self.powered = false;
+        let mut interrupted = self.scheduler.abandon(now);
+        interrupted.extend(self.staged.iter().map(|&operation| (operation, true)));
+        // Erases last, since one makes the programs of its chunk moot.
+        interrupted.sort_by_key(|&(operation, begun)| (operation.kind == Kind::Erase, begun));
+        for (operation, begun) in interrupted {
+            self.interrupt(operation, begun, cut)?;
+        }
+        self.image.save_state()
+    }
+
+    fn interrupt(&mut self, operation: Operation, begun: bool, cut: PowerCut) -> io::Result<()> {
+        let (index, page) = operation.page;
+        let mut chunk = self.chunks()[index];
+        let rules = &self.profile().rules;
+        let (ws_opt, in_page) = (
+            rules.ws_opt,
+            operation.planes.trailing_zeros() * rules.ws_min,
+        );
+        let (first, count) = (
+            page * ws_opt + in_page,
+            (operation.bytes / SECTOR_BYTES) as u32,
+        );
+        match operation.kind {
+            _ if chunk.state == ChunkState::Offline => return Ok(()),
+            Kind::Erase => (chunk.state, chunk.write_pointer) = (ChunkState::Closed, 0),
+            Kind::Program if first < chunk.write_pointer && begun => {
+                let count = count.min(chunk.write_pointer - first);
+                self.lose(&mut chunk, first, count)?;
+                let torn = self.page(&chunk, page);
+                if cut.damages_paired_page && torn.level != Level::Lower {
+                    let lower = torn.lower * ws_opt + in_page;
+                    self.image.damage(&mut chunk, lower..lower + count)?;
+                }
+            }
+            Kind::Program if first < chunk.write_pointer => {
+                chunk.write_pointer = first;
+                if !chunk.flags.contains(ChunkFlags::DOOMED) {
+                    chunk.state = if first == 0 {
+                        ChunkState::Free
+                    } else {
+                        ChunkState::Open
+                    };
+                }
+            }
+            Kind::Program | Kind::Read => return Ok(()),
+        }
+        self.commit(index, chunk)
+    }
+}

@@ -1,0 +1,71 @@
+use super::*;
+
+/// Submits a write of 8 sectors at time zero.
+fn submit_write(nand: &mut Nand, first: u32, fill: u8) {
+    let mut job = nand.job(Time::ZERO);
+    add_write(&mut job, FIRST.sector(first), 8, fill, Hints::default()).unwrap();
+    job.submit(0);
+}
+
+fn cut_at_micros(nand: &mut Nand, micros: u64, damages_paired_page: bool) {
+    nand.cut_power(
+        Time::from_nanos(micros * 1000),
+        PowerCut {
+            damages_paired_page,
+        },
+    )
+    .unwrap();
+    assert_eq!(nand.next_event(), None);
+    assert_fails!(read(nand, FIRST.sector(0)), ReadError::Image(..));
+    nand.restore_power();
+}
+
+#[test]
+fn a_cut_keeps_finished_writes_tears_the_running_one_and_drops_the_queued() {
+    let mut nand = drive(&[]);
+    (0..4).for_each(|page| submit_write(&mut nand, page * 8, 1));
+    cut_at_micros(&mut nand, 800, false);
+    assert_eq!(
+        (nand.chunks()[0].state, nand.chunks()[0].write_pointer),
+        (ChunkState::Open, 16)
+    );
+    assert_eq!(read(&mut nand, FIRST.sector(7)).unwrap(), 1);
+    assert_fails!(
+        read(&mut nand, FIRST.sector(8)),
+        ReadError::Uncorrectable(_)
+    );
+}
+
+#[test]
+fn a_write_acknowledged_from_the_buffer_survives() {
+    let mut nand = drive(&["controller.write_back=buffer"]);
+    (0..4).for_each(|page| submit_write(&mut nand, page * 8, 1));
+    cut_at_micros(&mut nand, 200, false);
+    assert!((0..32).all(|sector| read(&mut nand, FIRST.sector(sector)).is_ok()));
+}
+
+#[test]
+fn a_torn_upper_page_damages_its_lower_page_only_if_asked() {
+    for damages in [false, true] {
+        let mut nand = drive(&["media.cell=mlc"]);
+        (0..2).for_each(|page| submit_write(&mut nand, page * 8, 1));
+        cut_at_micros(&mut nand, 800, damages);
+        assert_eq!(read(&mut nand, FIRST.sector(0)).is_err(), damages);
+    }
+}
+
+#[test]
+fn an_interrupted_erase_must_be_done_again() {
+    let mut nand = drive(&["rules.reset_free=false"]);
+    write(&mut nand, FIRST.sector(0), 32, 1).unwrap();
+    let mut job = nand.job(Time::ZERO);
+    job.erase(FIRST).unwrap();
+    job.submit(0);
+    cut_at_micros(&mut nand, 1000, false);
+    assert_fails!(
+        write(&mut nand, FIRST.sector(0), 4, 2),
+        WriteError::Closed(_)
+    );
+    erase(&mut nand, FIRST).unwrap();
+    write(&mut nand, FIRST.sector(0), 4, 2).unwrap();
+}
