@@ -42,6 +42,7 @@ pub struct Profile {
     pub(crate) timing: MediaTiming,
     pub(crate) controller: Controller,
     pub(crate) wear: Wear,
+    pub(crate) ftl: FtlOptions,
 }
 
 impl Profile {

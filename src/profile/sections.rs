@@ -199,3 +199,27 @@ pub struct Wear {
     pub retry_gain: f64,
     pub high_ecc_retries: u32,
 }
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct FtlOptions {
+    pub policy: PolicyName,
+    pub over_provisioning: f64,
+    /// Zero for all of them.
+    pub active_pus: u32,
+    pub buffer_pages: u32,
+    /// Zero for no limit.
+    pub wear_limit: f64,
+    pub stride: u32,
+    pub throttle_iops: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum PolicyName {
+    #[default]
+    Pblk,
+    Rail,
+    RailHc,
+    Tinytail,
+}

@@ -53,6 +53,7 @@ pub fn validate(profile: &Profile) -> Checked {
     shape(profile)?;
     times(profile)?;
     reliability(profile)?;
+    ftl(profile)?;
     if profile.spec == Spec::V1_2 {
         fits_1_2(profile).map_err(|mut impossible| {
             impossible.message += " on OCSSD 1.2";
@@ -183,6 +184,14 @@ fn reliability(Profile { defects, wear, .. }: &Profile) -> Checked {
     within("wear.retries", wear.retries, 0..=64)?;
     within("wear.retry_gain", wear.retry_gain, 1.0..=10.0)?;
     within("wear.high_ecc_retries", wear.high_ecc_retries, 1..=65)
+}
+
+fn ftl(Profile { ftl, .. }: &Profile) -> Checked {
+    within("ftl.over_provisioning", ftl.over_provisioning, 0.0..=0.9)?;
+    within("ftl.active_pus", ftl.active_pus, 0..=MAX_PUS as u32)?;
+    within("ftl.buffer_pages", ftl.buffer_pages, 1..=64)?;
+    within("ftl.wear_limit", ftl.wear_limit, 0.0..=1000.0)?;
+    within("ftl.stride", ftl.stride, 2..=64)
 }
 
 fn fits_1_2(
