@@ -53,7 +53,7 @@ impl Link {
     ) -> Result<(), Error> {
         match self {
             Self::InProcess { controller, now } => {
-                controller.write_register(*now, offset, value);
+                controller.write_register(*now, offset, value, memory);
                 while controller.run(*now, memory).busy {}
                 Ok(())
             }

@@ -7,6 +7,8 @@
 
 use std::sync::atomic::{Ordering, fence};
 
+use super::IO_QUEUES;
+use super::spec::register::tail_doorbell;
 use crate::memory::AddressSpace;
 
 /// The two pages of Doorbell Buffer Config.
@@ -14,6 +16,17 @@ use crate::memory::AddressSpace;
 pub struct ShadowBuffers {
     pub doorbells: u64,
     pub event_indexes: u64,
+}
+
+impl ShadowBuffers {
+    /// Linux 5.10 does not do this at a reset, and then may never ring for its first commands.
+    pub fn clear(self, memory: &AddressSpace) {
+        const ZEROS: [u8; tail_doorbell(IO_QUEUES + 1) as usize] = [0; _];
+        for page in [self.doorbells, self.event_indexes] {
+            // Here and below, memory that has gone is ignored: the host cannot use it either.
+            let _ = memory.write(page, &ZEROS);
+        }
+    }
 }
 
 /// The latest value the host has given for a queue's head or tail.
@@ -57,7 +70,6 @@ impl Doorbell {
     pub fn attach(&mut self, buffers: ShadowBuffers, memory: &AddressSpace) {
         if !self.follows_shadow {
             self.shadow_value = self.value;
-            // Here and below, memory that has gone is ignored: the host cannot write it either.
             let _ = memory.store(buffers.doorbells + self.offset, self.value);
         }
         self.arm(buffers, memory);

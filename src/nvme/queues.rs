@@ -65,13 +65,20 @@ impl Queues {
         }
     }
 
-    /// Deletes every queue. `same_driver` says that the host is likely to carry on as before.
-    pub fn reset(&mut self, same_driver: bool) {
-        let former_shadow = self.shadow.or(self.former_shadow).filter(|_| same_driver);
+    pub fn delete_all(&mut self) {
         *self = Self {
-            former_shadow,
+            shadow: self.shadow,
+            former_shadow: self.former_shadow,
             ..Self::new()
         };
+    }
+
+    /// Gives up the shadow buffers at a reset, fit for a driver that carries on with them.
+    pub fn retire_shadow(&mut self, memory: &AddressSpace) {
+        if let Some(buffers) = self.shadow.take() {
+            buffers.clear(memory);
+            self.former_shadow = Some(buffers);
+        }
     }
 
     pub fn has_sq(&self, id: u16) -> bool {

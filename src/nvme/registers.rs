@@ -5,10 +5,12 @@ use std::fmt::Display;
 use super::events::AsyncEvents;
 use super::features::Features;
 use super::queue::Ring;
+use super::queues::Queues;
 use super::spec::register::*;
 use super::spec::{PAGE_SIZE, VERSION};
 use super::{Controller, MAX_QUEUE_ENTRIES};
 use crate::Time;
+use crate::memory::AddressSpace;
 use crate::throttle::warn_throttled;
 
 const CAP_CONTIGUOUS_QUEUES: u32 = 1 << 16;
@@ -81,12 +83,12 @@ impl Controller {
     }
 
     /// Writes the dword at `offset`. Call [`run`](Self::run) afterwards.
-    pub fn write_register(&mut self, now: Time, offset: u64, value: u32) {
+    pub fn write_register(&mut self, now: Time, offset: u64, value: u32, memory: &AddressSpace) {
         let registers = &mut self.registers;
         match offset {
             INTMS => registers.interrupt_mask |= value,
             INTMC => registers.interrupt_mask &= !value,
-            CC => self.configure(now, value),
+            CC => self.configure(now, value, memory),
             AQA => registers.admin_sizes = value & AQA_FIELDS,
             ASQ | ASQ_HIGH | ACQ | ACQ_HIGH => {
                 registers.admin_bases[(offset - ASQ) as usize / 4] = value;
@@ -103,11 +105,19 @@ impl Controller {
         }
     }
 
-    fn configure(&mut self, now: Time, value: u32) {
+    fn configure(&mut self, now: Time, value: u32, memory: &AddressSpace) {
         let before = std::mem::replace(&mut self.registers.configuration, value);
         match (before & CC_ENABLE != 0, self.registers.enabled()) {
             (false, true) => self.enable(now),
-            (true, false) => self.disable(before & CC_SHUTDOWN == 0),
+            (true, false) if before & CC_SHUTDOWN == 0 => {
+                self.queues.retire_shadow(memory);
+                self.disable();
+            }
+            // After a shutdown the memory may have another owner.
+            (true, false) => {
+                self.queues = Queues::new();
+                self.disable();
+            }
             _ => {}
         }
         if value & CC_SHUTDOWN != 0
@@ -132,30 +142,31 @@ impl Controller {
     }
 
     /// A controller reset. What the NAND has begun still takes its time, but is never reported.
-    fn disable(&mut self, same_driver: bool) {
-        self.drop_commands(same_driver);
+    fn disable(&mut self) {
+        self.drop_commands();
         self.features = Features::default();
         self.namespace.reset();
         self.registers.interrupt_mask = 0;
         self.registers.state = State::Disabled;
     }
 
-    fn drop_commands(&mut self, same_driver: bool) {
-        self.queues.reset(same_driver);
+    fn drop_commands(&mut self) {
+        self.queues.delete_all();
         self.in_flight.drop_all(|_| true);
         self.events = AsyncEvents::default();
     }
 
     /// A reset of the whole PCI function.
     pub fn reset(&mut self) {
-        self.disable(false);
+        self.disable();
+        self.queues = Queues::new();
         self.registers = Registers::default();
     }
 
     /// Stops, and reports Controller Fatal Status until the next reset.
     pub fn fail(&mut self, now: Time, cause: impl Display) {
         warn_throttled!(now, "the controller has stopped until it is reset: {cause}");
-        self.drop_commands(true);
+        self.drop_commands();
         self.registers.state = State::Failed;
     }
 }

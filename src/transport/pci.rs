@@ -138,7 +138,8 @@ impl Function {
         for (offset, &dword) in (offset..).step_by(4).zip(bytes.as_chunks().0) {
             let value = u32::from_le_bytes(dword);
             if offset < MSIX_TABLE {
-                self.controller.write_register(now, offset as u64, value);
+                self.controller
+                    .write_register(now, offset as u64, value, &self.memory);
             } else if let Some(stored) = self.msix_table.get_mut((offset - MSIX_TABLE) / 4) {
                 *stored = value;
             }

@@ -96,8 +96,12 @@ fn the_admin_queue_works_with_and_without_its_shadow() {
     }
 }
 
+/// The reset finds the controller polling, with its event index behind the shadow.
 fn after_a_reset() -> Rig {
     let mut rig = with_shadows([8, 8]);
+    for id in 0..5 {
+        submit_by_shadow(&mut rig, id);
+    }
     rig.set(CC, 0);
     rig.enable();
     rig.create_queues(1, [8, 8]);

@@ -122,7 +122,8 @@ impl Rig {
     }
 
     fn set(&mut self, register: u64, value: u32) {
-        self.controller.write_register(self.now, register, value);
+        self.controller
+            .write_register(self.now, register, value, &self.memory);
         self.run();
     }
 
