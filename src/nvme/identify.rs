@@ -45,6 +45,8 @@ impl Controller {
                 page[..2].copy_from_slice(&[DESCRIPTOR_UUID, 16]);
                 page[4..20].copy_from_slice(&(UUID_BASE | u128::from(self.serial)).to_be_bytes());
             }
+            // Zeros say that there are none. A refusal would log an error at every boot.
+            identify::COMMAND_SET_LIMITS => {}
             other => {
                 let cause = format_args!("this drive has no Identify page {other:#04x}");
                 return Err(Failure::invalid_field(cause));

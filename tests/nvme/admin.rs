@@ -62,6 +62,11 @@ fn the_namespace_identifies_itself_as_open_channel() {
 }
 
 #[test]
+fn the_limits_that_linux_probes_for_are_reported_as_none() {
+    assert_eq!(identify(&mut Drive::new(&[]), 6, 0).unwrap(), [0; 4096]);
+}
+
+#[test]
 fn the_geometry_page_matches_the_profile() {
     let mut drive = Drive::new(&["rules.max_open=9", "rules.max_open_per_pu=3"]);
     let command = Command::admin(0xe2).receive(4096);

@@ -86,6 +86,8 @@ pub mod identify {
     pub const CONTROLLER: u8 = 1;
     pub const ACTIVE_NAMESPACES: u8 = 2;
     pub const NAMESPACE_IDS: u8 = 3;
+    /// From NVMe 2.0, but Linux asks every controller for it.
+    pub const COMMAND_SET_LIMITS: u8 = 6;
 }
 
 /// Log pages (5.14).
