@@ -105,7 +105,9 @@ impl Controller {
         vectors: &mut BitSet,
     ) -> Result<bool, DmaError> {
         let mut busy = self.start_commands(now, memory)?;
+        let held_back = !self.namespace.ready();
         busy |= self.advance(now);
+        busy |= held_back && self.namespace.ready();
         busy |= self.queues.post(memory, vectors)? > 0;
         if self.pin_based {
             self.queues.track_heads(memory);
