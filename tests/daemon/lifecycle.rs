@@ -7,7 +7,7 @@ use ocssd::{SECTOR_BYTES, Timing};
 
 use crate::*;
 
-const DATA: [u8; 8 * SECTOR_BYTES] = [0x5a; 8 * SECTOR_BYTES];
+static DATA: [u8; 8 * SECTOR_BYTES] = [0x5a; 8 * SECTOR_BYTES];
 
 fn assert_refused(output: &Output, message: &str) {
     let stderr = String::from_utf8_lossy(&output.stderr);
