@@ -24,7 +24,7 @@ pub struct Args {
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let nand = args.drive.open(&args.image)?;
     let namespace = match args.drive.view.unwrap_or(View::OpenChannel) {
-        View::OpenChannel => nvme::open_channel(nand)?,
+        View::OpenChannel => nvme::open_channel(nand),
     };
     // Linux ignores a second drive with the same serial number, and clones differ only in name.
     let serial = crc32fast::hash(args.image.canonicalize()?.as_os_str().as_bytes());

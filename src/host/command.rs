@@ -16,6 +16,8 @@ use crate::profile::SECTOR_BYTES;
 #[must_use]
 pub struct Command<'a> {
     pub(super) is_admin: bool,
+    /// The driver is to set the plane mode that covers all of the drive's planes.
+    pub(super) on_all_planes: bool,
     entry: SubmissionEntry,
     /// For dwords 10 and 14.
     lists: [Option<&'a [u64]>; 2],
@@ -47,6 +49,7 @@ impl<'a> Command<'a> {
     pub fn io(opcode: u8) -> Self {
         Self {
             is_admin: false,
+            on_all_planes: false,
             entry: SubmissionEntry {
                 opcode,
                 namespace: NAMESPACE_ID.into(),
@@ -87,12 +90,18 @@ impl<'a> Command<'a> {
 
     /// Writes a sector of `data` to each address.
     pub fn vector_write(lbas: &'a [u64], data: &'a [u8]) -> Self {
-        Self::io(VECTOR_WRITE).addresses(lbas).send(data)
+        Self {
+            on_all_planes: true,
+            ..Self::io(VECTOR_WRITE).addresses(lbas).send(data)
+        }
     }
 
     /// Resets the chunks that start at these addresses.
     pub fn vector_reset(lbas: &'a [u64]) -> Self {
-        Self::io(VECTOR_RESET).addresses(lbas)
+        Self {
+            on_all_planes: true,
+            ..Self::io(VECTOR_RESET).addresses(lbas)
+        }
     }
 
     /// Copies sectors and their metadata inside the drive.
@@ -151,6 +160,11 @@ impl<'a> Command<'a> {
 
     pub(super) fn qword(self, number: usize, value: u64) -> Self {
         (self.dword(number, value as u32)).dword(number + 1, (value >> 32) as u32)
+    }
+
+    /// Replaces the bits of dword 12 that are in `mask`.
+    pub(super) fn control(self, mask: u32, bits: u32) -> Self {
+        self.dword(12, self.entry.dword(12) & !mask | bits)
     }
 
     pub(super) fn prps(mut self, first: u64, second: u64) -> Self {

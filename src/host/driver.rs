@@ -23,6 +23,8 @@ pub struct Host {
     pub(super) memory: AddressSpace,
     /// Per sector, from Identify Namespace.
     pub(super) metadata_bytes: usize,
+    /// Only an Open-Channel 1.2 drive has plane modes.
+    pub(super) planes: Option<u32>,
     pub(super) shadow_doorbells: bool,
     queues: [QueuePair; 2],
     /// By slot.
@@ -57,6 +59,7 @@ impl Host {
             link,
             memory,
             metadata_bytes: 0,
+            planes: None,
             shadow_doorbells: false,
             pending: vec![None; Self::QUEUE_DEPTH],
             free: all_slots(),
@@ -88,6 +91,10 @@ impl Host {
     /// Sends a command without waiting for it. Its data is copied.
     pub fn submit(&mut self, command: &Command<'_>) -> Result<CommandId, Error> {
         let &slot = self.free.last().ok_or(Error::QueueFull)?;
+        let command = match self.planes {
+            Some(planes) if command.on_all_planes => command.planes(planes),
+            _ => *command,
+        };
         let (entry, received) = command.place(slot, self.metadata_bytes, &self.memory)?;
         self.free.pop();
         self.submissions += 1;

@@ -1,5 +1,6 @@
 //! An NVMe driver for tests and benchmarks. It goes through real queues and PRP lists, to a drive
-//! in this process, where time is virtual, or to a daemon's vfio-user socket.
+//! in this process, where time is virtual, or to a daemon's vfio-user socket. The same
+//! vector commands and addresses serve Open-Channel 1.2 and 2.0.
 //!
 //! ```
 //! use ocssd::host::{Command, Host};
@@ -34,6 +35,7 @@ mod error;
 mod helpers;
 mod layout;
 mod link;
+mod ocssd1;
 mod ocssd2;
 pub(crate) mod queue;
 mod setup;

@@ -1,4 +1,5 @@
-//! Open-Channel 2.0 commands that wait for their completion.
+//! Open-Channel commands that wait for their completion. A 1.2 drive is shown in the terms of 2.0,
+//! but has no chunk log and no copy.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -6,15 +7,16 @@ use std::time::Duration;
 use zerocopy::FromBytes;
 use zerocopy::little_endian::U32;
 
-use super::{Command, Error, Host, Sectors};
+use super::{Command, Error, Host, Sectors, ocssd1};
 use crate::nand::ChunkState;
 use crate::nvme::MAX_TRANSFER;
+use crate::nvme::ocssd1::spec::{Identity, Ppa, PpaFormat};
 use crate::nvme::ocssd2::spec::{
     AddressFormat, CHUNK_LOG, ChunkDescriptor, GEOMETRY, GeometryPage,
 };
 use crate::profile::{ChunkAddr, SectorAddr};
 
-/// What an Open-Channel 2.0 drive says about itself.
+/// What an Open-Channel drive of either revision says about itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DriveGeometry {
     /// Groups in the drive.
@@ -47,7 +49,13 @@ pub struct DriveGeometry {
     pub write: Latency,
     /// The time that they take to erase.
     pub reset: Latency,
-    format: AddressFormat,
+    pub(super) addressing: Addressing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Addressing {
+    Ppa { format: PpaFormat, planes: u32 },
+    Lba(AddressFormat),
 }
 
 /// How long the drive says that an operation takes.
@@ -60,13 +68,16 @@ pub struct Latency {
 }
 
 impl DriveGeometry {
-    /// Packs an address.
+    /// Packs an address: an LBA on 2.0, a PPA on 1.2.
     ///
     /// # Panics
     ///
     /// If a part is too large for its field, and so would name some other sector.
     pub fn lba(&self, at: SectorAddr) -> u64 {
-        let lba = self.format.pack(at);
+        let lba = match self.addressing {
+            Addressing::Ppa { format, planes } => format.pack(Ppa::new(at, planes, self.ws_min)),
+            Addressing::Lba(format) => format.pack(at),
+        };
         assert!(self.address(lba) == at, "{at} has no LBA on this drive");
         lba
     }
@@ -78,7 +89,18 @@ impl DriveGeometry {
 
     /// Unpacks an address.
     pub fn address(&self, lba: u64) -> SectorAddr {
-        self.format.unpack(lba)
+        match self.addressing {
+            Addressing::Ppa { format, planes } => format.unpack(lba).in_chunk(planes, self.ws_min),
+            Addressing::Lba(format) => format.unpack(lba),
+        }
+    }
+
+    /// Planes in each parallel unit. Only a 1.2 drive tells.
+    pub fn planes(&self) -> Option<u32> {
+        match self.addressing {
+            Addressing::Ppa { planes, .. } => Some(planes),
+            Addressing::Lba(_) => None,
+        }
     }
 }
 
@@ -102,16 +124,17 @@ pub struct ChunkInfo {
 
 /// These return [`Error::Failed`] for any status but success.
 impl Host {
-    /// The geometry of an Open-Channel 2.0 drive.
+    /// The geometry of an Open-Channel drive.
     pub fn geometry(&mut self) -> Result<DriveGeometry, Error> {
         let page: GeometryPage = self.fetch(Command::admin(GEOMETRY))?;
-        if page.major != 2 {
-            return Err(Error::Unexpected("it is not Open-Channel 2.0".into()));
+        match page.major {
+            1 => {
+                let identity: Identity = zerocopy::transmute!(page);
+                return Ok(ocssd1::geometry(&identity));
+            }
+            2 => {}
+            other => return Err(Error::Unexpected(format!("it has revision {other}"))),
         }
-        let latency = |pair: [U32; 2]| {
-            let [typical, worst] = pair.map(|nanos| Duration::from_nanos(nanos.get().into()));
-            Latency { typical, worst }
-        };
         Ok(DriveGeometry {
             groups: page.groups.get().into(),
             pus: page.pus.get().into(),
@@ -128,7 +151,7 @@ impl Host {
             read: latency(page.read_nanos),
             write: latency(page.write_nanos),
             reset: latency(page.reset_nanos),
-            format: page.format,
+            addressing: Addressing::Lba(page.format),
         })
     }
 
@@ -193,6 +216,11 @@ impl Host {
     pub fn vector_copy(&mut self, from: &[u64], to: &[u64]) -> Result<(), Error> {
         self.run(&Command::vector_copy(from, to))
     }
+}
+
+pub(super) fn latency(pair: [U32; 2]) -> Latency {
+    let [typical, worst] = pair.map(|nanos| Duration::from_nanos(nanos.get().into()));
+    Latency { typical, worst }
 }
 
 fn chunk_info(geometry: &DriveGeometry, descriptor: &ChunkDescriptor) -> Result<ChunkInfo, Error> {

@@ -43,7 +43,7 @@ impl Host {
 
     fn open_channel(mut nand: Nand, timing: Timing) -> Result<Self, Error> {
         nand.set_timing(timing);
-        Self::in_process(nvme::open_channel(nand).map_err(Error::drive)?)
+        Self::in_process(nvme::open_channel(nand))
     }
 
     /// Drives any namespace in virtual time.
@@ -133,6 +133,9 @@ impl Host {
         let command = Command::admin(admin::IDENTIFY).dword(10, identify::NAMESPACE.into());
         let page: IdentifyNamespace = self.fetch(command)?;
         self.metadata_bytes = page.lbaf[usize::from(page.flbas & 0xf)].ms.get().into();
+        if page.vendor[0] == nvme::ocssd::OPEN_CHANNEL {
+            self.planes = self.geometry()?.planes();
+        }
         Ok(())
     }
 

@@ -12,6 +12,8 @@ mod identify;
 mod in_flight;
 mod logs;
 mod namespace;
+pub mod ocssd;
+pub mod ocssd1;
 pub mod ocssd2;
 mod queue;
 mod queues;
@@ -44,15 +46,10 @@ pub const MAX_QUEUE_ENTRIES: u16 = 4096;
 /// In bytes.
 pub const MAX_TRANSFER: usize = 512 << 10;
 
-/// A drive whose revision has no namespace.
-#[derive(Debug, thiserror::Error)]
-#[error("an Open-Channel {0} drive cannot be served: create it with --spec 2.0")]
-pub struct UnsupportedSpec(Spec);
-
 /// The namespace that shows `nand` as it is, in the revision that its profile names.
-pub fn open_channel(nand: Nand) -> Result<Box<dyn Namespace>, UnsupportedSpec> {
+pub fn open_channel(nand: Nand) -> Box<dyn Namespace> {
     match nand.profile().spec {
-        Spec::V2_0 => Ok(Box::new(ocssd2::Ocssd2::new(nand))),
-        other => Err(UnsupportedSpec(other)),
+        Spec::V1_2 => Box::new(ocssd1::Ocssd1::new(nand)),
+        Spec::V2_0 => Box::new(ocssd2::Ocssd2::new(nand)),
     }
 }

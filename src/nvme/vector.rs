@@ -1,5 +1,5 @@
-//! What the vector commands of both Open-Channel revisions share: the address list and the
-//! status bit of each entry.
+//! What the vector commands of both Open-Channel revisions share: the address list, the
+//! sectors in memory and the status bit of each entry.
 
 use std::ops::Range;
 
@@ -7,6 +7,9 @@ use smallvec::SmallVec;
 use zerocopy::IntoBytes;
 
 use super::{Failure, Outcome, Request};
+use crate::buffers::Buffers;
+use crate::memory::Access;
+use crate::profile::{SECTOR_BYTES, SectorAddr};
 
 pub const MAX_ENTRIES: usize = 64;
 
@@ -27,6 +30,65 @@ pub fn address_list(request: Request<'_>, number: usize) -> Result<AddressList, 
         list.iter_mut().for_each(|lba| *lba = u64::from_le(*lba));
     }
     Ok(list)
+}
+
+/// Two neighbouring entries of a write that are not neighbours in their chunk.
+#[derive(Debug, thiserror::Error)]
+#[error("{} must be written in order: got sector {} after sector {after}", at.chunk, at.sector)]
+pub struct Gap {
+    pub entry: usize,
+    at: SectorAddr,
+    after: u32,
+}
+
+/// Each stretch of a write's entries that lie in one chunk, and whether they are in order.
+pub fn runs(addresses: &[SectorAddr]) -> impl Iterator<Item = (Range<usize>, Result<(), Gap>)> {
+    let mut end = 0;
+    addresses
+        .chunk_by(|a, b| a.chunk == b.chunk)
+        .map(move |run| {
+            let entries = end..end + run.len();
+            end = entries.end;
+            let gap = (entries.start + 1..end).find_map(|entry| {
+                let (at, after) = (addresses[entry], addresses[entry - 1].sector);
+                (at.sector != after + 1).then_some(Gap { entry, at, after })
+            });
+            (entries, gap.map_or(Ok(()), Err))
+        })
+}
+
+/// Sectors in memory. `metadata` may be empty.
+pub struct Sectors<'a> {
+    pub data: Buffers<'a>,
+    pub metadata: Buffers<'a>,
+    /// For each sector.
+    pub metadata_bytes: usize,
+}
+
+impl<'a> Sectors<'a> {
+    /// The `count` sectors that a command points to.
+    pub fn of(
+        request: Request<'a>,
+        count: usize,
+        metadata_bytes: usize,
+        access: Access,
+    ) -> Result<Self, Failure> {
+        Ok(Self {
+            data: request.data(count * SECTOR_BYTES, access)?,
+            metadata: request.metadata(count * metadata_bytes, access)?,
+            metadata_bytes,
+        })
+    }
+
+    pub fn part(&self, entries: Range<usize>) -> Self {
+        let part =
+            |buffers: &Buffers<'a>, size| buffers.range(entries.start * size, entries.len() * size);
+        Self {
+            data: part(&self.data, SECTOR_BYTES),
+            metadata: part(&self.metadata, self.metadata_bytes),
+            metadata_bytes: self.metadata_bytes,
+        }
+    }
 }
 
 /// The entries of a command that failed. The first failure gives the status.

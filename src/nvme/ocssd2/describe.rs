@@ -6,8 +6,9 @@ use zerocopy::{FromZeros, IntoBytes};
 use super::notifications::WEAR_THRESHOLD;
 use super::spec::{AddressFormat, ChunkDescriptor, GeometryPage};
 use crate::nand::Nand;
+use crate::nvme::ocssd::cell_nanos;
 use crate::nvme::{Failure, LogRead};
-use crate::profile::{Cell, ChunkAddr, Profile};
+use crate::profile::{ChunkAddr, Profile};
 
 pub fn geometry(profile: &Profile) -> GeometryPage {
     let (geometry, rules) = (&profile.geometry, &profile.rules);
@@ -30,30 +31,8 @@ pub fn geometry(profile: &Profile) -> GeometryPage {
     page.mw_cunits = rules.mw_cunits.into();
     page.max_open = rules.max_open.into();
     page.max_open_per_pu = rules.max_open_per_pu.into();
-    [page.read_nanos, page.write_nanos, page.reset_nanos] =
-        cell_nanos(profile).map(|pair| pair.map(|nanos| U32::new(nanos as u32)));
+    [page.read_nanos, page.write_nanos, page.reset_nanos] = cell_nanos(profile);
     page
-}
-
-/// The typical and the worst time of a read, a program and an erase.
-fn cell_nanos(profile: &Profile) -> [[f64; 2]; 3] {
-    let (timing, wear) = (&profile.timing, &profile.wear);
-    let programs: &[_] = match profile.media.cell {
-        Cell::Slc => &[timing.program],
-        Cell::Mlc => &[timing.program, timing.program_upper],
-        Cell::Tlc => &[timing.program, timing.program_middle, timing.program_upper],
-    };
-    let programs = programs.iter().map(|span| span.nanos as f64);
-    let (read, erase) = (timing.read.nanos as f64, timing.erase.nanos as f64);
-    let erase_steps = (wear.life / wear.erase_step_every).floor();
-    [
-        [read, read * f64::from(1 + wear.retries)],
-        [
-            programs.clone().sum::<f64>() / programs.len() as f64,
-            programs.fold(0.0, f64::max) * (1.0 + timing.program_jitter),
-        ],
-        [erase, erase + erase_steps * wear.erase_step.nanos as f64],
-    ]
 }
 
 /// All zeros for a chunk that does not exist.

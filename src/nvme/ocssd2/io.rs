@@ -3,15 +3,14 @@
 
 use zerocopy::IntoBytes;
 
-use super::media::{Media, ReadOptions, Sectors};
+use super::media::{Media, ReadOptions};
 use super::spec::*;
 use super::{Ocssd2, describe};
 use crate::Time;
 use crate::memory::Access;
 use crate::nvme::spec::{DatasetRange, Status, feature, io};
-use crate::nvme::vector::{Failures, address_list};
+use crate::nvme::vector::{Failures, Sectors, address_list};
 use crate::nvme::{Failure, Outcome, Request, Started};
-use crate::profile::SECTOR_BYTES;
 
 impl Ocssd2 {
     pub(super) fn start(
@@ -67,10 +66,7 @@ fn sectors<'a>(
     count: usize,
     access: Access,
 ) -> Result<Sectors<'a>, Failure> {
-    Ok(Sectors {
-        data: request.data(count * SECTOR_BYTES, access)?,
-        metadata: request.metadata(count * media.metadata_bytes, access)?,
-    })
+    Sectors::of(request, count, media.metadata_bytes, access)
 }
 
 /// The first LBA and the length of a plain read or write.

@@ -1,12 +1,13 @@
 //! One command's work on the NAND, and the status that each refusal and failure earns.
 
+use smallvec::SmallVec;
+
 use super::notifications::Notifications;
 use super::spec::{AddressFormat, Notification};
-use crate::buffers::Buffers;
 use crate::nand::{EraseError, Hints, Job, ReadError, WriteError};
 use crate::nvme::Failure;
 use crate::nvme::spec::Status;
-use crate::nvme::vector::Failures;
+use crate::nvme::vector::{Failures, MAX_ENTRIES, Sectors, runs};
 use crate::profile::SECTOR_BYTES;
 
 #[derive(Clone, Copy)]
@@ -14,12 +15,6 @@ pub struct ReadOptions {
     pub unwritten_is_error: bool,
     pub report_high_ecc: bool,
     pub limited_retry: bool,
-}
-
-/// Sectors in memory. `metadata` may be empty.
-pub struct Sectors<'a> {
-    pub data: Buffers<'a>,
-    pub metadata: Buffers<'a>,
 }
 
 pub struct Media<'a> {
@@ -49,14 +44,6 @@ impl<'a> Media<'a> {
         }
     }
 
-    fn part<'b>(&self, sectors: &Sectors<'b>, first: usize, count: usize) -> Sectors<'b> {
-        let part = |buffers: &Buffers<'b>, size| buffers.range(first * size, count * size);
-        Sectors {
-            data: part(&sectors.data, SECTOR_BYTES),
-            metadata: part(&sectors.metadata, self.metadata_bytes),
-        }
-    }
-
     pub fn read(
         &mut self,
         lbas: impl Iterator<Item = u64>,
@@ -69,7 +56,7 @@ impl<'a> Media<'a> {
         };
         let (mut errors, mut warnings) = (Failures::default(), Failures::default());
         for (index, lba) in lbas.enumerate() {
-            let (at, sector) = (self.format.unpack(lba), self.part(out, index, 1));
+            let (at, sector) = (self.format.unpack(lba), out.part(index..index + 1));
             let entry = index..index + 1;
             match self.job.read(at, &sector.data, &sector.metadata, hints) {
                 Ok(effort) if effort.high_ecc => {
@@ -96,26 +83,17 @@ impl<'a> Media<'a> {
 
     /// Writes each stretch of entries that lie in one chunk: all of it or none.
     pub fn write(&mut self, lbas: &[u64], source: &Sectors<'_>) -> Failures {
-        let format = self.format;
+        let addresses: SmallVec<[_; MAX_ENTRIES]> =
+            lbas.iter().map(|&lba| self.format.unpack(lba)).collect();
         let mut failures = Failures::default();
-        let mut first = 0;
-        for run in lbas.chunk_by(|&a, &b| format.unpack(a).chunk == format.unpack(b).chunk) {
-            let gap = (run.windows(2)).find(|pair| pair[0].checked_add(1) != Some(pair[1]));
-            let written = match gap {
-                Some(pair) => {
-                    let [before, after] = [pair[0], pair[1]].map(|lba| format.unpack(lba));
-                    let cause = format_args!(
-                        "{} must be written in order: got sector {} after sector {}",
-                        after.chunk, after.sector, before.sector
-                    );
-                    Err(Failure::new(Status::OUT_OF_ORDER_WRITE, cause).at(pair[1]))
-                }
-                None => self.write_run(run[0], &self.part(source, first, run.len())),
+        for (entries, in_order) in runs(&addresses) {
+            let written = match in_order {
+                Err(gap) => Err(Failure::new(Status::OUT_OF_ORDER_WRITE, &gap).at(lbas[gap.entry])),
+                Ok(()) => self.write_run(lbas[entries.start], &source.part(entries.clone())),
             };
             if let Err(failure) = written {
-                failures.add(first..first + run.len(), || failure);
+                failures.add(entries, || failure);
             }
-            first += run.len();
         }
         failures
     }
@@ -134,6 +112,7 @@ impl<'a> Media<'a> {
         let sectors = Sectors {
             data: data.as_mut_slice().into(),
             metadata: metadata.as_mut_slice().into(),
+            metadata_bytes: self.metadata_bytes,
         };
         if let Err(failure) = self.read(from.iter().copied(), &sectors, options).outcome() {
             let mut all = Failures::default();

@@ -12,10 +12,9 @@ use self::notifications::Notifications;
 use self::spec::*;
 use super::spec::io::{DATASET_MANAGEMENT, FLUSH, READ, WRITE};
 use super::spec::{AsyncEvent, IdentifyNamespace, feature};
-use super::{CommandSet, Failure, Health, LogRead, Namespace, Outcome, Request, Started};
+use super::{CommandSet, Failure, Health, LogRead, Namespace, Outcome, Request, Started, ocssd};
 use crate::Time;
 use crate::nand::Nand;
-use crate::profile::SECTOR_BYTES;
 
 const COMMANDS: CommandSet = CommandSet {
     admin: &[GEOMETRY],
@@ -31,10 +30,7 @@ const COMMANDS: CommandSet = CommandSet {
 };
 
 const NSFEAT_DULBE: u8 = 1 << 2;
-const MC_SEPARATE_BUFFER: u8 = 1 << 1;
 const DLFEAT_ZEROS: u8 = 1;
-/// In the first vendor byte, this is how hosts know an Open-Channel namespace.
-const OPEN_CHANNEL: u8 = 1;
 
 pub struct Ocssd2 {
     nand: Nand,
@@ -66,18 +62,8 @@ impl Namespace for Ocssd2 {
     }
 
     fn identify(&self, page: &mut IdentifyNamespace) {
-        let geometry = self.nand.geometry();
-        page.nsze = self.format.span().into();
-        page.ncap = geometry.total_sectors().into();
-        page.nuse = page.ncap;
-        page.nsfeat = NSFEAT_DULBE;
-        if geometry.metadata > 0 {
-            page.mc = MC_SEPARATE_BUFFER;
-        }
-        page.dlfeat = DLFEAT_ZEROS;
-        page.lbaf[0].ms = (geometry.metadata as u16).into();
-        page.lbaf[0].lbads = SECTOR_BYTES.ilog2() as u8;
-        page.vendor[0] = OPEN_CHANNEL;
+        ocssd::identify(page, self.nand.geometry(), self.format.span());
+        (page.nsfeat, page.dlfeat) = (NSFEAT_DULBE, DLFEAT_ZEROS);
     }
 
     fn admin(&mut self, _: Time, request: Request<'_>) -> Outcome {

@@ -1,4 +1,4 @@
-//! Status codes (NVMe 4.6.1, OCSSD 2.0).
+//! Status codes (NVMe 4.6.1, OCSSD 2.0, and those of OCSSD 1.2 that Linux knows).
 
 use std::fmt;
 
@@ -35,6 +35,7 @@ statuses! {
     COMMAND_SEQUENCE_ERROR = 0x400c, "Command Sequence Error";
     PRP_OFFSET_INVALID = 0x4013, "PRP Offset Invalid";
     LBA_OUT_OF_RANGE = 0x4080, "LBA Out of Range";
+    WRITE_REFUSED = 0x40ff, "Write or Erase Refused";
     COMPLETION_QUEUE_INVALID = 0x4100, "Completion Queue Invalid";
     INVALID_QUEUE_ID = 0x4101, "Invalid Queue Identifier";
     INVALID_QUEUE_SIZE = 0x4102, "Invalid Queue Size";
@@ -52,6 +53,8 @@ statuses! {
     WRITE_NEXT_UNIT = 0x42f0, "Write Next Unit";
     CHUNK_EARLY_CLOSE = 0x42f1, "Chunk Early Close";
     OUT_OF_ORDER_WRITE = 0x42f2, "Out of Order Write";
+    EMPTY_PAGE = 0x42ff, "Empty Page";
+    HIGH_ECC_1_2 = 0x4700, "High ECC on OCSSD 1.2";
 }
 
 impl fmt::Display for Status {

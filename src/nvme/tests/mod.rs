@@ -69,7 +69,7 @@ impl Rig {
         let mut memory = AddressSpace::default();
         memory.map(0, MEMORY_BYTES, Some((file, 0)), true).unwrap();
         let mut rig = Self {
-            controller: Controller::new(open_channel(nand).unwrap(), 0),
+            controller: Controller::new(open_channel(nand), 0),
             memory,
             now: Time::ZERO,
             queues: HashMap::new(),

@@ -1,0 +1,120 @@
+//! What is particular to Open-Channel 1.2: its identity, its hints and its bad-block table.
+
+use super::ocssd2::{Addressing, latency};
+use super::{Command, DriveGeometry, Error, Host};
+use crate::image::BAD;
+use crate::nvme::ocssd1::spec::*;
+use crate::profile::{ChunkAddr, SECTOR_BYTES};
+
+/// The drive as 2.0 would describe it: a chunk is one block number across all planes.
+pub(super) fn geometry(page: &Identity) -> DriveGeometry {
+    let planes = u32::from(page.planes);
+    let page_sectors = u32::from(page.page_bytes.get()) / SECTOR_BYTES as u32;
+    let ws_opt = planes * page_sectors;
+    let pairs = page.pairs.iter().take(page.pair_count.get().into());
+    let pages_behind = match page.cell_type {
+        // TLC has no table. The specification staggers its passes over three word lines.
+        2 => 8,
+        _ => pairs.map(|pair| pair >> 4).max().unwrap_or(0),
+    };
+    DriveGeometry {
+        groups: page.channels.into(),
+        pus: page.luns.into(),
+        chunks: page.blocks.get().into(),
+        sectors: u32::from(page.pages.get()) * ws_opt,
+        metadata: page.metadata_bytes.get().into(),
+        ws_min: page_sectors,
+        ws_opt,
+        mw_cunits: u32::from(pages_behind) * ws_opt,
+        max_open: 0,
+        max_open_per_pu: 0,
+        reset_free: true,
+        reset_open: true,
+        read: latency(page.read_nanos),
+        write: latency(page.program_nanos),
+        reset: latency(page.erase_nanos),
+        addressing: Addressing::Ppa {
+            format: page.format,
+            planes,
+        },
+    }
+}
+
+/// Hints for vector commands. A 2.0 drive heeds only the limited retry.
+impl Command<'_> {
+    /// Sets the plane mode of a write or an erase: 1, 2 or 4 planes work at once. With more than
+    /// one, an erase covers all planes of each block; otherwise just those that it names.
+    /// Without this, [`vector_write`](Self::vector_write) and
+    /// [`vector_reset`](Self::vector_reset) use all the planes that the drive has.
+    ///
+    /// # Panics
+    ///
+    /// For any other count.
+    pub fn planes(mut self, count: u32) -> Self {
+        assert!([1, 2, 4].contains(&count), "no mode has {count} planes");
+        self.on_all_planes = false;
+        self.control(3 << PLANE_MODE_SHIFT, count.ilog2() << PLANE_MODE_SHIFT)
+    }
+
+    /// Lets a read interrupt a program or an erase, if the media can do that.
+    pub fn suspend(self) -> Self {
+        self.control(SUSPEND, SUSPEND)
+    }
+
+    /// Makes a write keep one bit in each cell.
+    pub fn slc(self) -> Self {
+        self.control(SLC_MODE, SLC_MODE)
+    }
+
+    /// Makes a read fail at once on a page that needs retries.
+    pub fn limited_retry(self) -> Self {
+        self.control(LIMITED_RETRY, LIMITED_RETRY)
+    }
+}
+
+/// These return [`Error::Failed`] for any status but success.
+impl Host {
+    /// The bad-block table of a LUN of a 1.2 drive: a byte for each plane of each block. Zero is
+    /// good, 1 factory bad and 2 grown bad; higher bits reserve the block.
+    pub fn bad_block_table(&mut self, group: u32, pu: u32) -> Result<Vec<u8>, Error> {
+        const HEADER: usize = size_of::<TableHeader>();
+        let geometry = self.geometry()?;
+        if group >= geometry.groups || pu >= geometry.pus {
+            let cause = format!("group {group} pu {pu} does not exist");
+            return Err(Error::BadCommand(cause));
+        }
+        let entries = geometry.chunks * geometry.planes().unwrap_or(1);
+        let command = Command::admin(GET_BAD_BLOCKS)
+            .qword(10, geometry.lba(ChunkAddr::new(group, pu, 0).sector(0)))
+            .receive(HEADER + entries as usize);
+        Ok(self.execute(&command)?.success()?.data().split_off(HEADER))
+    }
+
+    /// Sets the entries of up to 64 planes in the bad-block table of a 1.2 drive.
+    pub fn mark_blocks(&mut self, ppas: &[u64], entry: u8) -> Result<(), Error> {
+        let command = Command::admin(SET_BAD_BLOCKS).addresses(ppas);
+        self.run(&command.dword(12, u32::from(entry) << 16))
+    }
+
+    /// The chunks that cannot be written, on a drive of either revision.
+    pub fn bad_chunks(&mut self) -> Result<Vec<ChunkAddr>, Error> {
+        let geometry = self.geometry()?;
+        let Some(planes) = geometry.planes() else {
+            let chunks = self.chunks()?.into_iter();
+            let offline = chunks.filter(|chunk| chunk.state == crate::ChunkState::Offline);
+            return Ok(offline.map(|chunk| chunk.address).collect());
+        };
+        let mut bad = Vec::new();
+        for group in 0..geometry.groups {
+            for pu in 0..geometry.pus {
+                let table = self.bad_block_table(group, pu)?;
+                for (chunk, marks) in (0..).zip(table.chunks(planes as usize)) {
+                    if marks.iter().any(|mark| mark & BAD != 0) {
+                        bad.push(ChunkAddr::new(group, pu, chunk));
+                    }
+                }
+            }
+        }
+        Ok(bad)
+    }
+}

@@ -1,0 +1,197 @@
+//! I/O commands, and the status that each refusal and failure earns. Each command checks all its
+//! addresses and finds all its memory before it touches the media.
+
+use smallvec::SmallVec;
+
+use super::Ocssd1;
+use super::identity::pages_per_block;
+use super::spec::*;
+use crate::Time;
+use crate::memory::Access;
+use crate::nand::{EraseError, Hints, Job, ReadError, WriteError};
+use crate::nvme::spec::Status;
+use crate::nvme::vector::{AddressList, Failures, MAX_ENTRIES, Sectors, address_list, runs};
+use crate::nvme::{Failure, Request, Started};
+use crate::profile::{Profile, SECTOR_BYTES, SectorAddr};
+
+impl Ocssd1 {
+    pub(super) fn start_vector(
+        &mut self,
+        now: Time,
+        request: Request<'_>,
+        tag: u64,
+    ) -> Result<Started, Failure> {
+        let opcode = request.entry.opcode;
+        let vector = Vector::parse(request, self.format, self.nand.profile())?;
+        let metadata_bytes = self.nand.geometry().metadata as usize;
+        let sectors = |access| Sectors::of(request, vector.ppas.len(), metadata_bytes, access);
+        let mut job = self.nand.job(now);
+        let failures = match opcode {
+            VECTOR_READ => vector.read(&mut job, &sectors(Access::Write)?),
+            VECTOR_WRITE => vector.write(&mut job, &sectors(Access::Read)?),
+            _ => vector.erase(&mut job),
+        };
+        job.submit(tag);
+        self.read_commands += u64::from(opcode == VECTOR_READ);
+        self.write_commands += u64::from(opcode == VECTOR_WRITE);
+        Ok(Started::Running(failures.outcome()))
+    }
+}
+
+/// A plain read means nothing in 1.2, but Linux sends some to look for partitions.
+pub fn read_zeros(request: Request<'_>, metadata_bytes: usize) -> Result<Started, Failure> {
+    let count = usize::from(request.entry.halves(12).0) + 1;
+    let out = Sectors::of(request, count, metadata_bytes, Access::Write)?;
+    out.data.zero(0, count * SECTOR_BYTES);
+    out.metadata.zero(0, out.metadata.len());
+    Ok(Started::Done)
+}
+
+/// A vector command whose addresses all exist.
+struct Vector {
+    /// As the host sent them.
+    list: AddressList,
+    ppas: SmallVec<[Ppa; MAX_ENTRIES]>,
+    planes: u32,
+    page_sectors: u32,
+    hints: Hints,
+}
+
+impl Vector {
+    fn parse(request: Request<'_>, format: PpaFormat, profile: &Profile) -> Result<Self, Failure> {
+        let (opcode, control) = (request.entry.opcode, request.entry.dword(12));
+        let (planes, page_sectors) = (profile.geometry.planes, profile.rules.ws_min);
+        let list = address_list(request, 10)?;
+        let refuse = |failure: Failure| Failure {
+            result: u64::MAX >> (MAX_ENTRIES - list.len()),
+            ..failure
+        };
+        // Linux sets a plane mode even to read one sector, so a read's is ignored.
+        let planes_at_once = 1 << (control >> PLANE_MODE_SHIFT & 3);
+        if opcode != VECTOR_READ && planes_at_once > planes {
+            return Err(refuse(Failure::invalid_field(format_args!(
+                "the plane mode asks for {planes_at_once} planes, and a LUN has {planes}"
+            ))));
+        }
+        let mut ppas = SmallVec::new();
+        for &bits in &list {
+            let ppa = format.unpack(bits);
+            let in_block = ppa.page < pages_per_block(profile) && ppa.sector < page_sectors;
+            let block_exists = profile.geometry.chunk_index(ppa.block).is_some();
+            if !(block_exists && (in_block || opcode == VECTOR_ERASE)) {
+                let (block, page, sector) = (ppa.block, ppa.page, ppa.sector);
+                let cause = format_args!("{block} page {page} sector {sector} does not exist");
+                return Err(refuse(
+                    Failure::new(Status::LBA_OUT_OF_RANGE, cause).at(bits),
+                ));
+            }
+            ppas.push(ppa);
+        }
+        let hints = Hints {
+            limited_retry: control & LIMITED_RETRY != 0,
+            suspend: control & SUSPEND != 0,
+            slc: control & SLC_MODE != 0,
+            planes_at_once: Some(planes_at_once),
+            internal: false,
+        };
+        Ok(Self {
+            list,
+            ppas,
+            planes,
+            page_sectors,
+            hints,
+        })
+    }
+
+    fn addresses(&self) -> impl Iterator<Item = SectorAddr> {
+        (self.ppas.iter()).map(|ppa| ppa.in_chunk(self.planes, self.page_sectors))
+    }
+
+    fn read(&self, job: &mut Job<'_>, out: &Sectors<'_>) -> Failures {
+        let (mut errors, mut warnings) = (Failures::default(), Failures::default());
+        for (index, at) in self.addresses().enumerate() {
+            let (entry, bits) = (index..index + 1, self.list[index]);
+            let sector = out.part(entry.clone());
+            match job.read(at, &sector.data, &sector.metadata, self.hints) {
+                Ok(effort) if effort.high_ecc => warnings.add(entry, || {
+                    let cause = format_args!("{at} took {} retries: move it", effort.retries);
+                    Failure::new(Status::HIGH_ECC_1_2, cause).at(bits)
+                }),
+                Ok(_) => {}
+                Err(error) => {
+                    if let Some(status) = read_status(&error) {
+                        errors.add(entry, || Failure::new(status, error).at(bits));
+                    }
+                }
+            }
+        }
+        if errors.is_empty() { warnings } else { errors }
+    }
+
+    fn write(&self, job: &mut Job<'_>, source: &Sectors<'_>) -> Failures {
+        let addresses: SmallVec<[_; MAX_ENTRIES]> = self.addresses().collect();
+        let mut failures = Failures::default();
+        for (entries, in_order) in runs(&addresses) {
+            let (first, part) = (entries.start, source.part(entries.clone()));
+            let written = match in_order {
+                Err(gap) => Err(Failure::new(Status::WRITE_REFUSED, &gap).at(self.list[gap.entry])),
+                Ok(()) => (job.write(addresses[first], &part.data, &part.metadata, self.hints))
+                    .map_err(|why| Failure::new(write_status(&why), why).at(self.list[first])),
+            };
+            if let Err(failure) = written {
+                failures.add(entries, || failure);
+            }
+        }
+        failures
+    }
+
+    /// Erases each block once, however many entries name it. With a plane mode, Linux names one
+    /// plane and means them all.
+    fn erase(&self, job: &mut Job<'_>) -> Failures {
+        let mut failures = Failures::default();
+        for (index, &Ppa { block, .. }) in self.ppas.iter().enumerate() {
+            let entries = || (0..self.ppas.len()).filter(|&entry| self.ppas[entry].block == block);
+            if entries().next() != Some(index) {
+                continue;
+            }
+            let planes = match self.hints.planes_at_once {
+                Some(1) => entries().fold(0, |planes, entry| planes | 1 << self.ppas[entry].plane),
+                _ => u8::MAX,
+            };
+            if let Err(error) = job.erase_planes(block, planes, self.hints) {
+                let failure = || Failure::new(erase_status(&error), &error).at(self.list[index]);
+                entries().for_each(|entry| failures.add(entry..entry + 1, failure));
+            }
+        }
+        failures
+    }
+}
+
+/// `None` if the read succeeds with filler.
+fn read_status(error: &ReadError) -> Option<Status> {
+    use ReadError::*;
+    match error {
+        InWindow(_) => None,
+        Unwritten(_) => Some(Status::EMPTY_PAGE),
+        // Half a pair is not an empty page: Linux would take it for the end of what is written.
+        WindowRefused(_) | Offline(_) | Uncorrectable(_) => Some(Status::UNRECOVERED_READ),
+        NoSuchSector(_) => Some(Status::LBA_OUT_OF_RANGE),
+        Image(..) => Some(Status::INTERNAL_ERROR),
+    }
+}
+
+fn write_status(error: &WriteError) -> Status {
+    match error {
+        WriteError::Image(..) => Status::INTERNAL_ERROR,
+        _ if error.broke_a_rule() => Status::WRITE_REFUSED,
+        _ => Status::WRITE_FAULT,
+    }
+}
+
+fn erase_status(error: &EraseError) -> Status {
+    match error {
+        EraseError::Image(..) => Status::INTERNAL_ERROR,
+        _ if error.broke_a_rule() => Status::WRITE_REFUSED,
+        _ => Status::WRITE_FAULT,
+    }
+}

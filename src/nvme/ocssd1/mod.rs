@@ -1,0 +1,106 @@
+//! The Open-Channel SSD 1.2 namespace: the NAND with its planes, pages and pairs in plain sight.
+
+mod bad_blocks;
+mod identity;
+mod io;
+pub mod spec;
+
+use zerocopy::IntoBytes;
+
+use self::spec::*;
+use super::spec::IdentifyNamespace;
+use super::spec::io::{FLUSH, READ};
+use super::{CommandSet, Failure, Health, LogRead, Namespace, Outcome, Request, Started, ocssd};
+use crate::Time;
+use crate::nand::Nand;
+
+const COMMANDS: CommandSet = CommandSet {
+    admin: &[IDENTITY, SET_BAD_BLOCKS, GET_BAD_BLOCKS],
+    reading: &[FLUSH, READ, VECTOR_READ],
+    writing: &[VECTOR_ERASE, VECTOR_WRITE],
+    volatile_cache: false,
+};
+
+pub struct Ocssd1 {
+    nand: Nand,
+    format: PpaFormat,
+    read_commands: u64,
+    write_commands: u64,
+}
+
+impl Ocssd1 {
+    pub fn new(nand: Nand) -> Self {
+        Self {
+            format: identity::format(nand.profile()),
+            read_commands: 0,
+            write_commands: 0,
+            nand,
+        }
+    }
+}
+
+impl Namespace for Ocssd1 {
+    fn command_set(&self) -> &'static CommandSet {
+        &COMMANDS
+    }
+
+    fn identify(&self, page: &mut IdentifyNamespace) {
+        ocssd::identify(page, self.nand.geometry(), self.format.span());
+    }
+
+    fn admin(&mut self, _: Time, request: Request<'_>) -> Outcome {
+        request.check_namespace()?;
+        match request.entry.opcode {
+            GET_BAD_BLOCKS => self.get_bad_blocks(request),
+            SET_BAD_BLOCKS => self.set_bad_blocks(request),
+            _ => {
+                request.reply(identity::identity(self.nand.profile()).as_bytes())?;
+                Ok(0)
+            }
+        }
+    }
+
+    fn log_page(&mut self, read: &LogRead<'_>) -> Result<(), Failure> {
+        Err(Failure::invalid_log_page(read.id))
+    }
+
+    fn feature(&self, id: u8) -> Result<u32, Failure> {
+        Err(Failure::invalid_feature(id))
+    }
+
+    fn set_feature(&mut self, id: u8, _: u32) -> Result<(), Failure> {
+        Err(Failure::invalid_feature(id))
+    }
+
+    fn submit(&mut self, now: Time, request: Request<'_>, tag: u64) -> Result<Started, Failure> {
+        match request.entry.opcode {
+            // Whatever has completed is on the media already.
+            FLUSH => Ok(Started::Done),
+            READ => io::read_zeros(request, self.nand.geometry().metadata as usize),
+            VECTOR_ERASE | VECTOR_WRITE | VECTOR_READ => self.start_vector(now, request, tag),
+            _ => Err(Failure::invalid_opcode()),
+        }
+    }
+
+    fn poll(&mut self, now: Time) -> Option<u64> {
+        self.nand.poll(now).map(|finished| finished.tag)
+    }
+
+    fn next_event(&self) -> Option<Time> {
+        self.nand.next_event()
+    }
+
+    fn health(&self) -> Health {
+        Health {
+            read_commands: self.read_commands,
+            write_commands: self.write_commands,
+            ..Health::of(&self.nand)
+        }
+    }
+
+    fn reset(&mut self) {}
+
+    fn nand(&mut self) -> &mut Nand {
+        &mut self.nand
+    }
+}
