@@ -7,6 +7,7 @@ pub mod host;
 mod buffers;
 mod daemon;
 mod disk;
+mod ftl;
 mod harness;
 mod image;
 mod input;

@@ -7,15 +7,15 @@ use crate::time::Time;
 /// Blocks are counted in sectors of [`crate::profile::SECTOR_BYTES`]. The buffers of a request
 /// hold whole blocks, and are touched only while it is submitted.
 #[derive(Clone, Copy, Debug)]
-pub enum Request<'a> {
+pub enum Request<'a, 'memory> {
     Read {
         block: u64,
-        into: &'a Buffers<'a>,
+        into: &'a Buffers<'memory>,
     },
     /// With `durable`, it completes only once it would survive a power cut.
     Write {
         block: u64,
-        from: &'a Buffers<'a>,
+        from: &'a Buffers<'memory>,
         durable: bool,
     },
     /// Makes every completed write and discard survive a power cut.

@@ -12,6 +12,7 @@ pub enum Topic {
     PageErrors = 6,
     ProgramTime = 7,
     BitFlips = 8,
+    LabelCheck = 9,
 }
 
 /// Sixty-four random bits.

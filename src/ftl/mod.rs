@@ -1,0 +1,453 @@
+//! A flash translation layer in the manner of pblk, which makes an ordinary disk of the NAND.
+//! docs/ftl.md gives the overview.
+//!
+//! It uses the NAND as a host would: it reads, writes and erases, reads the chunk log, and learns
+//! of a failure only when the operation completes. Each file adds one concern to [`Ftl`].
+
+mod activity;
+mod barrier;
+mod filling;
+mod gc;
+mod holes;
+mod lines;
+mod map;
+mod policy;
+mod pool;
+mod reader;
+mod records;
+mod recovery;
+mod requests;
+mod ring;
+mod scan;
+mod settle;
+mod shape;
+mod snapshot;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::collections::{BTreeSet, VecDeque};
+use std::io;
+
+use slab::Slab;
+
+use self::activity::Activity;
+use self::barrier::Barriers;
+use self::gc::{Gc, Moving};
+use self::lines::Lines;
+use self::map::{Map, Place};
+use self::policy::{Policy, Stream};
+use self::pool::Pool;
+use self::records::Tag;
+use self::requests::Stalled;
+use self::ring::{Data, Origin};
+use self::shape::Shape;
+pub use self::shape::Unsuitable;
+use self::writer::Writer;
+use crate::disk::{Completion, Disk, DiskError, Request, Topology};
+use crate::nand::{Finished, FtlCounters, Nand, View, WriteError};
+use crate::time::{Time, Timing};
+
+/// Copies of stalled writes are bounded by holding further requests back.
+const MAX_STALLED_SECTORS: usize = 8192;
+/// With timing off, garbage collection takes no time. This keeps one poll from doing all of it.
+const JOBS_PER_POLL: usize = 256;
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("the built-in FTL cannot use this drive: {0}")]
+    Unsuitable(#[from] Unsuitable),
+    #[error("the built-in FTL cannot recover this drive: {0}")]
+    Padding(WriteError),
+    #[error("the power failed while the built-in FTL was starting")]
+    PowerCut,
+}
+
+/// An FTL that did not start gives its NAND back.
+pub struct NotOpened {
+    pub nand: Nand,
+    pub error: OpenError,
+}
+
+impl std::fmt::Debug for NotOpened {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.error.fmt(f)
+    }
+}
+
+/// What a job on the NAND is for.
+enum Pending {
+    HostRead {
+        tag: u64,
+        result: Result<(), DiskError>,
+    },
+    Write {
+        stream: Stream,
+        unit: u64,
+        failed: bool,
+    },
+    Erase {
+        pu: usize,
+        chunk: u32,
+    },
+    EndMaps(Vec<(usize, u32, Vec<Tag>)>),
+    GcRead(Vec<Moving>),
+}
+
+pub struct Ftl {
+    nand: Nand,
+    policy: Box<dyn Policy>,
+    shape: Shape,
+    /// Of the disk, in blocks.
+    capacity: u64,
+    /// The payload that the drive could hold when it was new.
+    factory_sectors: u64,
+    active_pus: usize,
+    now: Time,
+    /// Orders all lines, units and snapshots. Zero stands for unknown.
+    sequence: u64,
+
+    map: Map,
+    /// Regions with holes that the log does not know of yet.
+    stale_hole_maps: BTreeSet<u64>,
+    lines: Lines,
+    pool: Pool,
+    writers: [Writer; 2],
+    barriers: Barriers,
+    gc: Gc,
+    activity: Activity,
+
+    stalled: VecDeque<Stalled>,
+    stalled_sectors: usize,
+    /// Keyed by the tag of the NAND's job.
+    pending: Slab<Pending>,
+    completions: VecDeque<Completion>,
+    counters: FtlCounters,
+
+    /// Something has changed that [`Ftl::step`] has not acted on.
+    has_work: bool,
+    failures_in_a_row: usize,
+    /// The host's disk refused a write. It is tried again at the next request.
+    disk_is_full: bool,
+    read_only: bool,
+    stopping: bool,
+    /// The log ends with a snapshot, or is empty.
+    snapshot_is_current: bool,
+}
+
+impl Ftl {
+    /// Starts the FTL on whatever the NAND holds: nothing, a stopped FTL, or a crashed one. This
+    /// takes no modelled time, as no host is there yet to wait for it.
+    pub fn open(mut nand: Nand, now: Time) -> Result<Self, Box<NotOpened>> {
+        let policy = policy::named(nand.profile().ftl.policy);
+        let shape = match Shape::new(nand.profile(), &*policy) {
+            Ok(shape) => shape,
+            Err(error) => {
+                return Err(Box::new(NotOpened {
+                    nand,
+                    error: error.into(),
+                }));
+            }
+        };
+        nand.set_view(View::Ftl);
+        let mut ftl = Self {
+            policy,
+            shape,
+            capacity: 0,
+            factory_sectors: 0,
+            active_pus: nand.profile().ftl.active_pus as usize,
+            now,
+            sequence: 1,
+            map: Map::new(0),
+            stale_hole_maps: BTreeSet::new(),
+            lines: Lines::new(&shape),
+            pool: Pool::new(&shape),
+            writers: Default::default(),
+            barriers: Default::default(),
+            gc: Gc::default(),
+            activity: Activity::new(shape.pus),
+            stalled: VecDeque::new(),
+            stalled_sectors: 0,
+            pending: Slab::new(),
+            completions: VecDeque::new(),
+            counters: *nand.ftl_counters(),
+            has_work: true,
+            failures_in_a_row: 0,
+            disk_is_full: false,
+            read_only: false,
+            stopping: false,
+            snapshot_is_current: false,
+            nand,
+        };
+        let started = ftl.start();
+        match if ftl.nand.is_powered() {
+            started
+        } else {
+            Err(OpenError::PowerCut)
+        } {
+            Ok(()) => Ok(ftl),
+            Err(error) => Err(Box::new(NotOpened {
+                nand: ftl.nand,
+                error,
+            })),
+        }
+    }
+
+    fn start(&mut self) -> Result<(), OpenError> {
+        let sound_chunks = |pu| {
+            let chunks = (0..self.shape.geometry.chunks).map(|chunk| self.chunk(pu, chunk));
+            chunks.filter(|chunk| !chunk.is_factory_bad()).count() as u64
+        };
+        self.factory_sectors = self.shape.usable(sound_chunks);
+        // From the drive as it was made, so that an aged one is a worn disk, not a smaller one.
+        let fresh = self.shape.capacity(
+            self.factory_sectors,
+            self.nand.profile().ftl.over_provisioning,
+        )?;
+        self.capacity = self.find_lines()?.unwrap_or(fresh);
+        self.recover_map();
+        self.gc.worth_looking = true;
+        self.take_stock();
+        Ok(())
+    }
+
+    /// Sets how many PUs are written at a time, from the next line on. Zero is all of them.
+    pub fn set_active_pus(&mut self, pus: usize) {
+        self.active_pus = pus;
+    }
+
+    fn take_sequence(&mut self) -> u64 {
+        self.sequence += 1;
+        self.sequence - 1
+    }
+
+    /// The one place where the map changes, so that the counts of valid sectors follow it.
+    fn set_place(&mut self, block: u64, place: Place) {
+        let before = self.map.set(block, place);
+        for (place, change) in [(before, -1), (place, 1)] {
+            if let Place::Stored(number) = place
+                && let Some(line) = self.lines.owner_of_sector(&self.shape, number)
+            {
+                let valid = &mut self.lines.all[line].valid;
+                *valid = valid.wrapping_add_signed(change);
+            }
+            if block < self.capacity && place.has_data() {
+                self.counters.mapped_sectors =
+                    self.counters.mapped_sectors.wrapping_add_signed(change);
+            }
+        }
+    }
+
+    /// Puts a block's newest data in the write buffer.
+    fn buffer(&mut self, stream: Stream, block: u64, data: Data, origin: Origin) {
+        let position = self
+            .writer(stream)
+            .ring
+            .push(Tag::of_block(block), data, origin);
+        self.set_place(block, Place::buffered(stream, position));
+    }
+
+    /// Starts all the work that can start.
+    fn step(&mut self) {
+        self.has_work = false;
+        loop {
+            let progress = |ftl: &Self| {
+                (
+                    ftl.pending.len(),
+                    ftl.completions.len(),
+                    ftl.stalled_sectors,
+                    ftl.lines.all.len(),
+                )
+            };
+            let before = progress(self);
+            self.admit();
+            self.watch_free_space();
+            self.collect_garbage();
+            self.pass_barriers();
+            self.start_erases();
+            Stream::ALL
+                .into_iter()
+                .for_each(|stream| self.write_units(stream));
+            if progress(self) == before {
+                break;
+            }
+        }
+        let only_reads_pending = || {
+            self.pending
+                .iter()
+                .all(|(_, job)| matches!(job, Pending::HostRead { .. }))
+        };
+        if self.disk_is_full {
+            self.fail_stalled(DiskError::WriteFailed);
+            self.fail_waiting_flushes();
+        } else if (!self.stalled.is_empty() || self.has_waiting_flush()) && only_reads_pending() {
+            // Nothing is under way that could ever let these requests through.
+            self.wear_out();
+            self.fail_waiting_flushes();
+        }
+        self.take_stock();
+    }
+
+    /// Turns read-only while there is still room to store what is buffered, and updates the counters.
+    fn take_stock(&mut self) {
+        if self.counters.mapped_sectors > self.shape.most_blocks(self.pool.good_sectors, 0)
+            || self.pool.good_sectors == 0
+        {
+            self.wear_out();
+        }
+        self.counters.capacity_sectors = self.capacity;
+        self.counters.spare_sectors = self.pool.good_sectors.saturating_sub(self.capacity);
+        self.counters.read_only = self.read_only.into();
+        *self.nand.ftl_counters_mut() = self.counters;
+    }
+
+    fn wear_out(&mut self) {
+        if !std::mem::replace(&mut self.read_only, true) {
+            log::warn!("too few good chunks are left: the drive is worn out, and now read-only");
+        }
+        self.fail_stalled(DiskError::ReadOnly);
+    }
+
+    fn job_done(&mut self, finished: Finished) {
+        self.advance_to(finished.at);
+        match self.pending.remove(finished.tag as usize) {
+            Pending::HostRead { tag, result } => {
+                return self.complete_as(Finished { tag, ..finished }, result);
+            }
+            Pending::Write {
+                stream,
+                unit,
+                failed,
+            } => self.write_done(stream, unit, failed),
+            Pending::Erase { pu, chunk } => self.erase_done(pu, chunk),
+            Pending::EndMaps(chunks) => self.end_maps_read(chunks),
+            Pending::GcRead(moving) => self.live_sectors_read(moving),
+        }
+        self.step();
+    }
+
+    /// Writes out all that is buffered, letting the clock run ahead.
+    fn write_out(&mut self) {
+        loop {
+            for stream in Stream::ALL {
+                self.hurry(stream);
+            }
+            self.step();
+            if self.nand.next_event().is_none() {
+                return;
+            }
+            while let Some(at) = self.nand.next_event() {
+                while let Some(finished) = self.nand.poll(at) {
+                    self.job_done(finished);
+                }
+            }
+        }
+    }
+
+    fn is_written_out(&self) -> bool {
+        self.writers
+            .iter()
+            .all(|writer| writer.ring.durable == writer.ring.head())
+    }
+}
+
+impl Disk for Ftl {
+    fn topology(&self) -> Topology {
+        Topology {
+            blocks: self.capacity,
+            min_write: 1,
+            optimal_write: self.shape.unit * self.shape.pus as u32,
+            discard_unit: 1,
+        }
+    }
+
+    fn is_read_only(&self) -> bool {
+        self.read_only
+    }
+
+    fn spare_percent(&self) -> u8 {
+        let margin = |sectors| {
+            self.shape
+                .most_blocks(sectors, 0)
+                .saturating_sub(self.capacity)
+        };
+        (100 * margin(self.pool.good_sectors) / margin(self.factory_sectors).max(1)).min(100) as u8
+    }
+
+    fn ready(&self) -> bool {
+        self.stalled_sectors < MAX_STALLED_SECTORS
+    }
+
+    fn submit(&mut self, now: Time, tag: u64, request: Request) {
+        self.advance_to(now);
+        if let Err(error) = self.accept(tag, request) {
+            self.complete(tag, Err(error));
+        }
+        if matches!(request, Request::Read { .. }) {
+            *self.nand.ftl_counters_mut() = self.counters;
+        } else {
+            self.disk_is_full = false;
+            self.step();
+        }
+    }
+
+    fn poll(&mut self, now: Time) -> Option<Completion> {
+        if !self.nand.is_powered() {
+            return None;
+        }
+        if self.has_work {
+            self.step();
+        }
+        for _ in 0..JOBS_PER_POLL {
+            if !self.completions.is_empty() {
+                break;
+            }
+            let finished = self.nand.poll(now)?;
+            self.job_done(finished);
+        }
+        self.completions
+            .pop_front()
+            .filter(|_| self.nand.is_powered())
+    }
+
+    fn next_event(&self) -> Option<Time> {
+        let at_once = self.nand.is_powered() && (self.has_work || !self.completions.is_empty());
+        at_once.then_some(self.now).or(self.nand.next_event())
+    }
+
+    fn stop(&mut self, now: Time) -> io::Result<()> {
+        self.advance_to(now);
+        let timing = self.nand.timing();
+        self.nand.set_timing(Timing::OFF);
+        self.fail_stalled(DiskError::WriteFailed);
+        (self.stopping, self.disk_is_full) = (true, false);
+        self.write_out();
+        let is_stored = self.is_written_out() || !self.nand.is_powered();
+        if self.is_written_out() && !self.snapshot_is_current {
+            Stream::ALL
+                .into_iter()
+                .for_each(|stream| self.retire_units(stream, true));
+            self.write_snapshot();
+        }
+        self.nand.set_timing(timing);
+        self.nand.sync()?;
+        if !is_stored {
+            return Err(io::Error::other(
+                "writes that were not flushed could not be stored, and are lost",
+            ));
+        }
+        Ok(())
+    }
+
+    fn nand(&self) -> &Nand {
+        &self.nand
+    }
+
+    fn nand_mut(&mut self) -> &mut Nand {
+        &mut self.nand
+    }
+
+    fn into_nand(self: Box<Self>) -> Nand {
+        self.nand
+    }
+}

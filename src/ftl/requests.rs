@@ -1,0 +1,241 @@
+//! The host's reads, writes, trims and flushes.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::barrier::Waiter;
+use super::map::Place;
+use super::policy::Stream;
+use super::records::Tag;
+use super::ring::{Data, Origin, keep};
+use super::{Ftl, Pending};
+use crate::buffers::Buffers;
+use crate::disk::{Completion, DiskError, Request};
+use crate::nand::Finished;
+use crate::profile::SECTOR_BYTES;
+use crate::throttle::warn_throttled;
+
+/// A write or a trim that the rate limiter has not let through yet.
+pub struct Stalled {
+    tag: u64,
+    block: u64,
+    change: Change,
+    durable: bool,
+}
+
+enum Change {
+    Write(VecDeque<Data>),
+    Trim { count: u64 },
+}
+
+impl Ftl {
+    pub(super) fn accept(&mut self, tag: u64, request: Request) -> Result<(), DiskError> {
+        let capacity = self.capacity;
+        let check = |block: u64, count: u64| match block.checked_add(count) {
+            Some(end) if end <= capacity => Ok(()),
+            _ => Err(DiskError::OutOfRange),
+        };
+        let sectors = |buffers: &Buffers| buffers.len() / SECTOR_BYTES;
+        let (block, change, durable) = match request {
+            Request::Read { block, into } => {
+                check(block, sectors(into) as u64)?;
+                self.read(tag, block, into);
+                return Ok(());
+            }
+            Request::Flush => {
+                self.wait_for(Stream::Main, Waiter::Request(tag));
+                return Ok(());
+            }
+            Request::Write {
+                block,
+                from,
+                durable,
+            } => {
+                check(block, sectors(from) as u64)?;
+                let mut sector = [0; SECTOR_BYTES];
+                let copy = |index| {
+                    from.read(index * SECTOR_BYTES, &mut sector);
+                    keep(&sector)
+                };
+                (
+                    block,
+                    Change::Write((0..sectors(from)).map(copy).collect()),
+                    durable,
+                )
+            }
+            Request::Discard {
+                block,
+                count,
+                durable,
+            } => {
+                check(block, count)?;
+                (block, Change::Trim { count }, durable)
+            }
+        };
+        if self.read_only {
+            return Err(DiskError::ReadOnly);
+        }
+        if let Change::Write(sectors) = &change {
+            self.stalled_sectors += sectors.len();
+        }
+        self.stalled.push_back(Stalled {
+            tag,
+            block,
+            change,
+            durable,
+        });
+        Ok(())
+    }
+
+    /// Lets stalled requests through, in order, as far as the rate limiter allows.
+    pub(super) fn admit(&mut self) {
+        while !self.stalled.is_empty() {
+            let room = self.room_for_host() as usize;
+            let Some(mut request) = (room > 0).then(|| self.stalled.pop_front()).flatten() else {
+                return;
+            };
+            self.gc.collections_since_request = 0;
+            match &mut request.change {
+                Change::Write(sectors) => {
+                    for data in sectors.drain(..room.min(sectors.len())) {
+                        self.buffer(Stream::Main, request.block, data, Origin::Host);
+                        request.block += 1;
+                        self.stalled_sectors -= 1;
+                    }
+                    if !sectors.is_empty() {
+                        self.stalled.push_front(request);
+                        return;
+                    }
+                }
+                &mut Change::Trim { count } => self.trim(request.block, count),
+            }
+            if request.durable {
+                self.wait_for(Stream::Main, Waiter::Request(request.tag));
+            } else {
+                self.complete(request.tag, Ok(()));
+            }
+        }
+    }
+
+    pub(super) fn fail_stalled(&mut self, error: DiskError) {
+        self.stalled_sectors = 0;
+        for request in std::mem::take(&mut self.stalled) {
+            self.complete(request.tag, Err(error));
+        }
+    }
+
+    fn trim(&mut self, first: u64, count: u64) {
+        self.counters.host_sectors_trimmed += count;
+        let mut from = first;
+        while let Some((block, _)) = self.map.next_mapped(from, first + count) {
+            self.make_hole(block, Place::Unmapped);
+            from = block + 1;
+        }
+    }
+
+    /// Serves each block from the buffer, from its PU, or from the rest of its stride.
+    fn read(&mut self, tag: u64, first: u64, into: &Buffers) {
+        let count = into.len() / SECTOR_BYTES;
+        self.activity.count_read();
+        self.counters.host_sectors_read += count as u64;
+        let mut result = Ok(());
+        let mut stored = SmallVec::<[_; 32]>::new();
+        for (block, offset) in (first..).zip((0..count).map(|index| index * SECTOR_BYTES)) {
+            match self.map.get(block) {
+                Place::Stored(number) => {
+                    let at = self.shape.spot(number);
+                    stored.push((block, at, self.should_rebuild(at)));
+                }
+                Place::Buffered(stream, position) => {
+                    match &self.writer(stream).ring.get(position).data {
+                        Some(data) => into.write(offset, &**data),
+                        None => into.zero(offset, SECTOR_BYTES),
+                    }
+                }
+                Place::Unmapped => into.zero(offset, SECTOR_BYTES),
+                Place::Lost => {
+                    into.zero(offset, SECTOR_BYTES);
+                    result = Err(DiskError::Unreadable(block));
+                }
+            }
+        }
+        if stored.is_empty() {
+            return self.complete(tag, result);
+        }
+
+        let buffer_of =
+            |block: u64| into.range((block - first) as usize * SECTOR_BYTES, SECTOR_BYTES);
+        let (key, mut rebuilt, mut repaired) = (self.pending.vacant_key(), 0, 0);
+        let (mut failed, mut ailing) = (Vec::new(), Vec::new());
+        let mut reader = self.reader();
+        let rebuild = |reader: &mut super::reader::Reader, block, at| {
+            let mut sector = [0; SECTOR_BYTES];
+            let is_good = reader.rebuild(at, &mut sector).holds(Tag::of_block(block));
+            buffer_of(block).write(0, if is_good { &sector } else { &[0; SECTOR_BYTES] });
+            is_good
+        };
+        let mut direct = |reader: &mut super::reader::Reader, block, at| {
+            let found = reader.direct(at, &buffer_of(block));
+            let is_good = found.holds(Tag::of_block(block));
+            ailing.extend((found.is_weak || !is_good).then_some(at));
+            is_good
+        };
+        for (block, at, avoid_pu) in stored {
+            let is_good = if avoid_pu {
+                rebuild(&mut reader, block, at)
+            } else {
+                direct(&mut reader, block, at)
+            };
+            rebuilt += u64::from(avoid_pu && is_good);
+            failed.extend((!is_good).then_some((block, at, avoid_pu)));
+        }
+        // Each way of reading is the other's fallback, once the first has been seen to fail.
+        reader.job.then();
+        for (block, at, avoided_pu) in failed {
+            let is_good = if avoided_pu {
+                direct(&mut reader, block, at)
+            } else {
+                rebuild(&mut reader, block, at)
+            };
+            repaired += u64::from(!avoided_pu && is_good);
+            if !is_good {
+                buffer_of(block).zero(0, SECTOR_BYTES);
+                result = Err(DiskError::Unreadable(block));
+            }
+        }
+        reader.job.submit(key as u64);
+        self.pending.insert(Pending::HostRead { tag, result });
+
+        self.counters.rebuilt_reads += rebuilt;
+        self.counters.repaired_reads += repaired;
+        for at in ailing {
+            if let Some(line) = self.lines.owner(&self.shape, at.pu, at.chunk) {
+                self.lines.all[line].evacuate = true;
+                self.gc.worth_looking = true;
+                self.gc.collections_since_request = 0;
+                self.has_work = true;
+            }
+        }
+    }
+
+    /// Completes a request that needs no more of the NAND's time.
+    pub(super) fn complete(&mut self, tag: u64, result: Result<(), DiskError>) {
+        self.complete_as(
+            Finished {
+                tag,
+                at: self.now,
+                waited: Duration::ZERO,
+            },
+            result,
+        );
+    }
+
+    pub(super) fn complete_as(&mut self, finished: Finished, result: Result<(), DiskError>) {
+        if let Err(error) = result {
+            warn_throttled!(self.now, "a request failed: {error}");
+        }
+        self.completions.push_back(Completion { finished, result });
+    }
+}

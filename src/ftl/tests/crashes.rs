@@ -1,0 +1,321 @@
+//! Random requests, media failures and crashes, against a model of what each block may hold.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use super::*;
+use crate::profile::WriteFailure;
+
+/// Stamps grow with time, so each block needs only the oldest one that it may still show.
+#[derive(Clone, Default)]
+struct Block {
+    /// When each change was submitted, and the stamp it wrote; a trim writes 0.
+    changes: Vec<(u64, u64)>,
+    acknowledged: u64,
+    flushed: u64,
+}
+
+impl Block {
+    fn may_hold(&self, stamp: u64, since: u64) -> bool {
+        (since == 0 && stamp == 0)
+            || self
+                .changes
+                .iter()
+                .any(|&(at, wrote)| at >= since && wrote == stamp)
+    }
+}
+
+enum InFlight {
+    Change {
+        blocks: Range<u64>,
+        durable: bool,
+    },
+    /// What each block had acknowledged when the flush was submitted.
+    Flush(Vec<u64>),
+    Read,
+}
+
+struct Case {
+    rig: Rig,
+    dice: Dice,
+    model: Vec<Block>,
+    in_flight: HashMap<u64, InFlight>,
+    clock: u64,
+}
+
+#[derive(Default, Debug)]
+struct Seen {
+    cuts_in_recovery: u64,
+    cuts_in_collection: u64,
+    write_failures: u64,
+    erase_failures: u64,
+    worn_out: u64,
+}
+
+fn random_drive(dice: &mut Dice, seed: u64) -> Nand {
+    let settings = [
+        format!("spec={}", dice.pick(&["1.2", "2.0", "2.0"])),
+        format!("geometry.groups={}", 1 + dice.below(3)),
+        format!("geometry.pus={}", 2 + dice.below(2)),
+        format!("geometry.chunks={}", 24 + dice.below(12)),
+        format!("geometry.sectors={}", dice.pick(&[64, 80])),
+        format!("geometry.planes={}", dice.pick(&[1, 2])),
+        format!("rules.ws_min={}", dice.pick(&[1, 2, 4])),
+        format!("rules.mw_cunits={}", dice.pick(&[0, 3, 8, 16])),
+        format!("rules.window={}", dice.pick(&["filler", "error"])),
+        format!("rules.reset_open={}", dice.one_in(2)),
+        format!("rules.reset_free={}", dice.one_in(2)),
+        format!("media.cell={}", dice.pick(&["slc", "mlc", "tlc"])),
+        format!(
+            "controller.write_back={}",
+            dice.pick(&["off", "off", "register", "buffer"])
+        ),
+        format!("defects.factory_bad={}", dice.pick(&[0.0, 0.05])),
+        format!(
+            "ftl.policy={}",
+            dice.pick(&["pblk", "pblk", "rail", "rail-hc", "tinytail"])
+        ),
+        format!("ftl.stride={}", 2 + dice.below(4)),
+        format!("ftl.active_pus={}", dice.pick(&[0, 0, 1, 3])),
+        format!("ftl.buffer_pages={}", dice.pick(&[1, 8])),
+        format!("ftl.throttle_iops={}", dice.pick(&[0, 1000])),
+        format!("ftl.over_provisioning={}", dice.pick(&[0.3, 0.4])),
+    ];
+    let mut nand = nand(&settings.each_ref().map(String::as_str), seed);
+    nand.set_timing(dice.pick(&[Timing::REAL, Timing::REAL, Timing::OFF]));
+    nand
+}
+
+/// Survivable failures, and a power cut at one of the next `operations`.
+fn arm(nand: &mut Nand, dice: &mut Dice, operations: u64) {
+    let (mut until_cut, mut dice) = (dice.below(operations), Dice::new(dice.below(1 << 30)));
+    nand.set_injector(Some(Box::new(move |attempt| {
+        until_cut = until_cut.wrapping_sub(1);
+        match attempt.kind {
+            _ if until_cut == u64::MAX => Some(Fault::PowerCut(PowerCut::default())),
+            Kind::Program if dice.one_in(400) => Some(Fault::Write(WriteFailure::NextUnit)),
+            Kind::Program if dice.one_in(4000) => Some(Fault::Write(WriteFailure::EarlyClose)),
+            Kind::Erase if dice.one_in(300) => Some(Fault::Erase),
+            Kind::Read if dice.one_in(2000) => Some(Fault::HighEcc),
+            _ => None,
+        }
+    })));
+}
+
+impl Case {
+    fn submit_one(&mut self) {
+        self.clock += 1;
+        let (tag, now, dice) = (self.clock, self.rig.now, &mut self.dice);
+        let span = if dice.one_in(3) {
+            40
+        } else {
+            self.model.len() as u64
+        };
+        let block = dice.below(span);
+        let longest = dice.pick(&[1, 4, 64]);
+        let count = (1 + dice.below(longest)).min(self.model.len() as u64 - block);
+        let (blocks, durable) = (block..block + count, dice.one_in(30));
+        let model = &mut self.model[block as usize..][..count as usize];
+        let in_flight = match dice.below(40) {
+            0 => {
+                self.rig.ftl.submit(now, tag, Request::Flush);
+                InFlight::Flush(self.model.iter().map(|block| block.acknowledged).collect())
+            }
+            1..=2 => {
+                self.rig.ftl.submit(
+                    now,
+                    tag,
+                    Request::Discard {
+                        block,
+                        count,
+                        durable,
+                    },
+                );
+                model
+                    .iter_mut()
+                    .for_each(|block| block.changes.push((tag, 0)));
+                InFlight::Change { blocks, durable }
+            }
+            3..=10 => {
+                let mut data = vec![0xee; count as usize * SECTOR_BYTES];
+                self.rig.ftl.submit(
+                    now,
+                    tag,
+                    Request::Read {
+                        block,
+                        into: &data.as_mut_slice().into(),
+                    },
+                );
+                for (block, data) in model.iter().zip(data.chunks(SECTOR_BYTES)) {
+                    assert!(
+                        block.may_hold(stamp_of(data), block.acknowledged)
+                            || !self.rig.ftl.nand.is_powered()
+                    );
+                }
+                InFlight::Read
+            }
+            _ => {
+                let mut data = blocks_of(blocks.clone().map(|block| tag << 32 | block));
+                self.rig.ftl.submit(
+                    now,
+                    tag,
+                    Request::Write {
+                        block,
+                        from: &data.as_mut_slice().into(),
+                        durable,
+                    },
+                );
+                blocks
+                    .clone()
+                    .zip(model)
+                    .for_each(|(at, block)| block.changes.push((tag, tag << 32 | at)));
+                InFlight::Change { blocks, durable }
+            }
+        };
+        self.in_flight.insert(tag, in_flight);
+    }
+
+    fn await_one(&mut self) {
+        let Completion { finished, result } = loop {
+            match self.rig.ftl.poll(self.rig.now) {
+                Some(completion) => break completion,
+                None if !self.rig.ftl.nand.is_powered() => return,
+                None => {
+                    self.rig.now = self
+                        .rig
+                        .now
+                        .max(self.rig.ftl.next_event().expect("a request hangs"))
+                }
+            }
+        };
+        match self.in_flight.remove(&finished.tag).unwrap() {
+            InFlight::Read => result.unwrap(),
+            _ if result.is_err() => assert!(self.rig.ftl.is_read_only(), "{result:?}"),
+            InFlight::Change { blocks, durable } => {
+                for block in &mut self.model[blocks.start as usize..blocks.end as usize] {
+                    block.acknowledged = block.acknowledged.max(finished.tag);
+                    block.flushed = block.flushed.max(if durable { finished.tag } else { 0 });
+                }
+            }
+            InFlight::Flush(acknowledged) => {
+                for (block, at) in self.model.iter_mut().zip(acknowledged) {
+                    block.flushed = block.flushed.max(at);
+                }
+            }
+        }
+    }
+
+    /// Ends this run of the FTL one way or another, starts the next, and checks every block.
+    fn restart(mut self, seen: &mut Seen) -> Self {
+        let ftl = &mut self.rig.ftl;
+        if ftl.nand.is_powered() && self.dice.one_in(3) {
+            let stopped = ftl.stop(self.rig.now);
+            if ftl.nand.is_powered() {
+                stopped.unwrap();
+                self.model
+                    .iter_mut()
+                    .for_each(|block| block.flushed = block.acknowledged);
+            }
+        }
+        let is_emptying = |(_, line): (_, &lines::Line)| line.state == lines::LineState::Emptying;
+        seen.cuts_in_collection += u64::from(ftl.lines.all.iter().any(is_emptying));
+        let now = self.rig.now.max(ftl.now);
+        let mut nand = self.rig.ftl.nand;
+        nand.cut_power(now, PowerCut::default()).unwrap();
+        let ftl = loop {
+            nand.restore_power();
+            let operations = self.dice.pick(&[20, 400, 1 << 30, 1 << 30]);
+            arm(&mut nand, &mut self.dice, operations);
+            match Ftl::open(nand, now) {
+                Ok(ftl) => break ftl,
+                Err(refusal) => {
+                    assert!(matches!(refusal.error, OpenError::PowerCut), "{refusal:?}");
+                    seen.cuts_in_recovery += 1;
+                    nand = refusal.nand;
+                }
+            }
+        };
+        self.rig = Rig { ftl, now };
+        self.in_flight.clear();
+        self.rig.ftl.nand.set_injector(None);
+        for (at, block) in (0..).zip(&mut self.model) {
+            let stamp = self.rig.read(at).unwrap();
+            assert!(
+                block.may_hold(stamp, block.flushed),
+                "block {at} has {stamp:#x}, flushed at {:#x}",
+                block.flushed
+            );
+            // What recovery has shown must not change again.
+            *block = Block {
+                changes: vec![(self.clock, stamp)],
+                acknowledged: self.clock,
+                flushed: self.clock,
+            };
+        }
+        self
+    }
+}
+
+fn run_case(seed: u64, seen: &mut Seen) {
+    let mut dice = Dice::new(seed);
+    let rig = Rig::on(random_drive(&mut dice, seed), Time::ZERO);
+    let model = vec![Block::default(); rig.ftl.capacity as usize];
+    let mut case = Case {
+        rig,
+        dice,
+        model,
+        in_flight: HashMap::new(),
+        clock: 1,
+    };
+    for _ in 0..8 {
+        let (depth, requests) = (
+            case.dice.pick(&[1, 4, 32]),
+            case.dice.pick(&[5, 100, 1000, 1000]),
+        );
+        arm(&mut case.rig.ftl.nand, &mut case.dice, 15 * requests);
+        for _ in 0..requests {
+            case.submit_one();
+            while case.rig.ftl.nand.is_powered() && case.in_flight.len() >= depth {
+                case.await_one();
+            }
+            if !case.rig.ftl.nand.is_powered() {
+                break;
+            }
+        }
+        case = case.restart(seen);
+    }
+    let counters = case.rig.ftl.nand.counters();
+    assert_eq!(counters.refused, 0, "the FTL broke a NAND rule");
+    seen.write_failures += counters.write_failures;
+    seen.erase_failures += counters.erase_failures;
+    seen.worn_out += case.rig.ftl.counters.read_only;
+}
+
+#[test]
+fn no_flushed_data_is_lost_and_no_wrong_data_returned() {
+    let seeds = std::env::var("OCSSD_FTL_SEEDS").map_or(40, |seeds| seeds.parse().unwrap());
+    let mut seen = Seen::default();
+    for seed in 0..seeds {
+        println!("seed {seed}");
+        run_case(seed, &mut seen);
+    }
+    println!("{seen:?}");
+    let Seen {
+        cuts_in_recovery,
+        cuts_in_collection,
+        write_failures,
+        erase_failures,
+        worn_out,
+    } = seen;
+    assert!(
+        [
+            cuts_in_recovery,
+            cuts_in_collection,
+            write_failures,
+            erase_failures
+        ]
+        .iter()
+        .all(|&count| count > 10)
+    );
+    assert!(worn_out <= seeds / 20);
+}

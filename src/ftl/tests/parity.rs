@@ -1,0 +1,176 @@
+use std::time::Duration;
+
+use super::*;
+
+const EIGHT_PUS: &str = "geometry.pus=4";
+
+/// The slowest of many reads made while the buffer is kept full of writes, and the rig after them.
+fn slowest_read(settings: &[&str]) -> (Duration, Rig) {
+    let mut rig = Rig::new(&[&[EIGHT_PUS, "timing.program=2ms"], settings].concat());
+    rig.fill(0..2000);
+    rig.flush();
+    rig.settle();
+    let mut dice = Dice::new(0);
+    let mut slowest = Duration::ZERO;
+    for round in 0..1000 {
+        if round >= 200 && rig.ftl.room_for_host() > 0 {
+            rig.fill(2000 + round..2001 + round);
+        }
+        let (start, block) = (rig.now, dice.below(1500));
+        assert_eq!(rig.read(block), Ok(block + 1));
+        slowest = slowest.max(rig.now - start);
+    }
+    (slowest, rig)
+}
+
+#[test]
+fn rail_rebuilds_the_reads_that_pblk_and_tinytail_leave_waiting_for_a_write() {
+    for policy in ["ftl.policy=pblk", "ftl.policy=tinytail"] {
+        let (slowest, rig) = slowest_read(&[policy]);
+        assert!(
+            slowest > Duration::from_micros(1900) && rig.ftl.counters.rebuilt_reads == 0,
+            "{slowest:?}"
+        );
+    }
+    for policy in ["ftl.policy=rail", "ftl.policy=rail-hc"] {
+        let (slowest, rig) = slowest_read(&[policy, "rules.mw_cunits=16"]);
+        assert!(
+            slowest < Duration::from_micros(300) && rig.ftl.counters.rebuilt_reads > 50,
+            "{slowest:?}"
+        );
+    }
+}
+
+#[test]
+fn writes_are_throttled_only_while_there_are_reads() {
+    let time_to_fill = |throttle| {
+        let mut rig = Rig::new(&[
+            EIGHT_PUS,
+            "ftl.policy=rail",
+            "timing.channel=unlimited",
+            throttle,
+        ]);
+        rig.fill(0..2000);
+        rig.flush();
+        rig.now.as_nanos() as f64
+    };
+    let ratio = time_to_fill("ftl.throttle_iops=0") / time_to_fill("ftl.throttle_iops=1000");
+    assert!((3.7..4.1).contains(&ratio), "{ratio}");
+}
+
+#[test]
+fn one_read_can_mix_buffered_direct_and_rebuilt_blocks() {
+    let mut rig = Rig::new(&[EIGHT_PUS, "ftl.policy=rail", "ftl.throttle_iops=0"]);
+    rig.fill(0..200);
+    rig.flush();
+    rig.settle();
+    rig.fill(20..40);
+    let mut data = vec![0; 100 * SECTOR_BYTES];
+    let read_before = rig.ftl.nand.counters().sectors_read;
+    rig.run(Request::Read {
+        block: 0,
+        into: &data.as_mut_slice().into(),
+    })
+    .unwrap();
+    assert!(data == blocks_of(1..=100));
+    let rebuilt = rig.ftl.counters.rebuilt_reads;
+    assert!((1..80).contains(&rebuilt));
+    assert_eq!(
+        rig.ftl.nand.counters().sectors_read - read_before,
+        80 + 2 * rebuilt
+    );
+}
+
+#[test]
+fn parity_repairs_an_uncorrectable_read() {
+    let mut rig = Rig::new(&["ftl.policy=rail"]);
+    rig.fill(0..100);
+    rig.flush();
+    rig.settle();
+    rig.inject_once(Kind::Read, Fault::Uncorrectable { lasting: true });
+    assert_eq!((rig.read(7), rig.ftl.counters.repaired_reads), (Ok(8), 1));
+}
+
+#[test]
+fn with_rail_any_pu_can_die_without_loss_despite_bad_blocks_failed_writes_and_padding() {
+    for seed in 0..48 {
+        let stride = format!("ftl.stride={}", 2 + seed % 7);
+        let settings = [
+            EIGHT_PUS,
+            "geometry.chunks=40",
+            "ftl.policy=rail",
+            "ftl.over_provisioning=0.5",
+            "defects.factory_bad=0.1",
+            "defects.write_fail=0.004",
+            [
+                "rules.write_failure=early-close",
+                "rules.write_failure=next-unit",
+            ][seed as usize / 8 % 2],
+            ["rules.mw_cunits=0", "rules.mw_cunits=12"][seed as usize / 16 % 2],
+            &stride,
+        ];
+        let mut rig = Rig::on(nand(&settings, seed), Time::ZERO);
+        let all = 0..rig.ftl.capacity;
+        rig.fill(all.clone());
+        for round in 0..20 {
+            rig.churn(all.clone(), 150 + round);
+            rig.flush();
+        }
+        if seed % 3 == 0 {
+            rig = rig.restart();
+        }
+        let doomed = rig.ftl.shape.chunk(seed as usize % 8, 0);
+        let mut fault = Some(Fault::DeadPu);
+        rig.inject(move |attempt| {
+            fault.take_if(|_| {
+                (attempt.at.chunk.group, attempt.at.chunk.pu) == (doomed.group, doomed.pu)
+            })
+        });
+        rig.ftl.reader().direct(
+            shape::Spot::new(seed as usize % 8, 0, 0),
+            &Default::default(),
+        );
+        if seed % 3 == 0 {
+            rig = rig.crash();
+        }
+        rig.assert_filled(all.clone());
+        rig.flush();
+        rig.restart().assert_filled(all);
+    }
+}
+
+#[test]
+fn rail_hc_keeps_garbage_collection_on_its_own_lines_without_parity() {
+    let mut rig = Rig::new(&[
+        EIGHT_PUS,
+        "geometry.groups=4",
+        "ftl.policy=rail-hc",
+        "ftl.over_provisioning=0",
+    ]);
+    let all = 0..rig.ftl.capacity;
+    rig.fill(all.clone());
+    rig.churn(all.clone(), 2 * all.end);
+    rig.flush();
+    let mut rig = rig.crash();
+    let layouts: BTreeSet<_> = rig
+        .ftl
+        .lines
+        .all
+        .iter()
+        .map(|(_, line)| &line.header)
+        .filter(|header| header.id > 0)
+        .map(|header| {
+            (
+                header.stream == Stream::Cold,
+                header.parity,
+                header.members().count() < 16,
+            )
+        })
+        .collect();
+    assert!(
+        layouts.contains(&(true, false, true)) && layouts.contains(&(false, true, true)),
+        "{layouts:?}"
+    );
+    assert!(layouts.iter().all(|(cold, parity, _)| cold != parity));
+    rig.assert_filled(all);
+}
