@@ -1,12 +1,13 @@
 #!/bin/sh
 # Boots Linux with pblk on a new drive, runs fio, and shows what the NAND went through.
+# The drive is tiny, so that garbage collection starts within seconds.
 set -eu
 ocssd=${OCSSD:-ocssd}
 dir=$(mktemp -d)
 trap 'rm -rf "$dir"' EXIT
 trap 'exit 130' INT TERM
 
-"$ocssd" create "$dir/demo.img" --set geometry.sectors=128
+"$ocssd" create "$dir/demo.img" --set geometry.chunks=32 --set geometry.sectors=64
 
 "$ocssd" vm "$dir/demo.img" --timeout 600 <<'GUEST'
 set -e

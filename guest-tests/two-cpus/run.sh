@@ -2,10 +2,11 @@
 
 pblk_create "$DRIVE" pblk0
 for _ in 1 2; do
-    fio_verify /dev/pblk0 --numjobs=2 --size=16m --offset_increment=16m --bs=16k \
+    fio_verify /dev/pblk0 --numjobs=2 --size=10m --offset_increment=10m --bs=16k \
         --cpus_allowed=0,1 --cpus_allowed_policy=split
 done
-pblk_exercise pblk0
+expect "sectors moved by garbage collection" "$(pblk_sectors pblk0 gc)" -gt 0
+pblk_expect_no_errors pblk0
 
 for queue in nvme0q1 nvme0q2; do
     expect "interrupts of $queue" \

@@ -1,8 +1,8 @@
 . /lib/ocssd.sh
 
 first=${DRIVES% *} second=${DRIVES#* }
-expect_geometry "$first" groups=1 punits=2 chunks=32 clba=128
-expect_geometry "$second" groups=2 punits=2 chunks=30 clba=64
+expect_geometry "$first" groups=1 punits=2 chunks=32 clba=64
+expect_geometry "$second" groups=2 punits=2 chunks=30 clba=32
 
 pblk_create "$first" first
 pblk_create "$second" second

@@ -31,8 +31,9 @@ const SIGNS: &[(&[&str], Trouble)] = &[
     (&["UBSAN: "], Trouble::Warning),
     (&["irq ", ": nobody cared"], Trouble::Warning),
     (&["Initramfs unpacking failed"], Trouble::Warning),
-    // The driver recovers from a lost completion or interrupt, which would hide a drive's bug.
+    // The driver recovers from a lost or stray completion, which would hide a drive's bug.
     (&["nvme", " QID ", " timeout"], Trouble::Warning),
+    (&["nvme", "invalid id ", " completed"], Trouble::Warning),
 ];
 
 /// Some kernels say "WARNING: " of the host's processor, which is no fault of the guest's.

@@ -110,6 +110,9 @@ fn ocssd(subcommand: &str, image: &Path) -> Result<Command> {
     let program = std::env::current_exe().context("cannot find this executable")?;
     let mut command = Command::new(program);
     command.arg(subcommand);
+    if std::env::var_os("OCSSD_LOG").is_none() {
+        command.env("OCSSD_LOG", "warn");
+    }
     // A name that starts with a dash must not be taken for an option.
     if image.as_os_str().as_encoded_bytes().starts_with(b"-") {
         command.arg(Path::new(".").join(image));
