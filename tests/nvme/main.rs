@@ -5,6 +5,7 @@ mod admin;
 mod driver;
 mod freebsd;
 mod media_reports;
+mod ocssd1;
 mod timing;
 mod vectors;
 
