@@ -3,23 +3,17 @@
 use std::ffi::OsString;
 use std::path::Path;
 
+use anyhow::Context;
 use clap::ValueEnum;
 
 use crate::Timing;
 use crate::image::Access;
-use crate::nand::Nand;
-
-/// What the guest sees of the NAND.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum View {
-    /// The chunks themselves, under the NAND's rules
-    OpenChannel,
-}
+use crate::nand::{Nand, View};
 
 #[derive(Clone, Debug, Default, clap::Args)]
 #[command(next_help_heading = "Drive options")]
 pub struct DriveOptions {
-    /// What the guest sees [default: open-channel]
+    /// What the guest sees [default: open-channel over NVMe, ftl over vhost-user-blk]
     #[arg(long)]
     pub view: Option<View>,
     /// How long the NAND takes: real, off, or a slowdown such as 10x [default: real]
@@ -28,6 +22,9 @@ pub struct DriveOptions {
     /// Complete a write or a reset only once it is on the host's disk
     #[arg(long)]
     pub sync: bool,
+    /// Use the view even if the image was written through the other, which may destroy its data
+    #[arg(long)]
+    pub force: bool,
 }
 
 impl DriveOptions {
@@ -43,12 +40,19 @@ impl DriveOptions {
         if self.sync {
             args.push("--sync".into());
         }
+        if self.force {
+            args.push("--force".into());
+        }
         args
     }
 
     /// Opens and locks an image, set up as these options say.
-    pub fn open(&self, image: &Path) -> anyhow::Result<Nand> {
+    pub fn open(&self, image: &Path, view: View) -> anyhow::Result<Nand> {
         let mut nand = Nand::open(image, Access::Write)?;
+        if !self.force {
+            nand.check_view(view)
+                .with_context(|| image.display().to_string())?;
+        }
         nand.set_timing(self.timing.unwrap_or_default());
         nand.set_sync(self.sync);
         Ok(nand)

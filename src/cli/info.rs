@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use indicatif::{DecimalBytes, HumanCount};
 
 use crate::image::Access;
-use crate::nand::{Nand, Summary};
+use crate::nand::{FtlStats, Nand, Summary};
 use crate::profile::SECTOR_BYTES;
 
 /// Show a drive's geometry, chunk states, wear, and what it has done
@@ -45,7 +45,6 @@ fn rows(summary: &Summary) -> Vec<(&'static str, String)> {
         ..
     } = summary;
     let (geometry, rules) = (&profile.geometry, &profile.rules);
-    let bytes = |sectors: u64| DecimalBytes(sectors.saturating_mul(SECTOR_BYTES as u64));
     let drive = format!(
         "OCSSD {}, {}, seed {}, format version {}",
         profile.spec,
@@ -94,7 +93,7 @@ fn rows(summary: &Summary) -> Vec<(&'static str, String)> {
         "{} writes, {} reads, {} erases; {} operations refused for breaking a rule",
         counters.write_failures, counters.read_failures, counters.erase_failures, counters.refused
     );
-    vec![
+    let mut rows = vec![
         ("drive", drive),
         ("geometry", shape),
         ("rules", rules),
@@ -102,5 +101,52 @@ fn rows(summary: &Summary) -> Vec<(&'static str, String)> {
         ("wear", wear),
         ("lifetime", work),
         ("failures", failures),
+    ];
+    rows.extend(summary.ftl_stats.iter().flat_map(ftl_rows));
+    rows
+}
+
+fn ftl_rows(stats: &FtlStats) -> [(&'static str, String); 4] {
+    let ftl = &stats.counters;
+    let disk = format!(
+        "{} on the built-in FTL, {} in use, {} spare{}",
+        bytes(ftl.capacity_sectors),
+        bytes(ftl.mapped_sectors),
+        bytes(ftl.spare_sectors),
+        if ftl.read_only != 0 {
+            "; worn out and read-only"
+        } else {
+            ""
+        }
+    );
+    let host = format!(
+        "{} written, {} read, {} trimmed; write amplification {:.2}",
+        bytes(ftl.host_sectors_written),
+        bytes(ftl.host_sectors_read),
+        bytes(ftl.host_sectors_trimmed),
+        stats.write_amplification.unwrap_or(1.0)
+    );
+    let overhead = format!(
+        "{} garbage collection ({} lines), {} padding, {} metadata, {} parity, {} remapped",
+        bytes(ftl.gc_sectors),
+        ftl.lines_collected,
+        bytes(ftl.padding_sectors),
+        bytes(ftl.metadata_sectors),
+        bytes(ftl.parity_sectors),
+        bytes(ftl.remapped_sectors)
+    );
+    let rescues = format!(
+        "{} rebuilt reads, {} repaired reads, {} lost blocks, {} crash recoveries",
+        ftl.rebuilt_reads, ftl.repaired_reads, ftl.lost_sectors, ftl.recoveries
+    );
+    [
+        ("disk", disk),
+        ("host", host),
+        ("overhead", overhead),
+        ("rescues", rescues),
     ]
+}
+
+fn bytes(sectors: u64) -> DecimalBytes {
+    DecimalBytes(sectors.saturating_mul(SECTOR_BYTES as u64))
 }

@@ -4,8 +4,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::drive_options::{DriveOptions, View};
+use super::drive_options::DriveOptions;
+use crate::Time;
 use crate::daemon;
+use crate::disk::Disk;
+use crate::ftl::Ftl;
+use crate::nand::{Nand, View};
 use crate::nvme::{self, Controller};
 
 /// Serve a drive to QEMU, until SIGINT or SIGTERM
@@ -22,12 +26,20 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let nand = args.drive.open(&args.image)?;
-    let namespace = match args.drive.view.unwrap_or(View::OpenChannel) {
+    let view = args.drive.view.unwrap_or(View::OpenChannel);
+    let nand = args.drive.open(&args.image, view)?;
+    let namespace = match view {
         View::OpenChannel => nvme::open_channel(nand),
+        View::Ftl => Box::new(nvme::Block::new(start_ftl(nand)?)),
     };
     // Linux ignores a second drive with the same serial number, and clones differ only in name.
     let serial = crc32fast::hash(args.image.canonicalize()?.as_os_str().as_bytes());
     daemon::serve_nvme(Controller::new(namespace, serial), &args.nvme)?;
     Ok(ExitCode::SUCCESS)
+}
+
+fn start_ftl(nand: Nand) -> anyhow::Result<Box<dyn Disk>> {
+    Ok(Box::new(
+        Ftl::open(nand, Time::ZERO).map_err(|refusal| refusal.error)?,
+    ))
 }

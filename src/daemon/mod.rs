@@ -25,7 +25,7 @@ pub fn serve_nvme(controller: Controller, path: &Path) -> anyhow::Result<()> {
     log::info!("serving NVMe over vfio-user on {}", path.display());
 
     let served = event_loop.run(&server);
-    let synced = server.borrow_mut().controller().nand().sync();
+    let synced = server.borrow_mut().controller().stop(clock.now());
     served.context("the event loop failed")?;
     synced.context("cannot sync the image")
 }

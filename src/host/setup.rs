@@ -9,8 +9,9 @@ use super::driver::{ADMIN, IO};
 use super::layout::{self, EVENT_INDEXES, SHADOW_DOORBELLS};
 use super::link::{Link, Socket};
 use super::{Command, Error, Host};
+use crate::ftl::Ftl;
 use crate::image::Access;
-use crate::nand::Nand;
+use crate::nand::{Nand, View};
 use crate::nvme::spec::register::*;
 use crate::nvme::spec::{IdentifyNamespace, admin, identify};
 use crate::nvme::{self, Controller, Namespace};
@@ -28,8 +29,18 @@ impl Host {
 
     /// Opens and locks an image, as an Open-Channel drive that runs in virtual time.
     pub fn open(image: impl AsRef<Path>, timing: Timing) -> Result<Self, Error> {
-        let nand = Nand::open(image.as_ref(), Access::Write).map_err(Error::drive)?;
-        Self::open_channel(nand, timing)
+        Self::open_channel(open_for(View::OpenChannel, image.as_ref())?, timing)
+    }
+
+    /// Like [`Host::in_memory`], but the drive is an ordinary disk on the built-in FTL.
+    pub fn in_memory_with_ftl(profile: &Profile, seed: u64, timing: Timing) -> Result<Self, Error> {
+        Self::with_ftl(Nand::in_memory(profile, seed), timing)
+    }
+
+    /// Like [`Host::open`], but the drive is an ordinary disk on the built-in FTL. Dropping it
+    /// without [`Host::shut_down`] is a crash: writes that were not flushed may be lost.
+    pub fn open_with_ftl(image: impl AsRef<Path>, timing: Timing) -> Result<Self, Error> {
+        Self::with_ftl(open_for(View::Ftl, image.as_ref())?, timing)
     }
 
     /// Connects to `ocssd serve --nvme`, as QEMU would. Time is the wall clock's.
@@ -44,6 +55,12 @@ impl Host {
     fn open_channel(mut nand: Nand, timing: Timing) -> Result<Self, Error> {
         nand.set_timing(timing);
         Self::in_process(nvme::open_channel(nand))
+    }
+
+    fn with_ftl(mut nand: Nand, timing: Timing) -> Result<Self, Error> {
+        nand.set_timing(timing);
+        let ftl = Ftl::open(nand, Time::ZERO).map_err(|refusal| Error::drive(refusal.error))?;
+        Self::in_process(Box::new(nvme::Block::new(Box::new(ftl))))
     }
 
     /// Drives any namespace in virtual time.
@@ -83,7 +100,7 @@ impl Host {
         self.set(CC, CC_ENTRY_SIZES | CC_ENABLE | NORMAL_SHUTDOWN)?;
         self.await_status(CSTS_SHUT_DOWN, CSTS_SHUT_DOWN)?;
         match &mut self.link {
-            Link::InProcess { controller, .. } => controller.nand().sync().map_err(Error::drive),
+            Link::InProcess { controller, now } => controller.stop(*now).map_err(Error::drive),
             Link::Socket(_) => Ok(()),
         }
     }
@@ -144,4 +161,10 @@ impl Host {
         let done = self.execute(&command.receive(size_of::<T>()))?.success()?;
         Ok(T::read_from_bytes(&done.data()).expect("as many bytes were asked for"))
     }
+}
+
+fn open_for(view: View, image: &Path) -> Result<Nand, Error> {
+    let nand = Nand::open(image, Access::Write).map_err(Error::drive)?;
+    nand.check_view(view).map_err(Error::drive)?;
+    Ok(nand)
 }

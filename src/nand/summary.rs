@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::{Chunk, ChunkState, Counters, Nand};
+use super::{Chunk, ChunkState, Counters, FtlCounters, Nand, View};
 use crate::image;
 use crate::profile::{Profile, SECTOR_BYTES};
 
@@ -16,6 +16,10 @@ pub struct Summary {
     /// Of the chunks that are not offline.
     pub erase_counts: EraseCounts,
     pub counters: Counters,
+    /// Who wrote the NAND last, if anyone has.
+    pub view: Option<View>,
+    /// Present if that was the built-in FTL.
+    pub ftl_stats: Option<FtlStats>,
     #[serde(flatten)]
     pub profile: Profile,
 }
@@ -35,6 +39,13 @@ pub struct EraseCounts {
     pub min: u32,
     pub mean: f64,
     pub max: u32,
+}
+
+#[derive(Debug, Serialize)]
+pub struct FtlStats {
+    pub write_amplification: Option<f64>,
+    #[serde(flatten)]
+    pub counters: FtlCounters,
 }
 
 impl Summary {
@@ -65,6 +76,11 @@ impl Summary {
                 max: erase_counts().max().unwrap_or(0),
             },
             counters: *nand.counters(),
+            view: nand.written_as(),
+            ftl_stats: (nand.written_as() == Some(View::Ftl)).then(|| FtlStats {
+                write_amplification: nand.ftl_counters().write_amplification(),
+                counters: *nand.ftl_counters(),
+            }),
             profile: nand.profile().clone(),
         }
     }

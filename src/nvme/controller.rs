@@ -61,6 +61,11 @@ impl Controller {
         self.namespace.nand()
     }
 
+    /// Stores what is buffered and syncs the image, for a process that is ending.
+    pub fn stop(&mut self, now: Time) -> std::io::Result<()> {
+        self.namespace.stop(now)
+    }
+
     /// Says whether interrupts go through the pin rather than MSI-X.
     pub fn set_pin_based(&mut self, pin_based: bool) {
         self.pin_based = pin_based;
@@ -118,10 +123,10 @@ impl Controller {
     /// Lets time pass without touching guest memory, and tells whether a command finished.
     pub fn advance(&mut self, now: Time) -> bool {
         let mut finished = false;
-        while let Some(tag) = self.namespace.poll(now) {
+        while let Some(polled) = self.namespace.poll(now) {
             finished = true;
-            if let Some((origin, outcome)) = self.in_flight.finish(tag) {
-                self.complete(now, origin, outcome);
+            if let Some((origin, outcome)) = self.in_flight.finish(polled.finished.tag) {
+                self.complete(now, origin, polled.failure.map_or(outcome, Err));
             }
         }
         self.report_events(now);

@@ -15,6 +15,7 @@ const FRMW_ONE_READ_ONLY_SLOT: u8 = 0b11;
 /// SMART per namespace, the effects log, and offsets into pages.
 const LPA: u8 = 0b111;
 const ONCS_DATASET_MANAGEMENT: u16 = 1 << 2;
+const ONCS_WRITE_ZEROES: u16 = 1 << 3;
 const DESCRIPTOR_UUID: u8 = 3;
 /// A custom (version 8) UUID whose last four bytes are left for the serial number.
 const UUID_BASE: u128 = 0x6f63_7373_6400_8000_8000_0000_0000_0000;
@@ -78,6 +79,9 @@ impl Controller {
         page.nn = NAMESPACE_ID.into();
         if commands.writing.contains(&io::DATASET_MANAGEMENT) {
             page.oncs = ONCS_DATASET_MANAGEMENT.into();
+        }
+        if commands.writing.contains(&io::WRITE_ZEROES) {
+            page.oncs |= ONCS_WRITE_ZEROES;
         }
         page.vwc = commands.volatile_cache.into();
         let name = format!(

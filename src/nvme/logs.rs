@@ -17,6 +17,7 @@ const RETAIN_EVENT: u16 = 1 << 15;
 const DATA_UNIT_BYTES: u64 = 512_000;
 const SPARE_THRESHOLD_PERCENT: u8 = 10;
 const SPARE_WARNING: u8 = 1;
+const READ_ONLY_WARNING: u8 = 1 << 3;
 
 /// The latest errors, newest first.
 pub struct ErrorLog([ErrorEntry; ERROR_ENTRIES]);
@@ -94,6 +95,9 @@ impl Controller {
         log.critical_warning = self.features.critical_warning();
         if health.percent_spare < SPARE_THRESHOLD_PERCENT {
             log.critical_warning |= SPARE_WARNING;
+        }
+        if health.read_only {
+            log.critical_warning |= READ_ONLY_WARNING;
         }
         log.temperature = KELVIN.into();
         log.available_spare = health.percent_spare;

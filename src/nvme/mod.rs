@@ -3,6 +3,7 @@
 
 mod admin;
 mod bits;
+mod block;
 mod controller;
 mod doorbell;
 mod events;
@@ -25,9 +26,10 @@ mod tests;
 mod vector;
 
 pub use bits::BitSet;
+pub use block::Block;
 pub use controller::Controller;
 pub use failure::{Failure, Outcome};
-pub use namespace::{CommandSet, Health, LogRead, Namespace, Started};
+pub use namespace::{CommandSet, Health, LogRead, Namespace, Polled, Started};
 pub use queue::Ring;
 pub use request::Request;
 

@@ -4,7 +4,7 @@ use super::spec::{AsyncEvent, IdentifyNamespace};
 use super::{Failure, Outcome, Request};
 use crate::Time;
 use crate::buffers::Buffers;
-use crate::nand::{ChunkState, Nand};
+use crate::nand::{ChunkState, Finished, Nand};
 use crate::profile::SECTOR_BYTES;
 
 /// The drive's one namespace. An I/O command moves its data and takes effect in
@@ -34,8 +34,8 @@ pub trait Namespace: Send {
     /// Starts an I/O command. An error completes it at once.
     fn submit(&mut self, now: Time, request: Request<'_>, tag: u64) -> Result<Started, Failure>;
 
-    /// The tag of a command whose time has come.
-    fn poll(&mut self, now: Time) -> Option<u64>;
+    /// A command whose time has come.
+    fn poll(&mut self, now: Time) -> Option<Polled>;
 
     /// When [`poll`](Self::poll) next has something to do.
     fn next_event(&self) -> Option<Time>;
@@ -54,7 +54,27 @@ pub trait Namespace: Send {
     /// The host is about to cut the power. Shutdown is complete once there is no next event.
     fn shut_down(&mut self, _now: Time) {}
 
+    /// The process is ending: stores what is buffered, and syncs the image.
+    fn stop(&mut self, _now: Time) -> std::io::Result<()> {
+        self.nand().sync()
+    }
+
     fn nand(&mut self) -> &mut Nand;
+}
+
+pub struct Polled {
+    pub finished: Finished,
+    /// A failure that was not known when the command started.
+    pub failure: Option<Failure>,
+}
+
+impl From<Finished> for Polled {
+    fn from(finished: Finished) -> Self {
+        Self {
+            finished,
+            failure: None,
+        }
+    }
 }
 
 /// The commands of a namespace, by opcode.
@@ -84,6 +104,7 @@ pub struct Health {
     pub media_errors: u64,
     pub percent_used: u8,
     pub percent_spare: u8,
+    pub read_only: bool,
 }
 
 impl Health {

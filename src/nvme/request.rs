@@ -3,7 +3,7 @@
 use zerocopy::IntoBytes;
 use zerocopy::little_endian::U64;
 
-use super::spec::{PAGE_SIZE, Status, SubmissionEntry};
+use super::spec::{DatasetRange, PAGE_SIZE, Status, SubmissionEntry, io};
 use super::{Failure, MAX_TRANSFER, NAMESPACE_ID};
 use crate::buffers::Buffers;
 use crate::memory::{Access, AddressSpace};
@@ -87,6 +87,25 @@ impl<'a> Request<'a> {
             0 => Ok(Buffers::default()),
             address => Ok(self.memory.buffers(address, len, access)?),
         }
+    }
+
+    /// The first LBA and the length of a plain read or write.
+    pub fn extent(&self) -> (u64, usize) {
+        (
+            self.entry.qword(10),
+            usize::from(self.entry.halves(12).0) + 1,
+        )
+    }
+
+    /// The ranges of a Dataset Management command; none if it only gives hints.
+    pub fn ranges_to_deallocate(&self) -> Result<Vec<DatasetRange>, Failure> {
+        if self.entry.dword(11) & io::DEALLOCATE == 0 {
+            return Ok(Vec::new());
+        }
+        let mut ranges = vec![DatasetRange::default(); usize::from(self.entry.dword(10) as u8) + 1];
+        let bytes = ranges.as_mut_bytes();
+        self.data(bytes.len(), Access::Read)?.read(0, bytes);
+        Ok(ranges)
     }
 
     /// Sends `bytes` to the host.

@@ -2,6 +2,7 @@
 
 mod access_rules;
 mod admin;
+mod block;
 mod driver;
 mod freebsd;
 mod media_reports;

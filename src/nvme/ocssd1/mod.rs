@@ -10,7 +10,9 @@ use zerocopy::IntoBytes;
 use self::spec::*;
 use super::spec::IdentifyNamespace;
 use super::spec::io::{FLUSH, READ};
-use super::{CommandSet, Failure, Health, LogRead, Namespace, Outcome, Request, Started, ocssd};
+use super::{
+    CommandSet, Failure, Health, LogRead, Namespace, Outcome, Polled, Request, Started, ocssd,
+};
 use crate::Time;
 use crate::nand::Nand;
 
@@ -82,8 +84,8 @@ impl Namespace for Ocssd1 {
         }
     }
 
-    fn poll(&mut self, now: Time) -> Option<u64> {
-        self.nand.poll(now).map(|finished| finished.tag)
+    fn poll(&mut self, now: Time) -> Option<Polled> {
+        self.nand.poll(now).map(Polled::from)
     }
 
     fn next_event(&self) -> Option<Time> {

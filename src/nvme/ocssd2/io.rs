@@ -8,7 +8,7 @@ use super::spec::*;
 use super::{Ocssd2, describe};
 use crate::Time;
 use crate::memory::Access;
-use crate::nvme::spec::{DatasetRange, Status, feature, io};
+use crate::nvme::spec::{Status, feature, io};
 use crate::nvme::vector::{Failures, Sectors, address_list};
 use crate::nvme::{Failure, Outcome, Request, Started};
 
@@ -69,25 +69,19 @@ fn sectors<'a>(
     Sectors::of(request, count, media.metadata_bytes, access)
 }
 
-/// The first LBA and the length of a plain read or write.
-fn extent(request: Request<'_>) -> (u64, usize) {
-    let entry = request.entry;
-    (entry.qword(10), usize::from(entry.halves(12).0) + 1)
-}
-
 fn read(
     media: &mut Media<'_>,
     request: Request<'_>,
     options: ReadOptions,
 ) -> Result<Failures, Failure> {
-    let (first, count) = extent(request);
+    let (first, count) = request.extent();
     let out = sectors(media, request, count, Access::Write).map_err(|why| why.at(first))?;
     let lbas = (0..count as u64).map(|index| first.saturating_add(index));
     Ok(media.read(lbas, &out, options))
 }
 
 fn write(media: &mut Media<'_>, request: Request<'_>) -> Result<Failures, Failure> {
-    let (first, count) = extent(request);
+    let (first, count) = request.extent();
     let source = sectors(media, request, count, Access::Read).map_err(|why| why.at(first))?;
     let mut failures = Failures::default();
     if let Err(failure) = media.write_run(first, &source) {
@@ -97,12 +91,7 @@ fn write(media: &mut Media<'_>, request: Request<'_>) -> Result<Failures, Failur
 }
 
 fn deallocate(media: &mut Media<'_>, request: Request<'_>) -> Result<Failures, Failure> {
-    if request.entry.dword(11) & io::DEALLOCATE == 0 {
-        return Ok(Failures::default());
-    }
-    let mut ranges = vec![DatasetRange::default(); usize::from(request.entry.dword(10) as u8) + 1];
-    let bytes = ranges.as_mut_bytes();
-    request.data(bytes.len(), Access::Read)?.read(0, bytes);
+    let ranges = request.ranges_to_deallocate()?;
     let chunk_sectors = media.job.nand().geometry().sectors;
     for range in &ranges {
         let (lba, count) = (range.start.get(), range.blocks.get());

@@ -12,7 +12,9 @@ use self::notifications::Notifications;
 use self::spec::*;
 use super::spec::io::{DATASET_MANAGEMENT, FLUSH, READ, WRITE};
 use super::spec::{AsyncEvent, IdentifyNamespace, feature};
-use super::{CommandSet, Failure, Health, LogRead, Namespace, Outcome, Request, Started, ocssd};
+use super::{
+    CommandSet, Failure, Health, LogRead, Namespace, Outcome, Polled, Request, Started, ocssd,
+};
 use crate::Time;
 use crate::nand::Nand;
 
@@ -101,8 +103,8 @@ impl Namespace for Ocssd2 {
         self.start(now, request, tag)
     }
 
-    fn poll(&mut self, now: Time) -> Option<u64> {
-        self.nand.poll(now).map(|finished| finished.tag)
+    fn poll(&mut self, now: Time) -> Option<Polled> {
+        self.nand.poll(now).map(Polled::from)
     }
 
     fn next_event(&self) -> Option<Time> {

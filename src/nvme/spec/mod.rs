@@ -74,8 +74,11 @@ pub mod io {
     pub const FLUSH: u8 = 0x00;
     pub const WRITE: u8 = 0x01;
     pub const READ: u8 = 0x02;
+    pub const WRITE_ZEROES: u8 = 0x08;
     pub const DATASET_MANAGEMENT: u8 = 0x09;
 
+    /// In dword 12 of a write: force unit access.
+    pub const FUA: u32 = 1 << 30;
     /// In dword 11 of Dataset Management.
     pub const DEALLOCATE: u32 = 1 << 2;
 }
@@ -105,6 +108,7 @@ pub mod feature {
     pub const POWER_MANAGEMENT: u8 = 0x02;
     pub const TEMPERATURE_THRESHOLD: u8 = 0x04;
     pub const ERROR_RECOVERY: u8 = 0x05;
+    pub const WRITE_CACHE: u8 = 0x06;
     pub const NUMBER_OF_QUEUES: u8 = 0x07;
     pub const INTERRUPT_COALESCING: u8 = 0x08;
     pub const INTERRUPT_VECTOR: u8 = 0x09;

@@ -44,6 +44,7 @@ statuses! {
     INVALID_LOG_PAGE = 0x4109, "Invalid Log Page";
     INVALID_QUEUE_DELETION = 0x410c, "Invalid Queue Deletion";
     FEATURE_NOT_SAVEABLE = 0x410d, "Feature Identifier Not Saveable";
+    READ_ONLY = 0x4182, "Attempted Write to Read Only Range";
     WRITE_FAULT = 0x4280, "Write Fault";
     UNRECOVERED_READ = 0x4281, "Unrecovered Read Error";
     UNWRITTEN_BLOCK = 0x4287, "Deallocated or Unwritten Logical Block";

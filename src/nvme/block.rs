@@ -1,0 +1,251 @@
+//! An ordinary NVMe namespace on a [`Disk`].
+
+use std::collections::HashMap;
+
+use super::spec::io::{DATASET_MANAGEMENT, FLUSH, FUA, READ, WRITE, WRITE_ZEROES};
+use super::spec::{IdentifyNamespace, Status, feature};
+use super::{CommandSet, Failure, Health, LogRead, Namespace, Outcome, Polled, Request, Started};
+use crate::Time;
+use crate::disk::{self, Disk, DiskError};
+use crate::memory::Access;
+use crate::nand::Nand;
+use crate::profile::SECTOR_BYTES;
+
+const COMMANDS: CommandSet = CommandSet {
+    admin: &[],
+    reading: &[FLUSH, READ],
+    writing: &[WRITE, WRITE_ZEROES, DATASET_MANAGEMENT],
+    volatile_cache: true,
+};
+
+/// Deallocated blocks read as zeros, and Write Zeroes may deallocate.
+const DLFEAT: u8 = 0b1001;
+/// The tag of a flush that no command waits for.
+const OWN_FLUSH: u64 = u64::MAX;
+
+pub struct Block {
+    disk: Box<dyn Disk>,
+    /// Deallocate commands: how many of their ranges are not done yet, and the first error.
+    ranges_left: HashMap<u64, (usize, Result<(), DiskError>)>,
+    write_cache: bool,
+    error_recovery: u32,
+    read_commands: u64,
+    write_commands: u64,
+}
+
+impl Block {
+    pub fn new(disk: Box<dyn Disk>) -> Self {
+        Self {
+            disk,
+            ranges_left: HashMap::new(),
+            write_cache: true,
+            error_recovery: 0,
+            read_commands: 0,
+            write_commands: 0,
+        }
+    }
+
+    fn check_range(&self, block: u64, count: u64) -> Result<(), Failure> {
+        let blocks = self.disk.topology().blocks;
+        if block.checked_add(count).is_some_and(|end| end <= blocks) {
+            return Ok(());
+        }
+        let cause = format_args!("{count} blocks from here pass the end of the disk, at {blocks}");
+        Err(Failure::new(Status::LBA_OUT_OF_RANGE, cause).at(block))
+    }
+
+    fn deallocate(
+        &mut self,
+        now: Time,
+        request: Request<'_>,
+        tag: u64,
+    ) -> Result<Started, Failure> {
+        let ranges = request.ranges_to_deallocate()?;
+        let extents = || {
+            ranges
+                .iter()
+                .map(|range| (range.start.get(), u64::from(range.blocks.get())))
+        };
+        extents().try_for_each(|(block, count)| self.check_range(block, count))?;
+        if ranges.is_empty() {
+            return Ok(Started::Done);
+        }
+        self.ranges_left.insert(tag, (ranges.len(), Ok(())));
+        for (block, count) in extents() {
+            let durable = !self.write_cache;
+            self.disk.submit(
+                now,
+                tag,
+                disk::Request::Discard {
+                    block,
+                    count,
+                    durable,
+                },
+            );
+        }
+        Ok(Started::Running(Ok(0)))
+    }
+}
+
+impl Namespace for Block {
+    fn command_set(&self) -> &'static CommandSet {
+        &COMMANDS
+    }
+
+    fn identify(&self, page: &mut IdentifyNamespace) {
+        let blocks = self.disk.topology().blocks.into();
+        (page.nsze, page.ncap, page.nuse) = (blocks, blocks, blocks);
+        page.dlfeat = DLFEAT;
+        page.lbaf[0].lbads = SECTOR_BYTES.ilog2() as u8;
+    }
+
+    fn admin(&mut self, _: Time, _: Request<'_>) -> Outcome {
+        Err(Failure::invalid_opcode())
+    }
+
+    fn log_page(&mut self, read: &LogRead<'_>) -> Result<(), Failure> {
+        Err(Failure::invalid_log_page(read.id))
+    }
+
+    fn feature(&self, id: u8) -> Result<u32, Failure> {
+        match id {
+            feature::ERROR_RECOVERY => Ok(self.error_recovery),
+            feature::WRITE_CACHE => Ok(self.write_cache.into()),
+            _ => Err(Failure::invalid_feature(id)),
+        }
+    }
+
+    fn set_feature(&mut self, id: u8, value: u32) -> Result<(), Failure> {
+        match id {
+            feature::ERROR_RECOVERY if value & feature::DULBE != 0 => {
+                return Err(Failure::invalid_field(
+                    "deallocated blocks always read as zeros",
+                ));
+            }
+            feature::ERROR_RECOVERY => self.error_recovery = value & 0xffff,
+            feature::WRITE_CACHE => self.write_cache = value & 1 != 0,
+            _ => return Err(Failure::invalid_feature(id)),
+        }
+        Ok(())
+    }
+
+    fn ready(&self) -> bool {
+        self.disk.ready()
+    }
+
+    fn submit(&mut self, now: Time, request: Request<'_>, tag: u64) -> Result<Started, Failure> {
+        let (block, count) = request.extent();
+        let durable = !self.write_cache || request.entry.dword(12) & FUA != 0;
+        let data = |access| {
+            self.check_range(block, count as u64)?;
+            request
+                .data(count * SECTOR_BYTES, access)
+                .map_err(|why| why.at(block))
+        };
+        match request.entry.opcode {
+            FLUSH => self.disk.submit(now, tag, disk::Request::Flush),
+            READ => {
+                let into = &data(Access::Write)?;
+                self.read_commands += 1;
+                self.disk
+                    .submit(now, tag, disk::Request::Read { block, into });
+            }
+            WRITE => {
+                let from = &data(Access::Read)?;
+                self.write_commands += 1;
+                self.disk.submit(
+                    now,
+                    tag,
+                    disk::Request::Write {
+                        block,
+                        from,
+                        durable,
+                    },
+                );
+            }
+            WRITE_ZEROES => {
+                let count = count as u64;
+                self.check_range(block, count)?;
+                self.disk.submit(
+                    now,
+                    tag,
+                    disk::Request::Discard {
+                        block,
+                        count,
+                        durable,
+                    },
+                );
+            }
+            DATASET_MANAGEMENT => return self.deallocate(now, request, tag),
+            _ => return Err(Failure::invalid_opcode()),
+        }
+        Ok(Started::Running(Ok(0)))
+    }
+
+    fn poll(&mut self, now: Time) -> Option<Polled> {
+        loop {
+            let disk::Completion {
+                finished,
+                mut result,
+            } = self.disk.poll(now)?;
+            if let Some((left, earlier)) = self.ranges_left.remove(&finished.tag) {
+                result = earlier.and(result);
+                if left > 1 {
+                    self.ranges_left.insert(finished.tag, (left - 1, result));
+                    continue;
+                }
+            }
+            if finished.tag != OWN_FLUSH {
+                return Some(Polled {
+                    finished,
+                    failure: result.err().map(Failure::from),
+                });
+            }
+        }
+    }
+
+    fn next_event(&self) -> Option<Time> {
+        self.disk.next_event()
+    }
+
+    fn health(&self) -> Health {
+        let nand = self.disk.nand();
+        let bytes = |sectors: u64| sectors.saturating_mul(SECTOR_BYTES as u64);
+        Health {
+            bytes_read: bytes(nand.ftl_counters().host_sectors_read),
+            bytes_written: bytes(nand.ftl_counters().host_sectors_written),
+            read_commands: self.read_commands,
+            write_commands: self.write_commands,
+            percent_spare: self.disk.spare_percent(),
+            read_only: self.disk.is_read_only(),
+            ..Health::of(nand)
+        }
+    }
+
+    fn reset(&mut self) {
+        (self.write_cache, self.error_recovery) = (true, 0);
+    }
+
+    fn shut_down(&mut self, now: Time) {
+        self.disk.submit(now, OWN_FLUSH, disk::Request::Flush);
+    }
+
+    fn stop(&mut self, now: Time) -> std::io::Result<()> {
+        self.disk.stop(now)
+    }
+
+    fn nand(&mut self) -> &mut Nand {
+        self.disk.nand_mut()
+    }
+}
+
+impl From<DiskError> for Failure {
+    fn from(error: DiskError) -> Self {
+        match error {
+            DiskError::OutOfRange => Self::new(Status::LBA_OUT_OF_RANGE, error),
+            DiskError::Unreadable(block) => Self::new(Status::UNRECOVERED_READ, error).at(block),
+            DiskError::ReadOnly => Self::new(Status::READ_ONLY, error),
+            _ => Self::new(Status::WRITE_FAULT, error),
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! The ordinary namespace on the built-in FTL.
+
+use super::*;
+
+const FLUSH: u8 = 0x00;
+const WRITE_ZEROES: u8 = 0x08;
+const FUA: u32 = 1 << 30;
+const WRITE_CACHE: u8 = 0x06;
+const SMALL: [&str; 3] = [
+    "geometry.chunks=16",
+    "geometry.sectors=64",
+    "defects.factory_bad=0",
+];
+
+fn disk(settings: &[&str]) -> Host {
+    let profile = Profile::load("small", &[&SMALL, settings].concat()).unwrap();
+    Host::in_memory_with_ftl(&profile, 1, Timing::REAL).unwrap()
+}
+
+fn identify(host: &mut Host, page: u32) -> Vec<u8> {
+    host.execute(&Command::admin(0x06).dword(10, page).receive(4096))
+        .unwrap()
+        .data()
+}
+
+fn create(folder: &tempfile::TempDir) -> std::path::PathBuf {
+    let image = folder.path().join("drive.img");
+    let mut create = std::process::Command::new(env!("CARGO_BIN_EXE_ocssd"));
+    create
+        .arg("create")
+        .arg(&image)
+        .args(SMALL.map(|setting| format!("--set={setting}")));
+    assert!(create.output().unwrap().status.success());
+    image
+}
+
+#[test]
+fn it_is_a_plain_disk_with_a_cache_and_an_end() {
+    let mut host = disk(&[]);
+    let (namespace, controller) = (identify(&mut host, 0), identify(&mut host, 1));
+    assert_eq!((namespace[384], field(&namespace, 128..132)), (0, 12 << 16));
+    assert_eq!((field(&controller, 520..522), controller[525]), (0b1100, 1));
+    let blocks = field(&namespace, 0..8);
+    assert_eq!(host.read(blocks - 1, 1).unwrap().data, [0; SECTOR_BYTES]);
+    assert_eq!(status(host.read(blocks - 1, 2)), Status::LBA_OUT_OF_RANGE);
+    assert_eq!(
+        status(host.deallocate(u64::MAX, 2)),
+        Status::LBA_OUT_OF_RANGE
+    );
+    assert_eq!(status(host.vector_read(&[0])), Status::INVALID_OPCODE);
+}
+
+#[test]
+fn deallocate_and_write_zeroes_clear_just_their_blocks() {
+    let mut host = disk(&[]);
+    host.write(0, &[7; 8 * SECTOR_BYTES], &[]).unwrap();
+    let range = |start: u128, blocks: u128| (start << 64 | blocks << 32).to_le_bytes();
+    let ranges = [range(1, 2), range(4, 1)].concat();
+    let deallocate = Command::io(0x09).dword(10, 1).dword(11, 4).send(&ranges);
+    for command in [
+        deallocate,
+        Command::io(WRITE_ZEROES).dword(10, 6).dword(12, 0),
+    ] {
+        host.execute(&command).unwrap().success().unwrap();
+    }
+    let firsts: Vec<u8> = host
+        .read(0, 8)
+        .unwrap()
+        .data
+        .into_iter()
+        .step_by(SECTOR_BYTES)
+        .collect();
+    assert_eq!(firsts, [7, 0, 0, 7, 0, 7, 0, 7]);
+}
+
+#[test]
+fn a_write_outlasts_a_crash_after_a_flush_with_fua_or_without_the_cache() {
+    let folder = tempfile::tempdir().unwrap();
+    let image = create(&folder);
+    let data = [7; SECTOR_BYTES];
+    let survives = |block: u64, act: &dyn Fn(&mut Host, Command)| {
+        act(
+            &mut Host::open_with_ftl(&image, Timing::REAL).unwrap(),
+            Command::write(block, &data),
+        );
+        Host::open_with_ftl(&image, Timing::REAL)
+            .unwrap()
+            .read(block, 1)
+            .unwrap()
+            .data
+            == data
+    };
+    let run = |host: &mut Host, command: Command| {
+        drop(host.execute(&command).unwrap().success().unwrap())
+    };
+    assert!(!survives(0, &run));
+    assert!(survives(1, &|host, write| run(host, write.dword(12, FUA))));
+    assert!(survives(2, &|host, write| {
+        run(host, write);
+        run(host, Command::io(FLUSH));
+    }));
+    assert!(survives(3, &|host, write| {
+        host.set_feature(WRITE_CACHE, 0).unwrap();
+        run(host, write);
+    }));
+}
+
+#[test]
+fn smart_follows_the_wear_until_the_disk_is_read_only() {
+    let mut host = disk(&["wear.endurance=4"]);
+    let smart = |host: &mut Host| host.log_page(0x02, 0, 512).unwrap();
+    assert_eq!(smart(&mut host)[..6], [0, 52, 1, 100, 10, 0]);
+    let data = [0; 64 * SECTOR_BYTES];
+    let mut writes = (0..2000).map(|round| status(host.write(round % 60 * 64, &data, &[])));
+    assert_eq!(
+        writes.find(|&status| status != Status::SUCCESS),
+        Some(Status::READ_ONLY)
+    );
+    let log = smart(&mut host);
+    assert_eq!((log[0], log[3]), (0b1001, 0), "read-only and out of spare");
+    assert!((100..=150).contains(&log[5]), "{}% used", log[5]);
+}
+
+#[test]
+fn an_image_is_refused_in_the_view_that_did_not_write_it() {
+    let [first, second] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    let (by_host, by_ftl) = (create(&first), create(&second));
+    drop(Host::open_with_ftl(&by_host, Timing::OFF).unwrap());
+    Host::open(&by_host, Timing::OFF)
+        .unwrap()
+        .write(0, &[7; 4 * SECTOR_BYTES], &[])
+        .unwrap();
+    let mut host = Host::open_with_ftl(&by_ftl, Timing::OFF).unwrap();
+    host.write(0, &[7; SECTOR_BYTES], &[]).unwrap();
+    host.shut_down().unwrap();
+
+    let refusal = |opened: Result<Host, Error>| opened.unwrap_err().to_string();
+    assert!(refusal(Host::open_with_ftl(&by_host, Timing::OFF)).contains("a host has written"));
+    assert!(refusal(Host::open(&by_ftl, Timing::OFF)).contains("built-in FTL"));
+}
