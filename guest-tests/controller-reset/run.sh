@@ -20,3 +20,4 @@ wait $!
 
 expect "times the queues were set up" "$(dmesg | grep -c 'nvme0: .* default/read/poll queues')" -eq 5
 expect "controller state" "$(cat /sys/class/nvme/nvme0/state)" = live
+pblk_expect_no_errors pblk0

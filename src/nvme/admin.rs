@@ -42,7 +42,7 @@ impl Controller {
             ASYNC_EVENT_REQUEST => return self.events.request(origin).map(|()| None),
             CREATE_SQ => self.create_sq(request),
             CREATE_CQ => self.create_cq(request),
-            DELETE_SQ => self.delete_sq(entry),
+            DELETE_SQ => return self.delete_sq(origin, entry).map(|()| None),
             DELETE_CQ => self.delete_cq(entry),
             ABORT => Ok(self.abort(now, entry)),
             DOORBELL_BUFFER_CONFIG => self.configure_shadow(request),
@@ -81,11 +81,28 @@ impl Controller {
         Ok(0)
     }
 
-    fn delete_sq(&mut self, entry: &SubmissionEntry) -> Outcome {
-        let id = old_queue(entry, |id| self.queues.has_sq(id))?;
-        self.in_flight.drop_all(|origin| origin.sq == id);
-        self.queues.delete_sq(id);
-        Ok(0)
+    /// The queue's commands in flight have taken effect, so the deletion waits for them. A host
+    /// sends again whatever it sees no completion for, and NAND refuses a repeated write.
+    fn delete_sq(&mut self, origin: Origin, entry: &SubmissionEntry) -> Result<(), Failure> {
+        let closing = |id| self.closing_sqs.iter().any(|&(sq, _)| sq == id);
+        let id = old_queue(entry, |id| self.queues.has_sq(id) && !closing(id))?;
+        self.closing_sqs.push((id, origin));
+        Ok(())
+    }
+
+    /// Deletes the closing queues that have nothing in flight, and tells whether there were any.
+    pub(super) fn finish_deletions(&mut self, now: Time) -> bool {
+        let mut deleted = false;
+        for (id, origin) in std::mem::take(&mut self.closing_sqs) {
+            if self.in_flight.any(|origin| origin.sq == id) {
+                self.closing_sqs.push((id, origin));
+            } else {
+                self.queues.delete_sq(id);
+                self.complete(now, origin, Ok(0));
+                deleted = true;
+            }
+        }
+        deleted
     }
 
     fn delete_cq(&mut self, entry: &SubmissionEntry) -> Outcome {

@@ -25,6 +25,8 @@ pub struct Controller {
     pub(super) registers: Registers,
     pub(super) queues: Queues,
     pub(super) in_flight: InFlight,
+    /// Submission queues that start no more commands, each with the command that deletes it.
+    pub(super) closing_sqs: Vec<(u16, Origin)>,
     pub(super) features: Features,
     pub(super) events: AsyncEvents,
     pub(super) errors: ErrorLog,
@@ -49,6 +51,7 @@ impl Controller {
             registers: Registers::default(),
             queues: Queues::new(),
             in_flight: InFlight::default(),
+            closing_sqs: Vec::new(),
             features: Features::default(),
             events: AsyncEvents::default(),
             errors: ErrorLog::default(),
@@ -114,6 +117,7 @@ impl Controller {
         busy |= self.advance(now);
         busy |= held_back && self.namespace.ready();
         busy |= self.queues.post(memory, vectors)? > 0;
+        busy |= self.finish_deletions(now);
         if self.pin_based {
             self.queues.track_heads(memory);
         }
@@ -169,6 +173,7 @@ impl Controller {
 
     fn has_room_for(&self, sq: u16) -> bool {
         self.registers.state == State::Ready
+            && self.closing_sqs.iter().all(|&(closing, _)| closing != sq)
             && (sq == ADMIN || !self.in_flight.is_full() && self.namespace.ready())
     }
 
@@ -208,7 +213,7 @@ impl Controller {
         }
     }
 
-    /// Every command completes here, unless a reset or the deletion of its queue dropped it.
+    /// Every command completes here, unless a reset dropped it.
     pub(super) fn complete(&mut self, now: Time, origin: Origin, outcome: Outcome) {
         let (status, result) = match outcome {
             Ok(result) => (Status::SUCCESS, result),

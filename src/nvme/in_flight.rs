@@ -65,9 +65,11 @@ impl InFlight {
             .map(|(origin, _)| origin)
     }
 
-    pub fn drop_all(&mut self, matches: impl Fn(&Origin) -> bool) {
-        for slot in &mut self.slots {
-            slot.take_if(|(origin, _)| matches(origin));
-        }
+    pub fn any(&self, matches: impl Fn(&Origin) -> bool) -> bool {
+        (self.slots.iter().flatten()).any(|(origin, _)| matches(origin))
+    }
+
+    pub fn drop_all(&mut self) {
+        self.slots.fill_with(|| None);
     }
 }

@@ -152,7 +152,8 @@ impl Controller {
 
     fn drop_commands(&mut self) {
         self.queues.delete_all();
-        self.in_flight.drop_all(|_| true);
+        self.in_flight.drop_all();
+        self.closing_sqs.clear();
         self.events = AsyncEvents::default();
     }
 

@@ -43,11 +43,28 @@ fn commands_from_before_a_function_reset_never_complete() {
 }
 
 #[test]
-fn commands_of_a_deleted_queue_never_complete() {
+fn deleting_a_queue_waits_for_its_commands_in_flight_and_starts_no_more() {
+    let mut rig = Rig::with_queue(8);
+    rig.submit(1, [read(1), read(2)]);
+    rig.submit(0, [command(admin::DELETE_SQ, 7, &[1])]);
+    rig.submit(1, [read(3)]);
+    assert!(rig.pop(0).is_empty());
+    let again = rig.execute(0, command(admin::DELETE_SQ, 8, &[1]));
+    assert_eq!(again, Status::INVALID_QUEUE_ID);
+
+    rig.settle();
+    assert_eq!(rig.reap_ids(1), [1, 2]);
+    assert_eq!(rig.reap_ids(0), [7]);
+    let delete_cq = command(admin::DELETE_CQ, 0, &[1]);
+    assert_eq!(rig.execute(0, delete_cq), Status::SUCCESS);
+}
+
+#[test]
+fn a_reset_ends_a_deletion_that_is_waiting() {
     assert_old_commands_vanish(|rig| {
-        for opcode in [admin::DELETE_SQ, admin::DELETE_CQ] {
-            assert_eq!(rig.execute(0, command(opcode, 0, &[1])), Status::SUCCESS);
-        }
+        rig.submit(0, [command(admin::DELETE_SQ, 7, &[1])]);
+        rig.set(CC, 0);
+        rig.enable();
     });
 }
 
