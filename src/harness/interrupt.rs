@@ -15,7 +15,8 @@ static SIGNAL: LazyLock<Arc<AtomicUsize>> = LazyLock::new(Arc::default);
 
 /// Runs `work`. If a signal interrupts it, dies of that signal once `work` has returned.
 pub fn deferring<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    for signal in [SIGHUP, SIGINT, SIGTERM] {
+    let hangup = (!ignores(SIGHUP)).then_some(SIGHUP);
+    for signal in [SIGINT, SIGTERM].into_iter().chain(hangup) {
         signal_hook::flag::register_usize(signal, SIGNAL.clone(), signal as usize)?;
     }
     let result = work();
@@ -24,6 +25,14 @@ pub fn deferring<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
         signal => signal_hook::low_level::emulate_default_handler(signal as i32)?,
     }
     result
+}
+
+/// Whether this process was started to ignore `signal`, as by `nohup`.
+fn ignores(signal: i32) -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    let mask = mask.and_then(|hex| u64::from_str_radix(hex.trim(), 16).ok());
+    mask.is_some_and(|mask| mask >> (signal - 1) & 1 == 1)
 }
 
 /// Fails if this process has been asked to stop.
