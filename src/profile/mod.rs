@@ -21,6 +21,12 @@ pub const BUILT_IN: &[(&str, &str)] = &[
     ("small", include_str!("../../profiles/small.toml")),
     ("strict", include_str!("../../profiles/strict.toml")),
     ("qemu-nvme", include_str!("../../profiles/qemu-nvme.toml")),
+    ("westlake", include_str!("../../profiles/westlake.toml")),
+    (
+        "westlake-rail",
+        include_str!("../../profiles/westlake-rail.toml"),
+    ),
+    ("dfc", include_str!("../../profiles/dfc.toml")),
 ];
 
 /// The most that a profile file may hold.
