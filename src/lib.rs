@@ -4,6 +4,7 @@
 pub mod cli;
 pub mod host;
 
+mod bench;
 mod buffers;
 mod daemon;
 mod disk;
@@ -15,6 +16,7 @@ mod memory;
 mod nand;
 mod nvme;
 mod profile;
+mod report;
 mod throttle;
 mod time;
 mod transport;

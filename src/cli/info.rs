@@ -8,6 +8,7 @@ use indicatif::{DecimalBytes, HumanCount};
 use crate::image::Access;
 use crate::nand::{FtlStats, Nand, Summary};
 use crate::profile::SECTOR_BYTES;
+use crate::report::{Report, drive_map};
 
 /// Show a drive's geometry, chunk states, wear, and what it has done
 #[derive(clap::Args)]
@@ -20,11 +21,23 @@ pub struct Args {
     /// Print one JSON document, with the whole profile
     #[arg(long)]
     json: bool,
+    /// Also write a self-contained page with maps of chunk states and wear
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let nand = Nand::open(&args.image, Access::Read)?;
     let summary = Summary::of(&nand);
+    if let Some(path) = &args.html {
+        let facts = rows(&summary).into_iter();
+        let report = Report {
+            title: args.image.display().to_string(),
+            facts: facts.map(|(label, text)| (label, text.into())).collect(),
+            sections: vec![drive_map::section(&nand)],
+        };
+        report.write_html(path)?;
+    }
     if args.json {
         println!("{}", serde_json::to_string_pretty(&summary)?);
     } else {

@@ -1,6 +1,7 @@
 //! The command line: one file per subcommand, each of which parses, calls and prints.
 
 mod age;
+mod bench;
 mod check;
 mod clone;
 mod create;
@@ -41,6 +42,7 @@ enum Command {
     Vm(vm::Args),
     Test(test::Args),
     Serve(serve::Args),
+    Bench(bench::Args),
 }
 
 impl Command {
@@ -61,6 +63,7 @@ impl Command {
             Self::Vm(args) => vm::run(args),
             Self::Test(args) => test::run(args),
             Self::Serve(args) => serve::run(args),
+            Self::Bench(args) => bench::run(args),
         }
     }
 }

@@ -5,6 +5,7 @@ pub mod chance;
 mod erase;
 mod error;
 mod fault;
+mod forecast;
 mod job;
 pub mod pages;
 mod power;

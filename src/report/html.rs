@@ -1,0 +1,69 @@
+//! A page that needs no other file and no script.
+
+use std::fmt::Write;
+
+use html_escape::encode_text;
+use plotters::style::RGBColor;
+
+use super::{COLUMNS, Plot, Report, Section, plain};
+
+/// A plot that has been drawn.
+pub struct Figure {
+    pub svg: String,
+    pub legend: Vec<(RGBColor, String)>,
+}
+
+pub fn page(report: &Report) -> anyhow::Result<String> {
+    let title = encode_text(&report.title);
+    let mut page = format!(
+        "<!DOCTYPE html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
+         <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
+         <title>{title}</title>\n<style>\n{}</style>\n<h1>{title}</h1>\n<dl>\n",
+        include_str!("page.css")
+    );
+    for (key, fact) in &report.facts {
+        let (key, fact) = (encode_text(key), plain(fact));
+        writeln!(page, "<dt>{key}</dt><dd>{}</dd>", encode_text(&fact))?;
+    }
+    page += "</dl>\n";
+    for section in &report.sections {
+        writeln!(page, "<h2>{}</h2>", encode_text(&section.title))?;
+        writeln!(page, "<p>{}</p>", encode_text(&section.note))?;
+        page += "<div class=\"plots\">\n";
+        for plot in &section.plots {
+            figure(&mut page, plot)?;
+        }
+        page += "</div>\n";
+        if !section.results.is_empty() {
+            table(&mut page, section)?;
+        }
+    }
+    Ok(page + "</html>\n")
+}
+
+fn figure(page: &mut String, plot: &Plot) -> anyhow::Result<()> {
+    let (title, Figure { svg, legend }) = match plot {
+        Plot::Chart(chart) => (&chart.title, chart.draw()?),
+        Plot::Grid(grid) => (&grid.title, grid.draw()?),
+    };
+    let title = encode_text(title);
+    writeln!(page, "<figure><figcaption>{title}</figcaption>\n{svg}<ul>")?;
+    for (RGBColor(red, green, blue), name) in legend {
+        let (colour, name) = (format!("rgb({red},{green},{blue})"), encode_text(&name));
+        writeln!(page, "<li><i style=\"background:{colour}\"></i>{name}</li>")?;
+    }
+    Ok(writeln!(page, "</ul></figure>")?)
+}
+
+fn table(page: &mut String, section: &Section) -> std::fmt::Result {
+    *page += "<table>\n";
+    let rows = section.results.iter().map(|row| ("td", row.cells()));
+    for (tag, cells) in [("th", COLUMNS.map(String::from))].into_iter().chain(rows) {
+        *page += "<tr>";
+        for &column in section.columns() {
+            write!(page, "<{tag}>{}</{tag}>", encode_text(&cells[column]))?;
+        }
+        *page += "</tr>\n";
+    }
+    writeln!(page, "</table>")
+}
