@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, BinaryHeap, HashMap};
 use std::ops::Range;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::Subject;
 use super::samples::{Sample, Samples};
@@ -15,6 +15,9 @@ use crate::time::{Time, Timing};
 
 /// The most addresses in a vector command.
 pub const MAX_VECTOR: u32 = 64;
+
+/// Keeps a benchmark's drive to a few hundred megabytes of memory.
+const MAX_CHUNKS: usize = 1 << 23;
 
 static ZEROS: [u8; MAX_VECTOR as usize * SECTOR_BYTES] = [0; _];
 
@@ -112,6 +115,12 @@ impl Drive {
     /// A new drive with at least this much room in each PU.
     pub fn new(subject: &Subject, sectors_per_pu: u32) -> Result<Self> {
         let profile = unhindered(&subject.profile, sectors_per_pu);
+        let chunks = profile.geometry.total_chunks();
+        ensure!(
+            chunks <= MAX_CHUNKS,
+            "this benchmark would need a drive of {chunks} chunks, and the limit is {MAX_CHUNKS}: \
+             raise geometry.sectors, or lower geometry.groups or geometry.pus"
+        );
         let mut host = Host::in_memory(&profile, subject.seed, Timing::REAL)?;
         Ok(Self {
             geometry: host.geometry()?,

@@ -121,3 +121,10 @@ fn a_write_back_buffer_does_not_inflate_bandwidth() {
     // 32,768 bytes take 82 us on the channel and 400 us in the cells.
     assert_near(rate.unwrap(), 32_768.0 / 482.0, 0.5);
 }
+
+#[test]
+fn a_drive_of_countless_tiny_chunks_is_refused() {
+    let subject = subject("small", &["geometry.sectors=8", "geometry.pus=4096"]);
+    let error = Drive::new(&subject, 1 << 16).err().unwrap();
+    assert!(error.to_string().contains("raise geometry.sectors"));
+}
