@@ -6,8 +6,10 @@ pub mod host;
 
 mod bench;
 mod buffers;
+mod chance;
 mod daemon;
 mod disk;
+mod faults;
 mod ftl;
 mod harness;
 mod image;

@@ -1,12 +1,13 @@
 //! The options of every subcommand that runs a drive.
 
 use std::ffi::OsString;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use clap::ValueEnum;
 
 use crate::Timing;
+use crate::faults::Plan;
 use crate::image::Access;
 use crate::nand::{Nand, View};
 
@@ -19,6 +20,9 @@ pub struct DriveOptions {
     /// How long the NAND takes: real, off, or a slowdown such as 10x [default: real]
     #[arg(long, value_name = "real|off|<N>x")]
     pub timing: Option<Timing>,
+    /// Inject the faults of this plan
+    #[arg(long, value_name = "PLAN")]
+    pub faults: Option<PathBuf>,
     /// Complete a write or a reset only once it is on the host's disk
     #[arg(long)]
     pub sync: bool,
@@ -37,6 +41,9 @@ impl DriveOptions {
         if let Some(timing) = self.timing {
             args.push(format!("--timing={timing}").into());
         }
+        if let Some(plan) = &self.faults {
+            args.extend(["--faults".into(), plan.into()]);
+        }
         if self.sync {
             args.push("--sync".into());
         }
@@ -52,6 +59,9 @@ impl DriveOptions {
         if !self.force {
             nand.check_view(view)
                 .with_context(|| image.display().to_string())?;
+        }
+        if let Some(plan) = &self.faults {
+            nand.add_faults(&Plan::load(plan, nand.geometry())?);
         }
         nand.set_timing(self.timing.unwrap_or_default());
         nand.set_sync(self.sync);

@@ -80,6 +80,10 @@ pub trait Disk: Send {
     /// with no request in flight.
     fn next_event(&self) -> Option<Time>;
 
+    /// Switches the drive on again after [`Nand::cut_power`] or a fault rule has cut its power.
+    /// What was only buffered is gone, and the requests that were in flight never complete.
+    fn restore_power(&mut self, now: Time);
+
     /// Stores all that is buffered, without waiting for modelled time, and syncs the image.
     fn stop(&mut self, now: Time) -> std::io::Result<()>;
 

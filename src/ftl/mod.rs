@@ -45,13 +45,12 @@ use self::shape::Shape;
 pub use self::shape::Unsuitable;
 use self::writer::Writer;
 use crate::disk::{Completion, Disk, DiskError, Request, Topology};
+use crate::faults::PowerCut;
 use crate::nand::{Finished, FtlCounters, Nand, View, WriteError};
 use crate::time::{Time, Timing};
 
 /// Copies of stalled writes are bounded by holding further requests back.
 const MAX_STALLED_SECTORS: usize = 8192;
-/// With timing off, garbage collection takes no time. This keeps one poll from doing all of it.
-const JOBS_PER_POLL: usize = 256;
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -138,10 +137,10 @@ pub struct Ftl {
 impl Ftl {
     /// Starts the FTL on whatever the NAND holds: nothing, a stopped FTL, or a crashed one. This
     /// takes no modelled time, as no host is there yet to wait for it.
-    pub fn open(mut nand: Nand, now: Time) -> Result<Self, Box<NotOpened>> {
-        let policy = policy::named(nand.profile().ftl.policy);
-        let shape = match Shape::new(nand.profile(), &*policy) {
-            Ok(shape) => shape,
+    pub fn open(nand: Nand, now: Time) -> Result<Self, Box<NotOpened>> {
+        let shape = Shape::new(nand.profile(), &*policy::named(nand.profile().ftl.policy));
+        let mut ftl = match shape {
+            Ok(shape) => Self::unstarted(nand, shape, now),
             Err(error) => {
                 return Err(Box::new(NotOpened {
                     nand,
@@ -149,9 +148,19 @@ impl Ftl {
                 }));
             }
         };
+        match ftl.start() {
+            Ok(()) => Ok(ftl),
+            Err(error) => Err(Box::new(NotOpened {
+                nand: ftl.nand,
+                error,
+            })),
+        }
+    }
+
+    fn unstarted(mut nand: Nand, shape: Shape, now: Time) -> Self {
         nand.set_view(View::Ftl);
-        let mut ftl = Self {
-            policy,
+        Self {
+            policy: policy::named(nand.profile().ftl.policy),
             shape,
             capacity: 0,
             factory_sectors: 0,
@@ -178,22 +187,18 @@ impl Ftl {
             stopping: false,
             snapshot_is_current: false,
             nand,
-        };
-        let started = ftl.start();
-        match if ftl.nand.is_powered() {
-            started
-        } else {
-            Err(OpenError::PowerCut)
-        } {
-            Ok(()) => Ok(ftl),
-            Err(error) => Err(Box::new(NotOpened {
-                nand: ftl.nand,
-                error,
-            })),
         }
     }
 
     fn start(&mut self) -> Result<(), OpenError> {
+        let recovered = self.recover();
+        if !self.nand.is_powered() {
+            return Err(OpenError::PowerCut);
+        }
+        recovered
+    }
+
+    fn recover(&mut self) -> Result<(), OpenError> {
         let sound_chunks = |pu| {
             let chunks = (0..self.shape.geometry.chunks).map(|chunk| self.chunk(pu, chunk));
             chunks.filter(|chunk| !chunk.is_factory_bad()).count() as u64
@@ -268,6 +273,9 @@ impl Ftl {
             Stream::ALL
                 .into_iter()
                 .for_each(|stream| self.write_units(stream));
+            if !self.nand.is_powered() {
+                return;
+            }
             if progress(self) == before {
                 break;
             }
@@ -326,6 +334,19 @@ impl Ftl {
         self.step();
     }
 
+    /// Acts on each of the NAND's events at its own time. So what the FTL does depends on when the
+    /// requests came, and not on how punctually it is polled.
+    fn catch_up(&mut self, now: Time) {
+        if self.has_work {
+            self.step();
+        }
+        while let Some(at) = self.nand.next_event().filter(|&at| at <= now) {
+            if let Some(finished) = self.nand.poll(at) {
+                self.job_done(finished);
+            }
+        }
+    }
+
     /// Writes out all that is buffered, letting the clock run ahead.
     fn write_out(&mut self) {
         loop {
@@ -336,11 +357,7 @@ impl Ftl {
             if self.nand.next_event().is_none() {
                 return;
             }
-            while let Some(at) = self.nand.next_event() {
-                while let Some(finished) = self.nand.poll(at) {
-                    self.job_done(finished);
-                }
-            }
+            self.catch_up(Time::from_nanos(u64::MAX));
         }
     }
 
@@ -379,6 +396,7 @@ impl Disk for Ftl {
     }
 
     fn submit(&mut self, now: Time, tag: u64, request: Request) {
+        self.catch_up(now);
         self.advance_to(now);
         if let Err(error) = self.accept(tag, request) {
             self.complete(tag, Err(error));
@@ -392,18 +410,8 @@ impl Disk for Ftl {
     }
 
     fn poll(&mut self, now: Time) -> Option<Completion> {
-        if !self.nand.is_powered() {
-            return None;
-        }
-        if self.has_work {
-            self.step();
-        }
-        for _ in 0..JOBS_PER_POLL {
-            if !self.completions.is_empty() {
-                break;
-            }
-            let finished = self.nand.poll(now)?;
-            self.job_done(finished);
+        if self.completions.is_empty() {
+            self.catch_up(now);
         }
         self.completions
             .pop_front()
@@ -415,7 +423,22 @@ impl Disk for Ftl {
         at_once.then_some(self.now).or(self.nand.next_event())
     }
 
+    fn restore_power(&mut self, now: Time) {
+        self.nand.restore_power();
+        replace_with::replace_with_or_abort(self, |old| {
+            Self::unstarted(old.nand, old.shape, now.max(old.now))
+        });
+        if let Err(error) = self.start() {
+            log::error!("{error}");
+            // Half a map must not be served.
+            let _ = self.nand.cut_power(now, PowerCut::default());
+        }
+    }
+
     fn stop(&mut self, now: Time) -> io::Result<()> {
+        if !self.nand.is_powered() {
+            return self.nand.sync();
+        }
         self.advance_to(now);
         let timing = self.nand.timing();
         self.nand.set_timing(Timing::OFF);

@@ -1,6 +1,6 @@
 //! What the FTL stores on the NAND beside the host's data. docs/image-format.md has the layouts.
 
-use crate::nand::chance::{Draw, Topic};
+use crate::chance::{Draw, Topic};
 use crate::profile::SECTOR_BYTES;
 
 pub type Sector = [u8; SECTOR_BYTES];

@@ -1,9 +1,9 @@
 //! Erasing a chunk, which OCSSD 2.0 calls a reset.
 
-use super::chance::{Draw, Topic};
-use super::fault::slowdown;
 use super::schedule::{Kind, Operation};
-use super::{EraseError, Fault, Hints, Job, Nand};
+use super::{EraseError, Hints, Job, Nand};
+use crate::chance::{Draw, Topic};
+use crate::faults::{MediaFault, Op, Verdict};
 use crate::image::{Chunk, ChunkFlags, ChunkState, GROWN_BAD};
 use crate::profile::{ChunkAddr, Spec};
 
@@ -22,6 +22,7 @@ impl Job<'_> {
         hints: Hints,
     ) -> Result<(), EraseError> {
         let unstored = |error| EraseError::Image(at, error);
+        self.nand.check_power().map_err(unstored)?;
         if self.nand.is_dead(at) {
             return Err(self.nand.failed_erase(at));
         }
@@ -30,8 +31,8 @@ impl Job<'_> {
             .check_erase(at)
             .inspect_err(|_| self.nand.image.state.counters.refused += 1)?;
         let sectors = self.nand.geometry().sectors;
-        let fault = self
-            .inject(Kind::Erase, index, at.sector(0), sectors)
+        let Verdict { fault, slowdown } = self
+            .inject(Op::Erase, index, at.sector(0), sectors)
             .map_err(unstored)?;
         let mut chunk = self.nand.chunks()[index];
         let planes = planes & self.nand.all_planes();
@@ -44,7 +45,7 @@ impl Job<'_> {
                 page: (index, 0),
                 planes: 1 << plane,
                 bytes: 0,
-                cell_nanos: cell_nanos * slowdown(fault),
+                cell_nanos: cell_nanos * slowdown,
                 crosses_link: false,
                 suspends: false,
                 after_earlier: false,
@@ -54,10 +55,10 @@ impl Job<'_> {
 
         let nand = &mut *self.nand;
         nand.record_view().map_err(unstored)?;
-        if fault == Some(Fault::DeadPu) {
+        if fault == Some(MediaFault::DeadPu) {
             return Err(nand.failed_erase(at));
         }
-        let failed = fault == Some(Fault::Erase) || nand.erase_fails(index, &chunk);
+        let failed = fault == Some(MediaFault::Erase) || nand.erase_fails(index, &chunk);
         chunk.erased_planes |= planes;
         let whole = chunk.erased_planes == nand.all_planes();
         if failed {

@@ -2,8 +2,9 @@
 
 use std::io;
 
+use super::Nand;
 use super::schedule::{Kind, Operation};
-use super::{Attempt, Fault, Nand};
+use crate::faults::{Attempt, MediaFault, Op, Verdict};
 use crate::profile::SectorAddr;
 use crate::time::Time;
 
@@ -35,6 +36,7 @@ pub struct Job<'a> {
 impl<'a> Job<'a> {
     pub(super) fn new(nand: &'a mut Nand, now: Time) -> Self {
         nand.staged.clear();
+        nand.jobs += 1;
         Self {
             nand,
             now,
@@ -58,30 +60,38 @@ impl<'a> Job<'a> {
         }
     }
 
-    /// The fault, if any, for an operation on the chunk at `index`.
+    /// What goes wrong with an operation on the chunk at `index`.
     pub(super) fn inject(
         &mut self,
-        kind: Kind,
+        op: Op,
         index: usize,
         at: SectorAddr,
         count: u32,
-    ) -> io::Result<Option<Fault>> {
-        let erase_count = self.nand.chunks()[index].erase_count;
-        self.nand.inject(
+    ) -> io::Result<Verdict> {
+        let nand = &mut *self.nand;
+        if nand.faults.is_empty() {
+            return Ok(Verdict::HARMLESS);
+        }
+        let chunk = &nand.chunks()[index];
+        let has_data = op != Op::Read || nand.check_readable(chunk, at).is_ok();
+        let (now, job, erase_count) = (self.now, nand.jobs, chunk.erase_count);
+        nand.inject(
             index,
-            Attempt {
-                now: self.now,
-                kind,
+            &Attempt {
+                now,
+                op,
+                job,
                 at,
                 count,
                 erase_count,
+                has_data,
             },
         )
     }
 
     /// Ends an operation that has been staged and stored, if its fault is a power cut.
-    pub(super) fn lose_power_if(&mut self, fault: Option<Fault>) -> io::Result<()> {
-        let Some(Fault::PowerCut(cut)) = fault else {
+    pub(super) fn lose_power_if(&mut self, fault: Option<MediaFault>) -> io::Result<()> {
+        let Some(MediaFault::PowerCut(cut)) = fault else {
             return Ok(());
         };
         self.nand.cut_power_during_job(self.now, cut)?;

@@ -1,7 +1,6 @@
 //! The NAND: chunk states, the rules of access, defects, wear and timing. Every command set and
 //! the FTL use this one model.
 
-pub mod chance;
 mod erase;
 mod error;
 mod fault;
@@ -22,17 +21,16 @@ mod write;
 use std::io;
 use std::path::Path;
 
-use self::chance::{Draw, Topic};
 pub use self::error::{EraseError, MarkError, ReadError, WriteError};
-pub use self::fault::{Attempt, Fault, Injector};
 pub use self::job::{Hints, Job};
 use self::pages::Page;
-pub use self::power::PowerCut;
 pub use self::read::Effort;
-pub use self::schedule::{Finished, Kind};
+pub use self::schedule::Finished;
 use self::schedule::{Operation, Scheduler};
 pub use self::summary::{FtlStats, Summary};
 use self::wear::WearModel;
+use crate::chance::{Draw, Topic};
+use crate::faults::Faults;
 use crate::image::{Access, Existing, FACTORY_BAD, Image, ImageError};
 pub use crate::image::{Chunk, ChunkFlags, ChunkState, Counters, FtlCounters, View};
 use crate::profile::{ChunkAddr, Geometry, Profile};
@@ -48,7 +46,9 @@ pub struct Nand {
     open_in_pu: Vec<u32>,
     open_in_drive: u32,
     view: View,
-    injector: Option<Injector>,
+    faults: Faults,
+    /// How many have been begun.
+    jobs: u64,
     powered: bool,
 }
 
@@ -91,7 +91,8 @@ impl Nand {
             open_in_drive: open_in_pu.iter().sum(),
             open_in_pu,
             view: View::OpenChannel,
-            injector: None,
+            faults: Faults::default(),
+            jobs: 0,
             powered: true,
             image,
         }

@@ -6,14 +6,9 @@ use std::io;
 use super::pages::Level;
 use super::schedule::{Kind, Operation};
 use super::{ChunkFlags, ChunkState, Nand};
+use crate::faults::PowerCut;
 use crate::profile::SECTOR_BYTES;
 use crate::time::Time;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct PowerCut {
-    /// A torn upper page takes its lower page with it, acknowledged or not.
-    pub damages_paired_page: bool,
-}
 
 impl Nand {
     /// No job in flight ever finishes, and every operation fails until the power is restored.
@@ -24,6 +19,14 @@ impl Nand {
 
     pub fn is_powered(&self) -> bool {
         self.powered
+    }
+
+    pub(super) fn check_power(&self) -> io::Result<()> {
+        if self.powered {
+            Ok(())
+        } else {
+            Err(io::Error::other("the power is off"))
+        }
     }
 
     pub fn restore_power(&mut self) {

@@ -1,9 +1,9 @@
 //! Reading a sector.
 
-use super::fault::slowdown;
 use super::schedule::{Kind, Operation};
-use super::{Fault, Hints, Job, Nand, ReadError};
+use super::{Hints, Job, Nand, ReadError};
 use crate::buffers::Buffers;
+use crate::faults::{MediaFault, Op, Verdict};
 use crate::image::{Chunk, ChunkFlags, ChunkState};
 use crate::profile::{SECTOR_BYTES, SectorAddr, Spec, Suspend, WindowRead};
 
@@ -51,23 +51,28 @@ impl Job<'_> {
         hints: Hints,
     ) -> Result<Effort, ReadError> {
         let failed = |error| ReadError::Image(at, error);
-        let fault = self.inject(Kind::Read, index, at, 1).map_err(failed)?;
+        self.nand.check_power().map_err(failed)?;
+        let Verdict { fault, slowdown } = self.inject(Op::Read, index, at, 1).map_err(failed)?;
         let nand = &*self.nand;
         let result = nand
             .fetch(index, at, data, metadata, hints)
             .and_then(|effort| {
                 let chunk = &nand.chunks()[index];
                 match fault {
-                    Some(Fault::Uncorrectable { .. }) => return Err(ReadError::Uncorrectable(at)),
-                    Some(Fault::HighEcc) => {
+                    Some(MediaFault::Uncorrectable { .. }) => {
+                        return Err(ReadError::Uncorrectable(at));
+                    }
+                    Some(MediaFault::HighEcc) => {
                         let retries = effort.retries.max(nand.profile().wear.high_ecc_retries);
                         return Ok(Effort {
                             retries,
                             high_ecc: true,
                         });
                     }
-                    Some(Fault::BitFlips(count)) => nand.flip_bits(index, at.sector, data, count),
-                    Some(Fault::WrongSector) => {
+                    Some(MediaFault::BitFlips(count)) => {
+                        nand.flip_bits(index, at.sector, data, count)
+                    }
+                    Some(MediaFault::WrongSector) => {
                         let other = (at.sector + 1) % chunk.write_pointer;
                         nand.image
                             .read(chunk, other, data, metadata)
@@ -77,7 +82,7 @@ impl Job<'_> {
                 }
                 Ok(effort)
             });
-        self.charge_read(index, at, &result, slowdown(fault), hints);
+        self.charge_read(index, at, &result, slowdown, hints);
         self.lose_power_if(fault).map_err(failed)?;
         result
     }
@@ -166,7 +171,7 @@ impl Nand {
             .ok_or(ReadError::Uncorrectable(at))
     }
 
-    fn check_readable(&self, chunk: &Chunk, at: SectorAddr) -> Result<(), ReadError> {
+    pub(super) fn check_readable(&self, chunk: &Chunk, at: SectorAddr) -> Result<(), ReadError> {
         if chunk.state == ChunkState::Offline {
             return Err(ReadError::Offline(at));
         }

@@ -1,6 +1,6 @@
 //! How cells wear: errors against the ECC, slower erases, and the end of a block's life.
 
-use super::chance::{Draw, Topic};
+use crate::chance::{Draw, Topic};
 use crate::image::{Chunk, ChunkFlags};
 use crate::profile::{Profile, SECTOR_BYTES, Wear};
 

@@ -3,12 +3,12 @@
 use std::io;
 use std::ops::Range;
 
-use super::chance::{Draw, Topic};
-use super::fault::slowdown;
 use super::pages::Level;
 use super::schedule::{Kind, Operation};
-use super::{Fault, Hints, Job, Nand, WriteError};
+use super::{Hints, Job, Nand, WriteError};
 use crate::buffers::Buffers;
+use crate::chance::{Draw, Topic};
+use crate::faults::{MediaFault, Op, Verdict};
 use crate::image::{Chunk, ChunkFlags, ChunkState};
 use crate::profile::{Cell, SECTOR_BYTES, SectorAddr, WriteFailure};
 
@@ -24,6 +24,7 @@ impl Job<'_> {
     ) -> Result<(), WriteError> {
         let count = (data.len() / SECTOR_BYTES) as u32;
         let unstored = |error| WriteError::Image(at, error);
+        self.nand.check_power().map_err(unstored)?;
         if self.nand.is_dead(at.chunk) {
             return Err(self.nand.failed_write(WriteFailure::EarlyClose, at));
         }
@@ -31,27 +32,20 @@ impl Job<'_> {
             .nand
             .check_write(at, count, hints)
             .inspect_err(|_| self.nand.image.state.counters.refused += 1)?;
-        let fault = self
-            .inject(Kind::Program, index, at, count)
-            .map_err(unstored)?;
-        self.charge_write(
-            index,
-            &chunk,
-            at.sector..at.sector + count,
-            slowdown(fault),
-            hints,
-        );
+        let Verdict { fault, slowdown } =
+            self.inject(Op::Write, index, at, count).map_err(unstored)?;
+        self.charge_write(index, &chunk, at.sector..at.sector + count, slowdown, hints);
 
         let nand = &mut *self.nand;
         nand.record_view().map_err(unstored)?;
         let failure = match fault {
-            Some(Fault::DeadPu) => return Err(nand.failed_write(WriteFailure::EarlyClose, at)),
-            Some(Fault::GrownBad) => Some(WriteFailure::EarlyClose),
-            Some(Fault::Write(failure)) => Some(failure),
+            Some(MediaFault::DeadPu) => return Err(nand.failed_write(WriteFailure::EarlyClose, at)),
+            Some(MediaFault::GrownBad) => Some(WriteFailure::EarlyClose),
+            Some(MediaFault::Write(failure)) => Some(failure),
             _ => nand.write_failure(index, &chunk, at),
         };
         let stored = match (failure, fault) {
-            (None, Some(Fault::BitFlips(flips))) => {
+            (None, Some(MediaFault::BitFlips(flips))) => {
                 // The host's buffer is not ours to change.
                 let mut copy = vec![0; data.len()];
                 data.read(0, &mut copy);

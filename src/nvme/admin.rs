@@ -97,6 +97,7 @@ impl Controller {
             if self.in_flight.any(|origin| origin.sq == id) {
                 self.closing_sqs.push((id, origin));
             } else {
+                self.held.drop_all(|origin| origin.sq == id);
                 self.queues.delete_sq(id);
                 self.complete(now, origin, Ok(0));
                 deleted = true;

@@ -7,6 +7,7 @@ use super::spec::{IdentifyNamespace, Status, feature};
 use super::{CommandSet, Failure, Health, LogRead, Namespace, Outcome, Polled, Request, Started};
 use crate::Time;
 use crate::disk::{self, Disk, DiskError};
+use crate::faults::{Command, Op};
 use crate::memory::Access;
 use crate::nand::Nand;
 use crate::profile::SECTOR_BYTES;
@@ -133,6 +134,31 @@ impl Namespace for Block {
         self.disk.ready()
     }
 
+    fn describe(&self, request: Request<'_>) -> Command {
+        let run = |block: u64, count: u64| block..block.saturating_add(count);
+        let (block, count) = request.extent();
+        let (op, blocks) = match request.entry.opcode {
+            READ => (Op::Read, vec![run(block, count as u64)]),
+            WRITE | WRITE_ZEROES => (Op::Write, vec![run(block, count as u64)]),
+            DATASET_MANAGEMENT => {
+                let ranges = request.ranges_to_deallocate().unwrap_or_default();
+                (
+                    Op::Erase,
+                    ranges
+                        .iter()
+                        .map(|range| run(range.start.get(), range.blocks.get().into()))
+                        .collect(),
+                )
+            }
+            FLUSH => (Op::Flush, Vec::new()),
+            _ => (Op::Admin, Vec::new()),
+        };
+        Command {
+            blocks,
+            ..Command::new(op)
+        }
+    }
+
     fn submit(&mut self, now: Time, request: Request<'_>, tag: u64) -> Result<Started, Failure> {
         let (block, count) = request.extent();
         let durable = !self.write_cache || request.entry.dword(12) & FUA != 0;
@@ -228,6 +254,11 @@ impl Namespace for Block {
 
     fn shut_down(&mut self, now: Time) {
         self.disk.submit(now, OWN_FLUSH, disk::Request::Flush);
+    }
+
+    fn restore_power(&mut self, now: Time) {
+        self.ranges_left.clear();
+        self.disk.restore_power(now);
     }
 
     fn stop(&mut self, now: Time) -> std::io::Result<()> {

@@ -2,6 +2,7 @@
 
 use super::events::AsyncEvents;
 use super::features::Features;
+use super::held::Held;
 use super::in_flight::{InFlight, Origin};
 use super::logs::ErrorLog;
 use super::queues::{ADMIN, Queues};
@@ -9,6 +10,7 @@ use super::registers::{Registers, State};
 use super::spec::{ALL_NAMESPACES, CompletionEntry, Status, io};
 use super::{BitSet, Failure, Namespace, Outcome, Request, Started};
 use crate::Time;
+use crate::faults::{Command, CommandFault, Op};
 use crate::memory::{AddressSpace, DmaError};
 use crate::nand::Nand;
 use crate::throttle::warn_throttled;
@@ -27,6 +29,7 @@ pub struct Controller {
     pub(super) in_flight: InFlight,
     /// Submission queues that start no more commands, each with the command that deletes it.
     pub(super) closing_sqs: Vec<(u16, Origin)>,
+    pub(super) held: Held,
     pub(super) features: Features,
     pub(super) events: AsyncEvents,
     pub(super) errors: ErrorLog,
@@ -52,6 +55,7 @@ impl Controller {
             queues: Queues::new(),
             in_flight: InFlight::default(),
             closing_sqs: Vec::new(),
+            held: Held::default(),
             features: Features::default(),
             events: AsyncEvents::default(),
             errors: ErrorLog::default(),
@@ -93,7 +97,11 @@ impl Controller {
 
     /// When [`run`](Self::run) next has something to do that the host does not ring for.
     pub fn next_event(&self) -> Option<Time> {
-        self.namespace.next_event()
+        self.namespace
+            .next_event()
+            .into_iter()
+            .chain(self.held.next_due())
+            .min()
     }
 
     /// Starts a burst of commands from each queue, and posts the completions that are due.
@@ -133,11 +141,25 @@ impl Controller {
                 self.complete(now, origin, polled.failure.map_or(outcome, Err));
             }
         }
+        while let Some((origin, outcome)) = self.held.take_due(now) {
+            finished = true;
+            self.complete(now, origin, outcome);
+        }
+        self.notice_power_cut(now);
         self.report_events(now);
         if self.registers.state == State::ShuttingDown && self.namespace.next_event().is_none() {
             self.registers.state = State::ShutDown;
         }
         finished
+    }
+
+    /// A drive without power looks like one with a fatal error, and a reset switches it on.
+    pub fn notice_power_cut(&mut self, now: Time) {
+        if !self.nand().is_powered()
+            && !matches!(self.registers.state, State::Failed | State::Disabled)
+        {
+            self.fail(now, "the power was cut");
+        }
     }
 
     fn report_events(&mut self, now: Time) {
@@ -174,13 +196,22 @@ impl Controller {
     fn has_room_for(&self, sq: u16) -> bool {
         self.registers.state == State::Ready
             && self.closing_sqs.iter().all(|&(closing, _)| closing != sq)
+            && !self.held.is_full()
             && (sq == ADMIN || !self.in_flight.is_full() && self.namespace.ready())
     }
 
     /// Every command starts here.
     fn start(&mut self, now: Time, sq: u16, request: Request<'_>) {
-        let origin = Origin::new(sq, request.entry);
-        let outcome = if request.entry.flags != 0 {
+        let fault = self.fault_for(now, sq, request);
+        let origin = Origin {
+            fault,
+            ..Origin::new(sq, request.entry)
+        };
+        let outcome = if fault == Some(CommandFault::Fatal) {
+            return self.fail(now, "a fault rule says so");
+        } else if let Some(CommandFault::Status(status)) = fault {
+            Err(Failure::new(Status(status), "a fault rule says so"))
+        } else if request.entry.flags != 0 {
             let cause = "fused commands and SGLs are not supported";
             Err(Failure::invalid_field(cause))
         } else if sq == ADMIN {
@@ -191,6 +222,19 @@ impl Controller {
         if let Some(outcome) = outcome.transpose() {
             self.complete(now, origin, outcome);
         }
+        self.notice_power_cut(now);
+    }
+
+    fn fault_for(&mut self, now: Time, sq: u16, request: Request<'_>) -> Option<CommandFault> {
+        if !self.nand().faults().watches_commands() {
+            return None;
+        }
+        let command = if sq == ADMIN {
+            Command::new(Op::Admin)
+        } else {
+            self.namespace.describe(request)
+        };
+        self.nand().faults_mut().on_command(now, &command)
     }
 
     /// Returns the command's result, or `None` if it completes later.
@@ -215,6 +259,20 @@ impl Controller {
 
     /// Every command completes here, unless a reset dropped it.
     pub(super) fn complete(&mut self, now: Time, origin: Origin, outcome: Outcome) {
+        match origin.fault {
+            Some(CommandFault::Lose) => return,
+            Some(CommandFault::Delay(delay)) => {
+                return self.held.hold(
+                    now + delay,
+                    Origin {
+                        fault: None,
+                        ..origin
+                    },
+                    outcome,
+                );
+            }
+            _ => {}
+        }
         let (status, result) = match outcome {
             Ok(result) => (Status::SUCCESS, result),
             Err(failure) => {

@@ -2,6 +2,7 @@
 
 use super::Outcome;
 use super::spec::SubmissionEntry;
+use crate::faults::CommandFault;
 
 /// Beyond this, commands wait in their submission queues.
 const MAX_IN_FLIGHT: usize = 4096;
@@ -13,6 +14,7 @@ pub struct Origin {
     pub id: u16,
     pub opcode: u8,
     pub namespace: u32,
+    pub fault: Option<CommandFault>,
 }
 
 impl Origin {
@@ -22,6 +24,7 @@ impl Origin {
             id: entry.id.get(),
             opcode: entry.opcode,
             namespace: entry.namespace.get(),
+            fault: None,
         }
     }
 }

@@ -9,6 +9,7 @@ mod doorbell;
 mod events;
 mod failure;
 mod features;
+mod held;
 mod identify;
 mod in_flight;
 mod logs;

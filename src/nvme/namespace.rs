@@ -4,6 +4,7 @@ use super::spec::{AsyncEvent, IdentifyNamespace};
 use super::{Failure, Outcome, Request};
 use crate::Time;
 use crate::buffers::Buffers;
+use crate::faults::Command;
 use crate::nand::{ChunkState, Finished, Nand};
 use crate::profile::SECTOR_BYTES;
 
@@ -31,6 +32,9 @@ pub trait Namespace: Send {
         true
     }
 
+    /// What an I/O command asks for and where, as far as it can be made out.
+    fn describe(&self, request: Request<'_>) -> Command;
+
     /// Starts an I/O command. An error completes it at once.
     fn submit(&mut self, now: Time, request: Request<'_>, tag: u64) -> Result<Started, Failure>;
 
@@ -53,6 +57,12 @@ pub trait Namespace: Send {
 
     /// The host is about to cut the power. Shutdown is complete once there is no next event.
     fn shut_down(&mut self, _now: Time) {}
+
+    /// Switches the drive on again after a power cut. No earlier command comes out of
+    /// [`poll`](Self::poll).
+    fn restore_power(&mut self, _now: Time) {
+        self.nand().restore_power();
+    }
 
     /// The process is ending: stores what is buffered, and syncs the image.
     fn stop(&mut self, _now: Time) -> std::io::Result<()> {

@@ -4,6 +4,7 @@ use std::fmt::Display;
 
 use super::events::AsyncEvents;
 use super::features::Features;
+use super::in_flight::InFlight;
 use super::queue::Ring;
 use super::queues::Queues;
 use super::spec::register::*;
@@ -130,6 +131,10 @@ impl Controller {
     }
 
     fn enable(&mut self, now: Time) {
+        if !self.nand().is_powered() {
+            self.in_flight = InFlight::default();
+            self.namespace.restore_power(now);
+        }
         let [submissions, completions] = [0, 1].map(|which| self.registers.admin_ring(which));
         if self.registers.configuration & CC_CHOICES != 0 {
             self.fail(now, "CC.CSS, CC.MPS and CC.AMS must be 0");
@@ -154,6 +159,7 @@ impl Controller {
         self.queues.delete_all();
         self.in_flight.drop_all();
         self.closing_sqs.clear();
+        self.held.drop_all(|_| true);
         self.events = AsyncEvents::default();
     }
 

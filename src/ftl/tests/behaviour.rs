@@ -1,5 +1,4 @@
 use super::*;
-use crate::profile::WriteFailure;
 
 #[test]
 fn the_disk_keeps_the_size_that_it_has_always_had() {
@@ -165,12 +164,12 @@ fn a_trimmed_block_stays_zero_through_collections_and_crashes() {
 
 #[test]
 fn a_failed_write_is_remapped_and_its_line_evacuated() {
-    for failure in [WriteFailure::EarlyClose, WriteFailure::NextUnit] {
+    for failure in ["write-early-close", "write-next-unit"] {
         let mut rig = Rig::new(&[]);
         rig.fill(0..40);
         rig.flush();
         let first_place = rig.place_of(0);
-        rig.inject_once(Kind::Program, Fault::Write(failure));
+        rig.inject(&format!("effect = '{failure}', nth = 1"));
         rig.fill(40..300);
         rig.flush();
         rig.settle();
@@ -191,7 +190,7 @@ fn an_unreadable_block_stays_an_error_until_it_is_written_again() {
     let mut rig = Rig::new(&[]);
     let end = rig.ftl.capacity;
     rig.fill(0..end);
-    rig.inject_once(Kind::Read, Fault::Uncorrectable { lasting: true });
+    rig.inject("effect = 'uncorrectable-read', nth = 1");
     assert_eq!(rig.read(7), Err(DiskError::Unreadable(7)));
     rig.churn(8..end, 3 * end);
     assert_eq!(
@@ -209,7 +208,7 @@ fn a_wrong_sector_is_an_error_not_wrong_data() {
     let mut rig = Rig::new(&[]);
     rig.fill(0..100);
     rig.flush();
-    rig.inject_once(Kind::Read, Fault::WrongSector);
+    rig.inject("effect = 'wrong-sector', nth = 1");
     assert_eq!(rig.read(3), Err(DiskError::Unreadable(3)));
 }
 

@@ -4,7 +4,6 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 use super::*;
-use crate::profile::WriteFailure;
 
 /// Stamps grow with time, so each block needs only the oldest one that it may still show.
 #[derive(Clone, Default)]
@@ -88,18 +87,16 @@ fn random_drive(dice: &mut Dice, seed: u64) -> Nand {
 
 /// Survivable failures, and a power cut at one of the next `operations`.
 fn arm(nand: &mut Nand, dice: &mut Dice, operations: u64) {
-    let (mut until_cut, mut dice) = (dice.below(operations), Dice::new(dice.below(1 << 30)));
-    nand.set_injector(Some(Box::new(move |attempt| {
-        until_cut = until_cut.wrapping_sub(1);
-        match attempt.kind {
-            _ if until_cut == u64::MAX => Some(Fault::PowerCut(PowerCut::default())),
-            Kind::Program if dice.one_in(400) => Some(Fault::Write(WriteFailure::NextUnit)),
-            Kind::Program if dice.one_in(4000) => Some(Fault::Write(WriteFailure::EarlyClose)),
-            Kind::Erase if dice.one_in(300) => Some(Fault::Erase),
-            Kind::Read if dice.one_in(2000) => Some(Fault::HighEcc),
-            _ => None,
-        }
-    })));
+    nand.faults_mut().clear();
+    for rule in [
+        &format!("effect = 'power-cut', nth = {}", 1 + dice.below(operations)),
+        "effect = 'write-next-unit', probability = 0.0025",
+        "effect = 'write-early-close', probability = 0.00025",
+        "effect = 'erase-fail', probability = 0.003",
+        "effect = 'high-ecc', probability = 0.0005",
+    ] {
+        add_rule(nand, rule, dice.below(1 << 30));
+    }
 }
 
 impl Case {
@@ -237,7 +234,7 @@ impl Case {
         };
         self.rig = Rig { ftl, now };
         self.in_flight.clear();
-        self.rig.ftl.nand.set_injector(None);
+        self.rig.ftl.nand.faults_mut().clear();
         for (at, block) in (0..).zip(&mut self.model) {
             let stamp = self.rig.read(at).unwrap();
             assert!(
@@ -272,7 +269,7 @@ fn run_case(seed: u64, seen: &mut Seen) {
             case.dice.pick(&[1, 4, 32]),
             case.dice.pick(&[5, 100, 1000, 1000]),
         );
-        arm(&mut case.rig.ftl.nand, &mut case.dice, 15 * requests);
+        arm(&mut case.rig.ftl.nand, &mut case.dice, 4 * requests);
         for _ in 0..requests {
             case.submit_one();
             while case.rig.ftl.nand.is_powered() && case.in_flight.len() >= depth {

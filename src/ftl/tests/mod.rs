@@ -3,8 +3,7 @@ mod crashes;
 mod parity;
 
 use super::*;
-use crate::nand::chance::{Draw, Topic};
-use crate::nand::{Attempt, Fault, Kind, PowerCut};
+use crate::chance::{Draw, Topic};
 use crate::profile::{Profile, SECTOR_BYTES};
 
 /// 2 x 2 PUs of 24 chunks of 64 sectors, none bad, unless `settings` say otherwise.
@@ -19,6 +18,12 @@ fn nand(settings: &[&str], seed: u64) -> Nand {
         &Profile::load("small", &[&tiny, settings].concat()).unwrap(),
         seed,
     )
+}
+
+/// `keys` are those of one fault rule, with commas between them.
+fn add_rule(nand: &mut Nand, keys: &str, seed: u64) {
+    let rule: toml::Value = format!("{{ {keys} }}").parse().unwrap();
+    nand.faults_mut().add(rule.try_into().unwrap(), seed);
 }
 
 /// A repeatable stream of numbers.
@@ -158,14 +163,8 @@ impl Rig {
         Self::on(self.ftl.nand, self.ftl.now)
     }
 
-    fn inject(&mut self, decide: impl FnMut(&Attempt) -> Option<Fault> + Send + 'static) {
-        self.ftl.nand.set_injector(Some(Box::new(decide)));
-    }
-
-    /// Gives the next operation of a kind this fault.
-    fn inject_once(&mut self, kind: Kind, fault: Fault) {
-        let mut fault = Some(fault);
-        self.inject(move |attempt| fault.take_if(|_| attempt.kind == kind));
+    fn inject(&mut self, rule: &str) {
+        add_rule(&mut self.ftl.nand, rule, 0);
     }
 
     fn place_of(&self, block: u64) -> shape::Spot {

@@ -87,7 +87,7 @@ fn parity_repairs_an_uncorrectable_read() {
     rig.fill(0..100);
     rig.flush();
     rig.settle();
-    rig.inject_once(Kind::Read, Fault::Uncorrectable { lasting: true });
+    rig.inject("effect = 'uncorrectable-read', nth = 1");
     assert_eq!((rig.read(7), rig.ftl.counters.repaired_reads), (Ok(8), 1));
 }
 
@@ -119,13 +119,7 @@ fn with_rail_any_pu_can_die_without_loss_despite_bad_blocks_failed_writes_and_pa
         if seed % 3 == 0 {
             rig = rig.restart();
         }
-        let doomed = rig.ftl.shape.chunk(seed as usize % 8, 0);
-        let mut fault = Some(Fault::DeadPu);
-        rig.inject(move |attempt| {
-            fault.take_if(|_| {
-                (attempt.at.chunk.group, attempt.at.chunk.pu) == (doomed.group, doomed.pu)
-            })
-        });
+        rig.inject("effect = 'dead-pu', nth = 1");
         rig.ftl.reader().direct(
             shape::Spot::new(seed as usize % 8, 0, 0),
             &Default::default(),

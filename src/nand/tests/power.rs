@@ -1,4 +1,5 @@
 use super::*;
+use crate::faults::PowerCut;
 
 /// Submits a write of 8 sectors at time zero.
 fn submit_write(nand: &mut Nand, first: u32, fill: u8) {

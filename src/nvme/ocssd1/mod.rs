@@ -10,10 +10,12 @@ use zerocopy::IntoBytes;
 use self::spec::*;
 use super::spec::IdentifyNamespace;
 use super::spec::io::{FLUSH, READ};
+use super::vector::address_list;
 use super::{
     CommandSet, Failure, Health, LogRead, Namespace, Outcome, Polled, Request, Started, ocssd,
 };
 use crate::Time;
+use crate::faults::{Command, Op};
 use crate::nand::Nand;
 
 const COMMANDS: CommandSet = CommandSet {
@@ -72,6 +74,31 @@ impl Namespace for Ocssd1 {
 
     fn set_feature(&mut self, id: u8, _: u32) -> Result<(), Failure> {
         Err(Failure::invalid_feature(id))
+    }
+
+    fn describe(&self, request: Request<'_>) -> Command {
+        let (geometry, ws_min) = (self.nand.geometry(), self.nand.profile().rules.ws_min);
+        let op = match request.entry.opcode {
+            VECTOR_READ => Op::Read,
+            VECTOR_WRITE => Op::Write,
+            VECTOR_ERASE => Op::Erase,
+            READ => return Command::new(Op::Read),
+            FLUSH => return Command::new(Op::Flush),
+            _ => return Command::new(Op::Admin),
+        };
+        let run = |bits| match self.format.unpack(bits) {
+            ppa if op == Op::Erase => (ppa.block.sector(0), geometry.sectors),
+            ppa => (ppa.in_chunk(geometry.planes, ws_min), 1),
+        };
+        let sectors = address_list(request, 10)
+            .unwrap_or_default()
+            .into_iter()
+            .map(run)
+            .collect();
+        Command {
+            sectors,
+            ..Command::new(op)
+        }
     }
 
     fn submit(&mut self, now: Time, request: Request<'_>, tag: u64) -> Result<Started, Failure> {

@@ -12,10 +12,12 @@ use self::notifications::Notifications;
 use self::spec::*;
 use super::spec::io::{DATASET_MANAGEMENT, FLUSH, READ, WRITE};
 use super::spec::{AsyncEvent, IdentifyNamespace, feature};
+use super::vector::address_list;
 use super::{
     CommandSet, Failure, Health, LogRead, Namespace, Outcome, Polled, Request, Started, ocssd,
 };
 use crate::Time;
+use crate::faults::{Command, Op};
 use crate::nand::Nand;
 
 const COMMANDS: CommandSet = CommandSet {
@@ -97,6 +99,39 @@ impl Namespace for Ocssd2 {
             _ => return Err(Failure::invalid_feature(id)),
         }
         Ok(())
+    }
+
+    fn describe(&self, request: Request<'_>) -> Command {
+        let run = |lba, count| (self.format.unpack(lba), count);
+        let list = |dword, count| -> Vec<_> {
+            let lbas = address_list(request, dword).unwrap_or_default();
+            lbas.into_iter().map(|lba| run(lba, count)).collect()
+        };
+        let ((lba, count), chunk_sectors) = (request.extent(), self.nand.geometry().sectors);
+        let (op, sectors) = match request.entry.opcode {
+            READ => (Op::Read, vec![run(lba, count as u32)]),
+            WRITE => (Op::Write, vec![run(lba, count as u32)]),
+            DATASET_MANAGEMENT => {
+                let ranges = request.ranges_to_deallocate().unwrap_or_default();
+                (
+                    Op::Erase,
+                    ranges
+                        .iter()
+                        .map(|range| run(range.start.get(), range.blocks.get()))
+                        .collect(),
+                )
+            }
+            VECTOR_READ => (Op::Read, list(10, 1)),
+            VECTOR_WRITE => (Op::Write, list(10, 1)),
+            VECTOR_RESET => (Op::Erase, list(10, chunk_sectors)),
+            VECTOR_COPY => (Op::Write, list(14, 1)),
+            FLUSH => (Op::Flush, Vec::new()),
+            _ => (Op::Admin, Vec::new()),
+        };
+        Command {
+            sectors,
+            ..Command::new(op)
+        }
     }
 
     fn submit(&mut self, now: Time, request: Request<'_>, tag: u64) -> Result<Started, Failure> {

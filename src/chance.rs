@@ -13,6 +13,7 @@ pub enum Topic {
     ProgramTime = 7,
     BitFlips = 8,
     LabelCheck = 9,
+    FaultRule = 10,
 }
 
 /// Sixty-four random bits.

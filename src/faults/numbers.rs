@@ -1,0 +1,84 @@
+//! A set of numbers as people write it: `3`, `"2-5"`, `"*"`, or a list of those.
+
+use std::ops::RangeInclusive;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use toml::Value;
+
+/// Without ranges it holds every number.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Numbers(Vec<RangeInclusive<u64>>);
+
+impl Numbers {
+    pub fn is_all(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Whether any of the `count` numbers from `first` is in the set.
+    pub fn meets(&self, first: u64, count: u64) -> bool {
+        let overlaps = |range: &RangeInclusive<u64>| {
+            *range.start() < first.saturating_add(count) && first <= *range.end()
+        };
+        self.is_all() || self.0.iter().any(overlaps)
+    }
+
+    pub fn highest(&self) -> Option<u64> {
+        self.0.iter().map(|range| *range.end()).max()
+    }
+}
+
+impl From<RangeInclusive<u64>> for Numbers {
+    fn from(range: RangeInclusive<u64>) -> Self {
+        Self(vec![range])
+    }
+}
+
+impl From<u64> for Numbers {
+    fn from(number: u64) -> Self {
+        (number..=number).into()
+    }
+}
+
+fn range(value: &Value) -> Option<RangeInclusive<u64>> {
+    let number = |text: &str| text.trim().parse().ok();
+    let (first, last) = match value {
+        Value::Integer(only) => (u64::try_from(*only).ok()?, *only as u64),
+        Value::String(text) => {
+            let (first, last) = text.split_once('-').unwrap_or((text, text));
+            (number(first)?, number(last)?)
+        }
+        _ => return None,
+    };
+    (first <= last).then_some(first..=last)
+}
+
+impl<'de> Deserialize<'de> for Numbers {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let value = Value::deserialize(deserializer)?;
+        let ranges = match &value {
+            Value::String(text) if text.trim() == "*" => Some(Vec::new()),
+            Value::Array(items) if !items.is_empty() => items.iter().map(range).collect(),
+            single => range(single).map(|range| vec![range]),
+        };
+        ranges.map(Self).ok_or_else(|| {
+            de::Error::custom(format_args!(
+                "{value} is not a place: write a number, a range such as \"2-5\", a list of \
+                 those, or \"*\""
+            ))
+        })
+    }
+}
+
+impl Serialize for Numbers {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let item = |range: &RangeInclusive<u64>| match i64::try_from(*range.start()) {
+            Ok(only) if range.start() == range.end() => Value::Integer(only),
+            _ => format!("{}-{}", range.start(), range.end()).into(),
+        };
+        match &self.0[..] {
+            [] => "*".serialize(serializer),
+            [only] => item(only).serialize(serializer),
+            many => serializer.collect_seq(many.iter().map(item)),
+        }
+    }
+}
