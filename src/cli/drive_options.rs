@@ -23,6 +23,9 @@ pub struct DriveOptions {
     /// Inject the faults of this plan
     #[arg(long, value_name = "PLAN")]
     pub faults: Option<PathBuf>,
+    /// When the drive loses power, end the daemon with status 3, and a guest of `vm` with it
+    #[arg(long)]
+    pub exit_on_power_cut: bool,
     /// Complete a write or a reset only once it is on the host's disk
     #[arg(long)]
     pub sync: bool,
@@ -43,6 +46,9 @@ impl DriveOptions {
         }
         if let Some(plan) = &self.faults {
             args.extend(["--faults".into(), plan.into()]);
+        }
+        if self.exit_on_power_cut {
+            args.push("--exit-on-power-cut".into());
         }
         if self.sync {
             args.push("--sync".into());

@@ -11,6 +11,7 @@ use crate::disk::Disk;
 use crate::ftl::Ftl;
 use crate::nand::{Nand, View};
 use crate::nvme::{self, Controller};
+use crate::transport::vfio_user;
 
 /// Serve a drive to QEMU, until SIGINT or SIGTERM
 #[derive(clap::Args)]
@@ -34,8 +35,15 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     };
     // Linux ignores a second drive with the same serial number, and clones differ only in name.
     let serial = crc32fast::hash(args.image.canonicalize()?.as_os_str().as_bytes());
-    daemon::serve_nvme(Controller::new(namespace, serial), &args.nvme)?;
-    Ok(ExitCode::SUCCESS)
+    let controller = Controller::new(namespace, serial);
+    let options = daemon::Options {
+        socket: &args.nvme,
+        what: "NVMe over vfio-user",
+        exit_on_power_cut: args.drive.exit_on_power_cut,
+    };
+    daemon::serve(&options, |listener, clock| {
+        Ok(vfio_user::Server::new(listener, controller, clock))
+    })
 }
 
 fn start_ftl(nand: Nand) -> anyhow::Result<Box<dyn Disk>> {

@@ -85,4 +85,7 @@ fn print(report: &Report, width: usize) {
             }
         }
     }
+    for note in &report.notes {
+        println!("     {note}");
+    }
 }

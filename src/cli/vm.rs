@@ -76,13 +76,21 @@ pub fn run(args: Args) -> Result<ExitCode> {
     // Before Ctrl-C is deferred, since this may wait for standard input.
     let mut boot = args.boot()?;
     interrupt::deferring(|| {
-        let platform = Platform::prepare(&args.platform, args.guest, args.attach)?;
         let scratch = scratch_dir()?;
         if boot.drives.is_empty() {
             let image = scratch.path().join("drive.img");
             NewImage::default().create(&image)?;
             boot.drives.push(args.drive(&image));
         }
+        if let Some(plan) = &args.drive.faults {
+            ensure!(
+                plan.is_file() || !plan.exists(),
+                "{} cannot be read twice: save the plan in a file",
+                plan.display()
+            );
+            (boot.drives.iter()).try_for_each(|drive| drive.check_plan(plan))?;
+        }
+        let platform = Platform::prepare(&args.platform, args.guest, args.attach)?;
         let logs = args.logs.as_deref().unwrap_or(scratch.path());
         std::fs::create_dir_all(logs)
             .with_context(|| format!("cannot create {}", logs.display()))?;
@@ -146,7 +154,7 @@ fn conclude(outcome: &Outcome, task: &Task) -> Result<ExitCode> {
     let status = match (&outcome.ending, task) {
         (Ending::HarnessFailed(reason), _) => bail!("{reason}"),
         (Ending::Exited(status), _) => Some(*status),
-        (Ending::Killed, _) | (Ending::SwitchedOff, Task::Shell) => Some(0),
+        (Ending::Killed | Ending::PowerCut, _) | (Ending::SwitchedOff, Task::Shell) => Some(0),
         _ => None,
     };
     if status.is_none() || !outcome.warnings.is_empty() {

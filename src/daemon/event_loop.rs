@@ -62,13 +62,20 @@ impl EventLoop {
         self.manager.add_subscriber(Box::new(subscriber));
     }
 
-    /// Runs `service` until a signal says to stop.
-    pub fn run(&mut self, service: &Rc<RefCell<impl Service + 'static>>) -> io::Result<()> {
+    /// Runs `service` until a signal says to stop, or it `is_over`.
+    pub fn run<S: Service + 'static>(
+        &mut self,
+        service: &Rc<RefCell<S>>,
+        mut is_over: impl FnMut(&mut S) -> bool,
+    ) -> io::Result<()> {
         self.add(service.clone());
         let mut spell = PollingSpell::default();
         let mut descriptors_due = Time::ZERO;
         while !self.stopping.get() {
             let busy = service.borrow_mut().work();
+            if is_over(&mut service.borrow_mut()) {
+                break;
+            }
             let now = self.clock.now();
             if busy {
                 spell.renew(now);

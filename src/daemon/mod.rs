@@ -1,31 +1,57 @@
-//! The process that serves a drive: one thread, one event loop.
+//! The process that serves a drive, around one event loop.
 
 mod event_loop;
 mod socket;
 
 use std::cell::RefCell;
+use std::io;
+use std::os::unix::net::UnixListener;
 use std::path::Path;
+use std::process::ExitCode;
 use std::rc::Rc;
 
 use anyhow::Context;
 
 use self::event_loop::EventLoop;
 use self::socket::SocketFile;
-use crate::nvme::Controller;
-use crate::transport::{Clock, vfio_user};
+use crate::transport::{Clock, Service};
 
-/// Serves `controller` over vfio-user until SIGINT or SIGTERM, then syncs its image.
-pub fn serve_nvme(controller: Controller, path: &Path) -> anyhow::Result<()> {
+/// The exit status of a daemon that ends because its drive has lost power.
+pub const POWER_CUT_STATUS: u8 = 3;
+
+pub struct Options<'a> {
+    pub socket: &'a Path,
+    /// What is served there, for the log.
+    pub what: &'a str,
+    pub exit_on_power_cut: bool,
+}
+
+/// Runs the service that `start` makes until SIGINT or SIGTERM, then syncs its image.
+pub fn serve<S: Service + 'static>(
+    options: &Options<'_>,
+    start: impl FnOnce(UnixListener, Clock) -> io::Result<S>,
+) -> anyhow::Result<ExitCode> {
     let clock = Clock::start();
     // Signals are caught first, so that none can leave the socket behind.
     let mut event_loop = EventLoop::new(clock).context("cannot set up the event loop")?;
-    let (_file, listener) = SocketFile::listen(path)?;
-    let server = vfio_user::Server::new(listener, controller, clock);
-    let server = Rc::new(RefCell::new(server));
-    log::info!("serving NVMe over vfio-user on {}", path.display());
+    let (_file, listener) = SocketFile::listen(options.socket)?;
+    let service = Rc::new(RefCell::new(start(listener, clock)?));
+    log::info!("serving {} on {}", options.what, options.socket.display());
 
-    let served = event_loop.run(&server);
-    let synced = server.borrow_mut().controller().stop(clock.now());
+    let lost_power =
+        |service: &mut S| options.exit_on_power_cut && !service.with_nand(|nand| nand.is_powered());
+    let served = event_loop.run(&service, lost_power);
+    let service = &mut *service.borrow_mut();
+    let (status, stopped) = if lost_power(service) {
+        log::info!("the power was cut");
+        (POWER_CUT_STATUS, Ok(()))
+    } else {
+        (0, service.stop())
+    };
+    for line in service.with_nand(|nand| nand.faults().unfired()) {
+        log::warn!("{line}");
+    }
     served.context("the event loop failed")?;
-    synced.context("cannot sync the image")
+    stopped.context("cannot sync the image")?;
+    Ok(status.into())
 }

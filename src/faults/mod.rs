@@ -19,6 +19,9 @@ use crate::throttle::warn_throttled;
 use crate::time::Time;
 
 pub const MAX_RULES: usize = 10_000;
+/// Every line of [`Faults::unfired`] has these words.
+pub const NEVER_FIRED: &str = "never fired";
+const MAX_UNFIRED_LINES: usize = 50;
 
 /// An operation that the NAND's rules allow, and that is about to reach the cells.
 #[derive(Clone, Copy, Debug)]
@@ -204,6 +207,24 @@ impl Faults {
 
     pub fn is_empty(&self) -> bool {
         self.armed.is_empty()
+    }
+
+    /// A line for each rule that has not fired, up to a number that people can still read.
+    pub fn unfired(&self) -> Vec<String> {
+        let mut idle = self.armed.iter().filter(|armed| armed.fired == 0);
+        let describe = |Armed {
+                            id, rule, matched, ..
+                        }: &Armed| {
+            format!("fault rule {id} {NEVER_FIRED}; {matched} operations matched {rule}")
+        };
+        let mut lines: Vec<_> = idle
+            .by_ref()
+            .take(MAX_UNFIRED_LINES)
+            .map(describe)
+            .collect();
+        let more = idle.count();
+        lines.extend((more > 0).then(|| format!("{more} more fault rules {NEVER_FIRED}")));
+        lines
     }
 
     /// The firings since the last call. The first call begins to keep them, so call it regularly.

@@ -231,8 +231,13 @@ impl<'a> Run<'a> {
     /// Looks at everything once, and says whether the boot is over.
     fn poll(&mut self) -> Result<Option<Ending>> {
         self.read_logs()?;
-        if let Err(error) = self.daemons.iter_mut().try_for_each(Daemon::check_alive) {
-            return Ok(Some(Ending::HarnessFailed(error.to_string())));
+        for daemon in &mut self.daemons {
+            if let Some(ending) = daemon.ending()? {
+                if ending == Ending::PowerCut {
+                    self.pull_the_plug();
+                }
+                return Ok(Some(ending));
+            }
         }
         for request in self.channel.requests()? {
             if let Some(ending) = self.serve(request) {
@@ -272,14 +277,18 @@ impl<'a> Run<'a> {
             Request::NoDrives => Some(Ending::NoDrives),
             Request::Exit(status) => Some(Ending::Exited(status)),
             Request::Kill => {
-                // The daemons go first, so that they never see the guest leave.
-                self.daemons.iter_mut().for_each(Daemon::kill);
-                // At a shell QEMU has yet to restore the terminal, and is stopped gently.
-                if let Task::Script(_) = self.boot.task {
-                    self.qemu.kill();
-                }
+                self.pull_the_plug();
                 Some(Ending::Killed)
             }
+        }
+    }
+
+    fn pull_the_plug(&mut self) {
+        // The daemons go first, so that they never see the guest leave.
+        self.daemons.iter_mut().for_each(Daemon::kill);
+        // At a shell QEMU has yet to restore the terminal, and is stopped gently.
+        if let Task::Script(_) = self.boot.task {
+            self.qemu.kill();
         }
     }
 
@@ -301,7 +310,7 @@ impl<'a> Run<'a> {
         self.read_logs()?;
         let ending = match (ending, stopped) {
             (failed @ Ending::HarnessFailed(_), _) => failed,
-            (ending, Err(error)) if ending != Ending::Killed => {
+            (ending, Err(error)) if !matches!(ending, Ending::Killed | Ending::PowerCut) => {
                 Ending::HarnessFailed(error.to_string())
             }
             (ending, _) => console.fatal.unwrap_or(ending),
@@ -309,6 +318,7 @@ impl<'a> Run<'a> {
         Ok(Outcome {
             ending,
             warnings: console.warnings,
+            unfired: self.daemons.iter().flat_map(Daemon::unfired).collect(),
             console: self.logs.join(CONSOLE_LOG),
             output: self.logs.join(OUTPUT_LOG),
         })

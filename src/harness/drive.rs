@@ -10,7 +10,11 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::log_file::tail;
 use super::process::Process;
-use super::{Attach, interrupt};
+use super::{Attach, Ending, interrupt};
+use crate::daemon::POWER_CUT_STATUS;
+use crate::faults::{NEVER_FIRED, Plan};
+use crate::image::Access;
+use crate::nand::Nand;
 
 /// A clean stop syncs the image, which takes a while on a busy disk.
 const STOP_GRACE: Duration = Duration::from_secs(120);
@@ -53,6 +57,12 @@ impl Drive {
         run(ocssd("check", &self.image)?)
     }
 
+    /// Fails unless every rule of `plan` makes sense on this drive.
+    pub fn check_plan(&self, plan: &Path) -> Result<()> {
+        Plan::load(plan, Nand::open(&self.image, Access::Read)?.geometry())?;
+        Ok(())
+    }
+
     /// Starts a daemon, and waits until it listens on `socket`.
     pub(super) fn serve(&self, socket: PathBuf, log: PathBuf) -> Result<Daemon> {
         let mut command = ocssd("serve", &self.image)?;
@@ -78,11 +88,24 @@ pub struct Daemon {
 }
 
 impl Daemon {
-    pub fn check_alive(&mut self) -> Result<()> {
-        match self.process.status()? {
-            Some(status) => bail!("the daemon died: {}", complaint(status, &self.log)),
-            None => Ok(()),
-        }
+    /// How the boot ends, if the daemon is gone.
+    pub fn ending(&mut self) -> Result<Option<Ending>> {
+        Ok(self.process.status()?.map(|status| {
+            if lost_power(status) {
+                return Ending::PowerCut;
+            }
+            Ending::HarnessFailed(format!("the daemon died: {}", complaint(status, &self.log)))
+        }))
+    }
+
+    /// What it said, as it ended, of the rules that never fired.
+    pub fn unfired(&self) -> Vec<String> {
+        let log = tail(&self.log, 100);
+        let warnings = log
+            .lines()
+            .flat_map(|line| line.strip_prefix("ocssd: warn: "));
+        let unfired = warnings.filter(|line| line.contains(NEVER_FIRED));
+        unfired.map(str::to_owned).collect()
     }
 
     pub fn kill(&mut self) {
@@ -92,7 +115,7 @@ impl Daemon {
     pub fn stop(&mut self) -> Result<()> {
         let status = self.process.stop(STOP_GRACE)?;
         ensure!(
-            status.success(),
+            status.success() || lost_power(status),
             "the daemon did not stop cleanly: {}",
             complaint(status, &self.log)
         );
@@ -104,6 +127,10 @@ impl Drop for Daemon {
     fn drop(&mut self) {
         let _ = self.stop();
     }
+}
+
+fn lost_power(status: ExitStatus) -> bool {
+    status.code() == Some(POWER_CUT_STATUS.into())
 }
 
 fn ocssd(subcommand: &str, image: &Path) -> Result<Command> {

@@ -33,6 +33,7 @@ mod tests {
     #[test]
     fn whatever_a_guest_prints_stays_text() {
         let report = Report {
+            notes: Vec::new(),
             name: "a".into(),
             duration: std::time::Duration::ZERO,
             failure: Some(Failure {

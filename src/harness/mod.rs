@@ -13,6 +13,7 @@ pub mod interrupt;
 mod junit;
 mod log_file;
 mod outcome;
+mod plans;
 mod platform;
 mod process;
 mod qemu;

@@ -13,6 +13,8 @@ pub enum Ending {
     Exited(u8),
     /// The script had the daemons and QEMU killed.
     Killed,
+    /// A drive served with `--exit-on-power-cut` lost power, and the machine with it.
+    PowerCut,
     /// The kernel printed this first line of an oops or a panic.
     Crashed(String),
     /// The kernel printed this line about a task or processor that is stuck.
@@ -32,6 +34,7 @@ impl fmt::Display for Ending {
         match self {
             Self::Exited(status) => write!(f, "the script exited with status {status}"),
             Self::Killed => f.write_str("the script had the daemon and QEMU killed"),
+            Self::PowerCut => f.write_str("the power was cut"),
             Self::Crashed(line) => write!(f, "the kernel crashed: {line}"),
             Self::Hung(line) => write!(f, "the kernel hung: {line}"),
             Self::TimedOut { after, started } => {
@@ -54,6 +57,8 @@ pub struct Outcome {
     pub ending: Ending,
     /// The first line of each kernel warning. A warning does not end a boot.
     pub warnings: Vec<String>,
+    /// A line for each fault rule that never fired.
+    pub unfired: Vec<String>,
     /// The file with all that the kernel printed.
     pub console: PathBuf,
     /// The file with all that the script printed.
@@ -66,7 +71,7 @@ impl Outcome {
         let warning = self.warnings.first();
         let warning = warning.map(|line| format!("the kernel warned: {line}"));
         match (&self.ending, warning) {
-            (Ending::Exited(0) | Ending::Killed, warning) => warning,
+            (Ending::Exited(0) | Ending::Killed | Ending::PowerCut, warning) => warning,
             (ending, Some(warning)) => Some(format!("{ending}; {warning}")),
             (ending, None) => Some(ending.to_string()),
         }
@@ -75,7 +80,11 @@ impl Outcome {
     /// Whether the kernel's console is the place to look for the cause of a failure.
     pub fn concerns_kernel(&self) -> bool {
         use Ending::*;
-        !self.warnings.is_empty() || !matches!(self.ending, Exited(_) | Killed | HarnessFailed(_))
+        !self.warnings.is_empty()
+            || !matches!(
+                self.ending,
+                Exited(_) | Killed | PowerCut | HarnessFailed(_)
+            )
     }
 
     pub fn console_tail(&self) -> String {

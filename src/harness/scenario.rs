@@ -9,6 +9,7 @@ use include_dir::{Dir, include_dir};
 use serde::Deserialize;
 use tempfile::TempDir;
 
+use super::plans::Plans;
 use super::{Attach, Boot, Drive, Guest, GuestFiles, Memory, NewImage, Task, scratch_dir};
 use crate::Timing;
 use crate::input::{self, Source};
@@ -49,6 +50,9 @@ struct DriveEntry {
     timing: Option<String>,
     #[serde(default)]
     set: toml::Table,
+    faults: Option<String>,
+    #[serde(default)]
+    exit_on_power_cut: bool,
 }
 
 #[derive(Deserialize)]
@@ -57,6 +61,7 @@ struct BootEntry {
     script: String,
     #[serde(default)]
     allow: Vec<String>,
+    faults: Option<String>,
 }
 
 /// A series of boots on the same, new, drives.
@@ -70,6 +75,7 @@ pub struct Scenario {
     pub(super) drives: Vec<(NewImage, Drive)>,
     /// Each boot, still without its drives, and the name of its script.
     pub(super) boots: Vec<(String, Boot)>,
+    pub(super) plans: Plans,
 }
 
 impl Scenario {
@@ -81,6 +87,9 @@ impl Scenario {
         }
         let entries = manifest.drive.take();
         let entries = entries.unwrap_or_else(|| vec![DriveEntry::default()]);
+        let of_drives = entries.iter().map(|entry| entry.faults.as_deref());
+        let of_boots = manifest.boot.iter().map(|entry| entry.faults.as_deref());
+        let plans = Plans::find(folder, &source, of_drives, of_boots)?;
         let drives = entries.into_iter().enumerate();
         let drives = drives
             .map(|(index, entry)| entry.resolve(index, manifest.attach, folder, &source))
@@ -89,7 +98,7 @@ impl Scenario {
         let files = guest_files(folder)?;
         let timeout_secs = manifest.timeout.map_or(DEFAULT_TIMEOUT_SECS, u32::from);
         let mut boots = Vec::new();
-        for (index, BootEntry { script, allow }) in manifest.boot.into_iter().enumerate() {
+        for (index, BootEntry { script, allow, .. }) in manifest.boot.into_iter().enumerate() {
             if script.contains('/') || !folder.join(&script).is_file() {
                 let message = format!("there is no file `{script}` beside {MANIFEST}");
                 bail!(source.error_at_key(&format!("boot.{index}.script"), message));
@@ -121,6 +130,7 @@ impl Scenario {
             attach: manifest.attach,
             drives,
             boots,
+            plans,
         })
     }
 }
@@ -144,6 +154,9 @@ impl DriveEntry {
             file if file.is_file() => file.into(),
             _ => name.into(),
         });
+        if self.exit_on_power_cut {
+            serve_args.push("--exit-on-power-cut".into());
+        }
         let new_image = NewImage {
             profile,
             spec: self.spec,

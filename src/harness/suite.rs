@@ -16,6 +16,8 @@ pub struct Report {
     pub name: String,
     pub duration: Duration,
     pub failure: Option<Failure>,
+    /// What is worth knowing but fails nothing: the fault rules that never fired.
+    pub notes: Vec<String>,
 }
 
 pub struct Failure {
@@ -44,10 +46,11 @@ struct Case {
 }
 
 impl Suite {
-    /// Makes sure that every drive can be created, then sets up the guests.
+    /// Makes sure that every drive can be created and suits its plans, then sets up the guests.
     pub fn prepare(scenarios: Vec<Scenario>, options: &PlatformOptions) -> Result<Self> {
         for scenario in &scenarios {
             create_drives(scenario, scratch_dir()?.path())
+                .and_then(|drives| scenario.plans.check(&drives))
                 .with_context(|| format!("scenario {}", scenario.name))?;
         }
         let mut cases: Vec<Case> = Vec::new();
@@ -97,18 +100,24 @@ impl Case {
     /// Fails only if this process is interrupted.
     fn run(&self, kept_logs: &Path) -> Result<Report> {
         let start = Instant::now();
-        let result = self.run_and_keep_logs(kept_logs);
+        let mut notes = Vec::new();
+        let result = self.run_and_keep_logs(kept_logs, &mut notes);
         interrupt::check()?;
         Ok(Report {
             name: self.scenario.name.clone(),
             duration: start.elapsed(),
             failure: result.unwrap_or_else(|error| Some(Failure::of_harness(&error))),
+            notes,
         })
     }
 
-    fn run_and_keep_logs(&self, kept_logs: &Path) -> Result<Option<Failure>> {
+    fn run_and_keep_logs(
+        &self,
+        kept_logs: &Path,
+        notes: &mut Vec<String>,
+    ) -> Result<Option<Failure>> {
         let logs = scratch_dir()?;
-        let result = self.run_boots(logs.path());
+        let result = self.run_boots(logs.path(), notes);
         interrupt::check()?;
         let mut failure = result.unwrap_or_else(|error| Some(Failure::of_harness(&error)));
         if let Some(failure) = &mut failure {
@@ -120,17 +129,23 @@ impl Case {
         Ok(failure)
     }
 
-    fn run_boots(&self, logs: &Path) -> Result<Option<Failure>> {
+    fn run_boots(&self, logs: &Path, notes: &mut Vec<String>) -> Result<Option<Failure>> {
         let images = scratch_dir()?;
         let drives = create_drives(&self.scenario, images.path())?;
         for (number, (script, boot)) in (1..).zip(&self.scenario.boots) {
             let logs = logs.join(format!("boot-{number}"));
             fs::create_dir(&logs)?;
             let boot = Boot {
-                drives: drives.clone(),
+                drives: self.scenario.plans.applied(number - 1, &drives),
                 ..boot.clone()
             };
             let outcome = boot.run(&self.platform, &logs)?;
+            notes.extend(
+                outcome
+                    .unfired
+                    .iter()
+                    .map(|line| format!("{script}: {line}")),
+            );
             if let Some(reason) = outcome.failure() {
                 let mut details = excerpt("output", &outcome.output_tail());
                 if outcome.concerns_kernel() {

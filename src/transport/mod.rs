@@ -8,6 +8,7 @@ use std::time::Instant;
 use event_manager::MutEventSubscriber;
 
 use crate::Time;
+use crate::nand::Nand;
 
 /// Device time that follows the wall clock.
 #[derive(Clone, Copy, Debug)]
@@ -36,4 +37,10 @@ pub trait Service: MutEventSubscriber {
     /// Asks the peer to signal its next request through a descriptor. False if one has just
     /// arrived, in which case the caller must not sleep.
     fn prepare_to_sleep(&mut self) -> bool;
+
+    /// Lends out the NAND. What `action` does to it is noticed by the next [`work`](Self::work).
+    fn with_nand<T>(&mut self, action: impl FnOnce(&mut Nand) -> T) -> T;
+
+    /// Stores what is buffered and syncs the image, for a process that is ending.
+    fn stop(&mut self) -> std::io::Result<()>;
 }

@@ -16,6 +16,7 @@ use self::session::Session;
 use super::pci::Function;
 use super::{Clock, Service};
 use crate::Time;
+use crate::nand::Nand;
 use crate::nvme::Controller;
 use crate::throttle::warn_throttled;
 
@@ -43,10 +44,6 @@ impl Server {
             function: Function::new(controller),
             client: None,
         }
-    }
-
-    pub fn controller(&mut self) -> &mut Controller {
-        &mut self.function.controller
     }
 
     fn accept(&mut self, ops: &mut EventOps<'_>) -> io::Result<()> {
@@ -143,5 +140,13 @@ impl Service for Server {
 
     fn prepare_to_sleep(&mut self) -> bool {
         self.function.request_doorbells()
+    }
+
+    fn with_nand<T>(&mut self, action: impl FnOnce(&mut Nand) -> T) -> T {
+        action(self.function.controller.nand())
+    }
+
+    fn stop(&mut self) -> io::Result<()> {
+        self.function.controller.stop(self.clock.now())
     }
 }
