@@ -21,6 +21,7 @@ mod profile;
 mod report;
 mod throttle;
 mod time;
+mod trace;
 mod transport;
 
 pub use input::InputError;

@@ -26,6 +26,9 @@ pub struct DriveOptions {
     /// When the drive loses power, end the daemon with status 3, and a guest of `vm` with it
     #[arg(long)]
     pub exit_on_power_cut: bool,
+    /// Record every command in this file, for `ocssd trace`
+    #[arg(long, value_name = "FILE")]
+    pub trace: Option<PathBuf>,
     /// Complete a write or a reset only once it is on the host's disk
     #[arg(long)]
     pub sync: bool,
@@ -50,6 +53,9 @@ impl DriveOptions {
         if self.exit_on_power_cut {
             args.push("--exit-on-power-cut".into());
         }
+        if let Some(trace) = &self.trace {
+            args.extend(["--trace".into(), trace.into()]);
+        }
         if self.sync {
             args.push("--sync".into());
         }
@@ -71,6 +77,9 @@ impl DriveOptions {
         }
         nand.set_timing(self.timing.unwrap_or_default());
         nand.set_sync(self.sync);
+        if let Some(trace) = &self.trace {
+            nand.trace_to(trace, view)?;
+        }
         Ok(nand)
     }
 }

@@ -119,6 +119,8 @@ pub struct Armed {
     /// Operations that were in its place once its time had come.
     pub matched: u64,
     pub fired: u64,
+    #[serde(skip)]
+    pub seed: u64,
     /// Depends on what the rule says and not on its position, so that taking other rules out of
     /// a plan leaves its luck as it was.
     #[serde(skip)]
@@ -186,6 +188,7 @@ impl Faults {
             rule,
             matched: 0,
             fired: 0,
+            seed,
             luck,
             last_job: None,
         });

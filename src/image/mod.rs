@@ -7,6 +7,7 @@
 mod chunk;
 mod error;
 mod file;
+mod fingerprint;
 mod format;
 mod load;
 mod state;

@@ -13,6 +13,8 @@ mod schedule;
 mod summary;
 #[cfg(test)]
 mod tests;
+mod timeline;
+mod trace;
 mod upkeep;
 mod view;
 mod wear;
@@ -35,6 +37,7 @@ use crate::image::{Access, Existing, FACTORY_BAD, Image, ImageError};
 pub use crate::image::{Chunk, ChunkFlags, ChunkState, Counters, FtlCounters, View};
 use crate::profile::{ChunkAddr, Geometry, Profile};
 use crate::time::{Time, Timing};
+use crate::trace::Recorder;
 
 pub struct Nand {
     image: Image,
@@ -50,6 +53,7 @@ pub struct Nand {
     /// How many have been begun.
     jobs: u64,
     powered: bool,
+    recorder: Option<Box<Recorder>>,
 }
 
 impl Nand {
@@ -94,6 +98,7 @@ impl Nand {
             faults: Faults::default(),
             jobs: 0,
             powered: true,
+            recorder: None,
             image,
         }
     }
@@ -168,6 +173,9 @@ impl Nand {
 
     /// Saves the counters, and waits until the image is on the host's disk.
     pub fn sync(&mut self) -> io::Result<()> {
+        if let Some(recorder) = self.recorder(self.trace_time()) {
+            recorder.flush();
+        }
         self.image.sync()
     }
 

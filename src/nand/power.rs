@@ -9,10 +9,13 @@ use super::{ChunkFlags, ChunkState, Nand};
 use crate::faults::PowerCut;
 use crate::profile::SECTOR_BYTES;
 use crate::time::Time;
+use crate::trace::Event;
 
 impl Nand {
     /// No job in flight ever finishes, and every operation fails until the power is restored.
     pub fn cut_power(&mut self, now: Time, cut: PowerCut) -> io::Result<()> {
+        let paired_page = cut.damages_paired_page;
+        self.trace(now, Event::PowerCut { paired_page });
         self.staged.clear();
         self.cut_power_during_job(now, cut)
     }

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use slab::Slab;
 
+use super::timeline::Timeline;
 use crate::profile::{Profile, WriteBack};
 use crate::time::{Time, Timing};
 
@@ -140,6 +141,7 @@ impl Shared {
 pub struct Scheduler {
     profile: Profile,
     pub timing: Timing,
+    pub timeline: Timeline,
     now: Time,
     events: BinaryHeap<Reverse<(Time, u64, Event)>>,
     /// Keeps events of one instant in the order they were made.
@@ -163,6 +165,7 @@ impl Scheduler {
         Self {
             profile: profile.clone(),
             timing: Timing::REAL,
+            timeline: Timeline::default(),
             now: Time::ZERO,
             events: BinaryHeap::new(),
             sequence: 0,
@@ -237,6 +240,7 @@ impl Scheduler {
             .collect();
         *self = Self {
             timing: self.timing,
+            timeline: self.timeline.cut_off(self.now),
             now: self.now,
             ..Self::new(&self.profile)
         };
@@ -355,6 +359,7 @@ impl Scheduler {
     }
 
     fn release(&mut self, pu: usize) {
+        self.timeline.end(self.now, pu);
         self.pus[pu].busy = false;
         self.start_next(pu);
         self.start_in_order(self.channel_of(pu));
@@ -391,6 +396,8 @@ impl Scheduler {
         } else {
             let resume = self.scaled(self.profile.timing.resume_time.nanos as f64);
             let left = working.suspended.unwrap_or_default();
+            let operation = self.tasks[working.task].operation;
+            self.timeline.begin(self.now, operation, Duration::ZERO);
             self.occupy_cells(working.task, resume + left, working.reads_let_ahead);
         }
     }
@@ -404,6 +411,7 @@ impl Scheduler {
         if let Some(job) = job {
             self.jobs[job].waited = self.jobs[job].waited.max(self.now - arrived);
         }
+        self.timeline.begin(self.now, operation, self.now - arrived);
         let in_cells = self.scaled(operation.cell_nanos);
         let pu = &mut self.pus[operation.pu];
         pu.busy = true;

@@ -14,6 +14,7 @@ use crate::faults::{Command, CommandFault, Op};
 use crate::memory::{AddressSpace, DmaError};
 use crate::nand::Nand;
 use crate::throttle::warn_throttled;
+use crate::trace::{Event, Socket};
 
 /// How many commands one queue may start before the next has its turn.
 const BURST: usize = 32;
@@ -47,7 +48,9 @@ pub struct Progress {
 }
 
 impl Controller {
-    pub fn new(namespace: Box<dyn Namespace>, serial: u32) -> Self {
+    pub fn new(mut namespace: Box<dyn Namespace>, serial: u32) -> Self {
+        let socket = Socket::Nvme;
+        namespace.nand().trace(Time::ZERO, Event::Attach { socket });
         Self {
             namespace,
             serial,
@@ -70,6 +73,7 @@ impl Controller {
 
     /// Stores what is buffered and syncs the image, for a process that is ending.
     pub fn stop(&mut self, now: Time) -> std::io::Result<()> {
+        self.nand().trace(now, Event::Stop);
         self.namespace.stop(now)
     }
 
@@ -134,10 +138,13 @@ impl Controller {
 
     /// Lets time pass without touching guest memory, and tells whether a command finished.
     pub fn advance(&mut self, now: Time) -> bool {
+        // Live changes go into the trace ahead of their effects.
+        self.nand().recorder(now);
         let mut finished = false;
         while let Some(polled) = self.namespace.poll(now) {
             finished = true;
-            if let Some((origin, outcome)) = self.in_flight.finish(polled.finished.tag) {
+            if let Some((mut origin, outcome)) = self.in_flight.finish(polled.finished.tag) {
+                origin.waited = polled.finished.waited;
                 self.complete(now, origin, polled.failure.map_or(outcome, Err));
             }
         }
@@ -149,6 +156,9 @@ impl Controller {
         self.report_events(now);
         if self.registers.state == State::ShuttingDown && self.namespace.next_event().is_none() {
             self.registers.state = State::ShutDown;
+        }
+        if let Some(recorder) = self.nand().recorder(now) {
+            recorder.polled(now);
         }
         finished
     }
@@ -201,10 +211,12 @@ impl Controller {
     }
 
     /// Every command starts here.
-    fn start(&mut self, now: Time, sq: u16, request: Request<'_>) {
+    pub(super) fn start(&mut self, now: Time, sq: u16, request: Request<'_>) {
+        let number = self.trace_start(now, sq, request);
         let fault = self.fault_for(now, sq, request);
         let origin = Origin {
             fault,
+            number,
             ..Origin::new(sq, request.entry)
         };
         let outcome = if fault == Some(CommandFault::Fatal) {
@@ -229,12 +241,16 @@ impl Controller {
         if !self.nand().faults().watches_commands() {
             return None;
         }
-        let command = if sq == ADMIN {
+        let command = self.command_of(sq, request);
+        self.nand().faults_mut().on_command(now, &command)
+    }
+
+    pub(super) fn command_of(&self, sq: u16, request: Request<'_>) -> Command {
+        if sq == ADMIN {
             Command::new(Op::Admin)
         } else {
             self.namespace.describe(request)
-        };
-        self.nand().faults_mut().on_command(now, &command)
+        }
     }
 
     /// Returns the command's result, or `None` if it completes later.
@@ -273,6 +289,7 @@ impl Controller {
             }
             _ => {}
         }
+        self.trace_completion(now, origin, &outcome);
         let (status, result) = match outcome {
             Ok(result) => (Status::SUCCESS, result),
             Err(failure) => {

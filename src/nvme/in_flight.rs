@@ -1,5 +1,7 @@
 //! I/O commands between their start and their completion.
 
+use std::time::Duration;
+
 use super::Outcome;
 use super::spec::SubmissionEntry;
 use crate::faults::CommandFault;
@@ -15,6 +17,9 @@ pub struct Origin {
     pub opcode: u8,
     pub namespace: u32,
     pub fault: Option<CommandFault>,
+    /// For the trace.
+    pub number: u64,
+    pub waited: Duration,
 }
 
 impl Origin {
@@ -25,6 +30,8 @@ impl Origin {
             opcode: entry.opcode,
             namespace: entry.namespace.get(),
             fault: None,
+            number: 0,
+            waited: Duration::ZERO,
         }
     }
 }

@@ -24,6 +24,7 @@ mod request;
 pub mod spec;
 #[cfg(test)]
 mod tests;
+mod trace;
 mod vector;
 
 pub use bits::BitSet;

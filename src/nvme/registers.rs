@@ -13,6 +13,7 @@ use super::{Controller, MAX_QUEUE_ENTRIES};
 use crate::Time;
 use crate::memory::AddressSpace;
 use crate::throttle::warn_throttled;
+use crate::trace::Event;
 
 const CAP_CONTIGUOUS_QUEUES: u32 = 1 << 16;
 /// Ten seconds, in halves.
@@ -107,6 +108,8 @@ impl Controller {
     }
 
     fn configure(&mut self, now: Time, value: u32, memory: &AddressSpace) {
+        let (cc, aqa) = (value, self.registers.admin_sizes);
+        self.nand().trace(now, Event::Configure { cc, aqa });
         let before = std::mem::replace(&mut self.registers.configuration, value);
         match (before & CC_ENABLE != 0, self.registers.enabled()) {
             (false, true) => self.enable(now),
@@ -165,6 +168,8 @@ impl Controller {
 
     /// A reset of the whole PCI function.
     pub fn reset(&mut self) {
+        let now = self.nand().trace_time();
+        self.nand().trace(now, Event::Reset);
         self.disable();
         self.queues = Queues::new();
         self.registers = Registers::default();
@@ -173,6 +178,8 @@ impl Controller {
     /// Stops, and reports Controller Fatal Status until the next reset.
     pub fn fail(&mut self, now: Time, cause: impl Display) {
         warn_throttled!(now, "the controller has stopped until it is reset: {cause}");
+        let cause = cause.to_string();
+        self.nand().trace(now, Event::Fatal { cause });
         self.drop_commands();
         self.registers.state = State::Failed;
     }

@@ -1,0 +1,23 @@
+//! Telling one state of a drive from another.
+
+use sha2::{Digest, Sha256};
+use zerocopy::IntoBytes;
+
+use super::format::{Record, StateBlock};
+use super::{Chunk, Image};
+
+impl Image {
+    /// A digest of all but the data and where it lies in the file, so a clone has the same.
+    pub fn fingerprint(&self) -> String {
+        let mut digest = Sha256::new();
+        digest.update(self.seed.to_le_bytes());
+        digest.update(self.profile.to_toml());
+        digest.update(StateBlock::encode(self.state).as_bytes());
+        for (index, &chunk) in self.chunks.iter().enumerate() {
+            digest.update(Record::encode(&Chunk { slot: 0, ..chunk }, index).as_bytes());
+        }
+        let digest = digest.finalize();
+        let digits = digest.iter().take(16).map(|byte| format!("{byte:02x}"));
+        digits.collect()
+    }
+}

@@ -1,0 +1,8 @@
+//! Traces: what a drive was asked and what it did, as lines of JSON. The NAND owns the recorder,
+//! and the controllers add their commands to it. docs/traces.md describes the format.
+
+mod format;
+mod recorder;
+
+pub use self::format::*;
+pub use self::recorder::{Recorder, RefusedFile};
