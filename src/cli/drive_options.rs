@@ -35,6 +35,9 @@ pub struct DriveOptions {
     /// Use the view even if the image was written through the other, which may destroy its data
     #[arg(long)]
     pub force: bool,
+    /// Refuse the guest's writes; for the virtio disk only
+    #[arg(long)]
+    pub read_only: bool,
 }
 
 impl DriveOptions {
@@ -61,6 +64,9 @@ impl DriveOptions {
         }
         if self.force {
             args.push("--force".into());
+        }
+        if self.read_only {
+            args.push("--read-only".into());
         }
         args
     }

@@ -1,49 +1,99 @@
 //! `ocssd serve`
 
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+
+use anyhow::ensure;
 
 use super::drive_options::DriveOptions;
 use crate::Time;
 use crate::daemon;
-use crate::disk::Disk;
+use crate::disk::{Disk, Linear};
 use crate::ftl::Ftl;
 use crate::nand::{Nand, View};
 use crate::nvme::{self, Controller};
-use crate::transport::vfio_user;
+use crate::transport::{vfio_user, vhost_user_blk};
 
 /// Serve a drive to QEMU, until SIGINT or SIGTERM
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  ocssd serve drive.img --nvme drive.sock")]
+#[command(after_help = "Examples:
+  ocssd serve drive.img --nvme drive.sock
+  ocssd serve drive.img --blk drive.sock")]
 pub struct Args {
     /// The drive's image
     image: PathBuf,
-    /// Be an NVMe controller on this vfio-user socket
-    #[arg(long, value_name = "SOCKET")]
-    nvme: PathBuf,
+    #[command(flatten)]
+    socket: Socket,
     #[command(flatten)]
     drive: DriveOptions,
 }
 
+#[derive(clap::Args)]
+#[group(required = true, multiple = false)]
+struct Socket {
+    /// Be an NVMe controller on this vfio-user socket
+    #[arg(long, value_name = "SOCKET")]
+    nvme: Option<PathBuf>,
+    /// Be a virtio disk on this vhost-user socket
+    #[arg(long, value_name = "SOCKET")]
+    blk: Option<PathBuf>,
+}
+
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let view = args.drive.view.unwrap_or(View::OpenChannel);
-    let nand = args.drive.open(&args.image, view)?;
-    let namespace = match view {
-        View::OpenChannel => nvme::open_channel(nand),
-        View::Ftl => Box::new(nvme::Block::new(start_ftl(nand)?)),
-    };
-    // Linux ignores a second drive with the same serial number, and clones differ only in name.
-    let serial = crc32fast::hash(args.image.canonicalize()?.as_os_str().as_bytes());
-    let controller = Controller::new(namespace, serial);
-    let options = daemon::Options {
-        socket: &args.nvme,
-        what: "NVMe over vfio-user",
-        exit_on_power_cut: args.drive.exit_on_power_cut,
-    };
-    daemon::serve(&options, |listener, clock| {
-        Ok(vfio_user::Server::new(listener, controller, clock))
-    })
+    match (&args.socket.nvme, &args.socket.blk) {
+        (Some(socket), _) => args.serve_nvme(socket),
+        (_, Some(socket)) => args.serve_blk(socket),
+        (None, None) => unreachable!("clap requires one of the two"),
+    }
+}
+
+impl Args {
+    fn serve_nvme(&self, socket: &Path) -> anyhow::Result<ExitCode> {
+        ensure!(
+            !self.drive.read_only,
+            "only the virtio disk can be read-only: use --blk, or leave out --read-only"
+        );
+        let view = self.drive.view.unwrap_or(View::OpenChannel);
+        let nand = self.drive.open(&self.image, view)?;
+        let namespace = match view {
+            View::OpenChannel => nvme::open_channel(nand),
+            View::Ftl => Box::new(nvme::Block::new(start_ftl(nand)?)),
+        };
+        let controller = Controller::new(namespace, self.serial()?);
+        let options = self.options(socket, "NVMe over vfio-user");
+        daemon::serve(&options, |listener, clock| {
+            Ok(vfio_user::Server::new(listener, controller, clock))
+        })
+    }
+
+    fn serve_blk(&self, socket: &Path) -> anyhow::Result<ExitCode> {
+        let view = self.drive.view.unwrap_or(View::Ftl);
+        let nand = self.drive.open(&self.image, view)?;
+        let disk = match view {
+            View::OpenChannel => Box::new(Linear::new(nand)),
+            View::Ftl => start_ftl(nand)?,
+        };
+        let device = vhost_user_blk::Device::new(disk, self.serial()?, self.drive.read_only);
+        let options = self.options(socket, "a disk over vhost-user");
+        daemon::serve(&options, |listener, clock| {
+            vhost_user_blk::Server::new(listener, device, clock)
+        })
+    }
+
+    fn options<'a>(&self, socket: &'a Path, what: &'a str) -> daemon::Options<'a> {
+        daemon::Options {
+            socket,
+            what,
+            exit_on_power_cut: self.drive.exit_on_power_cut,
+        }
+    }
+
+    /// Linux ignores a second drive with the same serial number, and clones differ only in name.
+    fn serial(&self) -> anyhow::Result<u32> {
+        let path = self.image.canonicalize()?;
+        Ok(crc32fast::hash(path.as_os_str().as_bytes()))
+    }
 }
 
 fn start_ftl(nand: Nand) -> anyhow::Result<Box<dyn Disk>> {

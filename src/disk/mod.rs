@@ -1,5 +1,8 @@
 //! A drive as an ordinary disk of 4 KiB blocks: what the block transports serve.
 
+mod linear;
+
+pub use self::linear::Linear;
 use crate::buffers::Buffers;
 use crate::nand::{Finished, Nand};
 use crate::time::Time;
@@ -20,7 +23,7 @@ pub enum Request<'a, 'memory> {
     },
     /// Makes every completed write and discard survive a power cut.
     Flush,
-    /// The blocks read as zeros afterwards.
+    /// The blocks read as zeros afterwards. See [`Topology::discard_unit`].
     Discard {
         block: u64,
         count: u64,
@@ -38,6 +41,8 @@ pub enum DiskError {
     ReadOnly,
     #[error("the data could not be stored")]
     WriteFailed,
+    #[error("the request breaks a rule of the NAND")]
+    BrokeRule,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -28,6 +28,8 @@
 //! # }
 //! ```
 
+#[doc(hidden)]
+pub mod blk;
 mod command;
 mod completion;
 mod driver;

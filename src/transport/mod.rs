@@ -2,6 +2,7 @@
 
 mod pci;
 pub mod vfio_user;
+pub mod vhost_user_blk;
 
 use std::time::Instant;
 

@@ -120,18 +120,7 @@ fn an_idle_daemon_does_not_wake_up() {
     let daemon = folder.serve(&[]);
     let mut host = daemon.connect();
     host.write(0, &DATA, &[]).unwrap();
-    // This holds the state and the count of context switches.
-    let status = || fs::read_to_string(format!("/proc/{}/status", daemon.child.id())).unwrap();
-    let activity = |status: String| {
-        let lines = status.lines().map(str::to_owned);
-        let telling = |line: &String| line.starts_with("State") || line.contains("ctxt_switches");
-        lines.filter(telling).collect::<String>()
-    };
-    wait_for("an unbroken sleep", || {
-        let before = activity(status());
-        std::thread::sleep(Duration::from_millis(200));
-        before.contains("sleeping") && activity(status()) == before
-    });
+    daemon.wait_for_unbroken_sleep();
 }
 
 #[test]

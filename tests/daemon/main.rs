@@ -1,5 +1,6 @@
 //! The real `ocssd serve`, reached through its socket.
 
+mod blk;
 mod lifecycle;
 mod protocol;
 
@@ -54,8 +55,12 @@ impl Folder {
     }
 
     fn serve(&self, options: &[&str]) -> Daemon {
+        self.serve_on("--nvme", options)
+    }
+
+    fn serve_on(&self, socket_option: &str, options: &[&str]) -> Daemon {
         let log = self.path("log");
-        let mut command = self.ocssd(&["serve", "drive.img", "--nvme", "socket"]);
+        let mut command = self.ocssd(&["serve", "drive.img", socket_option, "socket"]);
         command.args(options).stderr(File::create(&log).unwrap());
         let daemon = Daemon {
             child: command.spawn().unwrap(),
@@ -87,6 +92,22 @@ impl Daemon {
 
     fn log(&self) -> String {
         fs::read_to_string(&self.log).unwrap()
+    }
+
+    fn wait_for_unbroken_sleep(&self) {
+        // The state of each thread, and how often it has been switched.
+        let activity = || {
+            let threads = fs::read_dir(format!("/proc/{}/task", self.child.id())).unwrap();
+            let status = |thread: fs::DirEntry| fs::read_to_string(thread.path().join("status"));
+            let statuses: String = threads.flatten().flat_map(status).collect();
+            let telling = |line: &&str| line.starts_with("State") || line.contains("ctxt_switches");
+            statuses.lines().filter(telling).collect::<String>()
+        };
+        wait_for("an unbroken sleep", || {
+            let before = activity();
+            std::thread::sleep(Duration::from_millis(200));
+            before.contains("sleeping") && !before.contains("running") && activity() == before
+        });
     }
 
     fn stop(mut self, signal: Signal) -> ExitStatus {

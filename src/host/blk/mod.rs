@@ -1,0 +1,344 @@
+//! A vhost-user-blk client for tests and benchmarks: QEMU and a guest's driver in one. It works
+//! with any back end. This is not part of the crate's promised interface.
+
+pub(crate) mod ring;
+
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use rustix::fs::{MemfdFlags, memfd_create};
+use vhost::vhost_user::message::{VhostUserConfigFlags, VhostUserHeaderFlag};
+use vhost::vhost_user::{
+    Frontend, VhostUserFrontend, VhostUserProtocolFeatures, VhostUserVirtioFeatures,
+};
+use vhost::{VhostBackend, VhostUserMemoryRegionInfo, VringConfigData};
+use virtio_bindings::virtio_blk::*;
+use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
+use virtio_bindings::virtio_ring::{
+    VIRTIO_RING_F_EVENT_IDX, VRING_DESC_F_NEXT, VRING_DESC_F_WRITE,
+};
+use virtio_queue::desc::split::Descriptor;
+use vm_memory::{Bytes, FileOffset, GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
+use vmm_sys_util::epoll::{ControlOperation, Epoll, EpollEvent, EventSet};
+use vmm_sys_util::eventfd::EventFd;
+use zerocopy::{FromBytes, IntoBytes};
+
+use self::ring::Ring;
+use crate::SECTOR_BYTES;
+use crate::transport::vhost_user_blk::spec::{
+    Config, Header, Range, SECTORS_PER_BLOCK, SERIAL_BYTES,
+};
+
+/// How many requests each queue can have in flight.
+pub const DEPTH: usize = 64;
+/// The most data that a request can carry.
+pub const MAX_BYTES: usize = 256 << 10;
+
+const DESCRIPTORS_PER_SLOT: usize = Ring::SIZE as usize / DEPTH;
+/// A slot is a page for the header and the status, and then the data.
+const DATA_OFFSET: u64 = 4096;
+const STATUS_OFFSET: u64 = size_of::<Header>() as u64;
+const SLOT_BYTES: u64 = DATA_OFFSET + MAX_BYTES as u64;
+const QUEUE_BYTES: u64 = Ring::BYTES + DEPTH as u64 * SLOT_BYTES;
+const PATIENCE_MS: i32 = 60_000;
+
+/// What the driver asks of the device.
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    /// How many queues to start.
+    pub queues: usize,
+    /// Feature bits that it leaves out although it knows them.
+    pub refuse: u64,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            queues: 1,
+            refuse: 0,
+        }
+    }
+}
+
+/// Blocks have 4 KiB, whatever the back end says.
+#[derive(Clone, Copy, Debug)]
+#[allow(missing_docs)]
+pub enum Request<'a> {
+    Read { block: u64, count: u32 },
+    Write { block: u64, data: &'a [u8] },
+    Flush,
+    Discard { block: u64, count: u32 },
+    WriteZeroes { block: u64, count: u32 },
+    Serial,
+}
+
+/// Names a request from its submission until its queue's next submission after it is done.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Slot {
+    queue: usize,
+    index: usize,
+}
+
+impl Slot {
+    fn address(self) -> u64 {
+        self.queue as u64 * QUEUE_BYTES + Ring::BYTES + self.index as u64 * SLOT_BYTES
+    }
+}
+
+/// A finished request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Done {
+    /// What [`Client::submit`] returned for it.
+    pub slot: Slot,
+    /// Zero is success.
+    pub status: u8,
+}
+
+struct Queue {
+    ring: Ring,
+    kick: EventFd,
+    call: EventFd,
+    free: Vec<usize>,
+}
+
+/// A connection to a back end.
+pub struct Client {
+    frontend: Frontend,
+    memory: GuestMemoryMmap,
+    queues: Vec<Queue>,
+    /// Watches the interrupts, and the socket for its end.
+    epoll: Epoll,
+    offered: u64,
+    config: Config,
+}
+
+impl Client {
+    /// Negotiates with the back end at `socket`, and starts the queues.
+    pub fn connect(socket: &Path, options: Options) -> Result<Self> {
+        let mut frontend = Frontend::from_stream(UnixStream::connect(socket)?, 1);
+        frontend.set_owner()?;
+        let offered = frontend.get_features()?;
+        let wanted = VhostUserProtocolFeatures::MQ
+            | VhostUserProtocolFeatures::CONFIG
+            | VhostUserProtocolFeatures::REPLY_ACK;
+        let protocol = frontend.get_protocol_features()? & wanted;
+        frontend.set_protocol_features(protocol)?;
+        frontend.set_hdr_flags(VhostUserHeaderFlag::NEED_REPLY);
+        let most = frontend.get_queue_num()?;
+        ensure!(options.queues as u64 <= most, "there are {most} queues");
+
+        let known = [
+            VIRTIO_F_VERSION_1,
+            VIRTIO_RING_F_EVENT_IDX,
+            VIRTIO_BLK_F_RO,
+            VIRTIO_BLK_F_FLUSH,
+            VIRTIO_BLK_F_CONFIG_WCE,
+            VIRTIO_BLK_F_MQ,
+            VIRTIO_BLK_F_DISCARD,
+            VIRTIO_BLK_F_WRITE_ZEROES,
+        ];
+        let base = VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits();
+        let known = known.iter().fold(base, |bits, bit| bits | 1 << bit);
+        let accepted = offered & known & !options.refuse;
+        frontend.set_features(accepted)?;
+        let blank = [0; size_of::<Config>()];
+        let flags = VhostUserConfigFlags::empty();
+        let (_, config) = frontend.get_config(0, blank.len() as u32, flags, &blank)?;
+
+        let mut client = Self {
+            memory: share_memory(&frontend, options.queues as u64 * QUEUE_BYTES)?,
+            queues: Vec::new(),
+            epoll: Epoll::new()?,
+            offered,
+            config: (Config::read_from_bytes(&config).ok()).context("a short configuration")?,
+            frontend,
+        };
+        client.watch(&client.frontend, EventSet::READ_HANG_UP)?;
+        for index in 0..options.queues {
+            let event_index = accepted & 1 << VIRTIO_RING_F_EVENT_IDX != 0;
+            let queue = Queue {
+                ring: Ring::new(index as u64 * QUEUE_BYTES, event_index),
+                kick: EventFd::new(libc::EFD_NONBLOCK | libc::EFD_CLOEXEC)?,
+                call: EventFd::new(libc::EFD_NONBLOCK | libc::EFD_CLOEXEC)?,
+                free: (0..DEPTH).rev().collect(),
+            };
+            client.watch(&queue.call, EventSet::IN | EventSet::EDGE_TRIGGERED)?;
+            client.queues.push(queue);
+            client.start_queue(index, 0)?;
+        }
+        Ok(client)
+    }
+
+    fn watch(&self, file: &impl AsRawFd, events: EventSet) -> Result<()> {
+        let event = EpollEvent::new(events, 0);
+        Ok((self.epoll).ctl(ControlOperation::Add, file.as_raw_fd(), event)?)
+    }
+
+    /// Whether the back end offered the virtio feature with this number.
+    pub fn offers(&self, feature: u32) -> bool {
+        self.offered & 1 << feature != 0
+    }
+
+    /// The size of the disk.
+    pub fn blocks(&self) -> u64 {
+        self.config.capacity.get() / u64::from(SECTORS_PER_BLOCK)
+    }
+
+    /// Turns the write cache on or off.
+    pub fn set_writeback(&mut self, on: bool) -> Result<()> {
+        let offset = std::mem::offset_of!(Config, writeback) as u32;
+        let flags = VhostUserConfigFlags::empty();
+        Ok(self.frontend.set_config(offset, flags, &[on.into()])?)
+    }
+
+    /// Lets the back end serve a queue, from this entry of its ring on.
+    pub fn start_queue(&mut self, index: usize, base: u16) -> Result<()> {
+        let Queue {
+            ring, kick, call, ..
+        } = &self.queues[index];
+        let start = self.memory.get_host_address(GuestAddress(0))? as u64;
+        let addresses = VringConfigData {
+            queue_max_size: Ring::SIZE,
+            queue_size: Ring::SIZE,
+            desc_table_addr: start + ring.table,
+            avail_ring_addr: start + ring.available,
+            used_ring_addr: start + ring.used,
+            ..VringConfigData::default()
+        };
+        self.frontend.set_vring_num(index, Ring::SIZE)?;
+        self.frontend.set_vring_base(index, base)?;
+        self.frontend.set_vring_addr(index, &addresses)?;
+        self.frontend.set_vring_call(index, call)?;
+        self.frontend.set_vring_kick(index, kick)?;
+        Ok(self.frontend.set_vring_enable(index, true)?)
+    }
+
+    /// Stops a queue, and tells at which entry to start it again.
+    pub fn stop_queue(&mut self, index: usize) -> Result<u16> {
+        Ok(self.frontend.get_vring_base(index)?.try_into()?)
+    }
+
+    /// Queues a request. The back end is kicked by the next [`Client::poll`] that finds nothing.
+    pub fn submit(&mut self, queue: usize, request: Request) -> Result<Slot> {
+        let sector = |block: u64| block * u64::from(SECTORS_PER_BLOCK);
+        let range = match request {
+            Request::Discard { block, count } | Request::WriteZeroes { block, count } => Range {
+                sector: sector(block).into(),
+                num_sectors: (count * SECTORS_PER_BLOCK).into(),
+                flags: 0.into(),
+            },
+            _ => Range::default(),
+        };
+        let (kind, block, out, in_bytes): (_, _, &[u8], _) = match request {
+            Request::Read { block, count } => {
+                (VIRTIO_BLK_T_IN, block, &[], count as usize * SECTOR_BYTES)
+            }
+            Request::Write { block, data } => (VIRTIO_BLK_T_OUT, block, data, 0),
+            Request::Flush => (VIRTIO_BLK_T_FLUSH, 0, &[], 0),
+            Request::Discard { .. } => (VIRTIO_BLK_T_DISCARD, 0, range.as_bytes(), 0),
+            Request::WriteZeroes { .. } => (VIRTIO_BLK_T_WRITE_ZEROES, 0, range.as_bytes(), 0),
+            Request::Serial => (VIRTIO_BLK_T_GET_ID, 0, &[], SERIAL_BYTES),
+        };
+        let bytes = out.len() + in_bytes;
+        ensure!(bytes <= MAX_BYTES, "a request holds {MAX_BYTES} bytes");
+        let index = self.queues[queue].free.pop().context("the queue is full")?;
+        let slot = Slot { queue, index };
+
+        let header = Header {
+            kind: kind.into(),
+            reserved: 0.into(),
+            sector: sector(block).into(),
+        };
+        let at = slot.address();
+        let memory = &self.memory;
+        memory.write_slice(header.as_bytes(), GuestAddress(at))?;
+        memory.write_obj(u8::MAX, GuestAddress(at + STATUS_OFFSET))?;
+        memory.write_slice(out, GuestAddress(at + DATA_OFFSET))?;
+
+        let head = (index * DESCRIPTORS_PER_SLOT) as u16;
+        let (next, writable) = (VRING_DESC_F_NEXT as u16, VRING_DESC_F_WRITE as u16);
+        let data_flags = next | if in_bytes > 0 { writable } else { 0 };
+        let after_header = head + if bytes > 0 { 1 } else { 2 };
+        let chain = [
+            Descriptor::new(at, size_of::<Header>() as u32, next, after_header),
+            Descriptor::new(at + DATA_OFFSET, bytes as u32, data_flags, head + 2),
+            Descriptor::new(at + STATUS_OFFSET, 1, writable, 0),
+        ];
+        self.queues[queue].ring.push(memory, head, &chain)?;
+        Ok(slot)
+    }
+
+    /// A finished request, if there is one.
+    pub fn poll(&mut self) -> Result<Option<Done>> {
+        for (number, queue) in self.queues.iter_mut().enumerate() {
+            if let Some((head, _)) = queue.ring.pop(&self.memory)? {
+                let index = head as usize / DESCRIPTORS_PER_SLOT;
+                ensure!(index < DEPTH, "the back end completed descriptor {head}");
+                queue.free.push(index);
+                let slot = Slot {
+                    queue: number,
+                    index,
+                };
+                let status_at = GuestAddress(slot.address() + STATUS_OFFSET);
+                let status = self.memory.read_obj(status_at)?;
+                return Ok(Some(Done { slot, status }));
+            }
+        }
+        for queue in &mut self.queues {
+            if queue.ring.needs_kick(&self.memory)? {
+                queue.kick.write(1)?;
+            }
+        }
+        Ok(None)
+    }
+
+    /// The next request to finish. This sleeps until an interrupt, and fails if none comes.
+    pub fn wait(&mut self) -> Result<Done> {
+        loop {
+            if let Some(done) = self.poll()? {
+                return Ok(done);
+            }
+            for queue in &self.queues {
+                queue.ring.request_interrupt(&self.memory)?;
+            }
+            if let Some(done) = self.poll()? {
+                return Ok(done);
+            }
+            let mut event = [EpollEvent::default()];
+            match self.epoll.wait(PATIENCE_MS, &mut event) {
+                Err(error) if error.kind() == std::io::ErrorKind::Interrupted => continue,
+                count => ensure!(count? > 0, "the back end has not interrupted for a minute"),
+            }
+            let has_left = event[0].event_set().contains(EventSet::READ_HANG_UP);
+            ensure!(!has_left, "the back end has hung up");
+        }
+    }
+
+    /// Submits a request to the first queue, with no other in flight, and waits for it.
+    pub fn run(&mut self, request: Request) -> Result<Done> {
+        self.submit(0, request)?;
+        self.wait()
+    }
+
+    /// Copies out what a finished request has read.
+    pub fn copy_data(&self, slot: Slot, into: &mut [u8]) -> Result<()> {
+        let at = GuestAddress(slot.address() + DATA_OFFSET);
+        Ok(self.memory.read_slice(into, at)?)
+    }
+}
+
+fn share_memory(frontend: &Frontend, bytes: u64) -> Result<GuestMemoryMmap> {
+    let file = File::from(memfd_create("guest", MemfdFlags::CLOEXEC)?);
+    file.set_len(bytes)?;
+    let source = Some(FileOffset::new(file, 0));
+    let memory =
+        GuestMemoryMmap::from_ranges_with_files([(GuestAddress(0), bytes as usize, source)])?;
+    let table = memory
+        .iter()
+        .map(VhostUserMemoryRegionInfo::from_guest_region);
+    frontend.set_mem_table(&table.collect::<Result<Vec<_>, _>>()?)?;
+    Ok(memory)
+}

@@ -1,0 +1,143 @@
+//! The queues that a client has started: taking requests from them, and interrupting for those
+//! that are done.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use vhost_user_backend::{VringState, VringT};
+use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
+use virtio_queue::{Error, Queue, QueueT};
+use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
+
+use super::device::{Device, Used};
+use super::vring::Vring;
+use crate::throttle::warn_throttled;
+use crate::transport::Clock;
+
+#[derive(Default)]
+pub struct Rings {
+    /// Not the library's copy, which is replaced before anyone can check it.
+    memory: Arc<GuestMemoryMmap>,
+    started: Vec<Ring>,
+}
+
+struct Ring {
+    index: u16,
+    vring: Vring,
+    /// The ring made no sense. It is left alone until it is restarted or the memory changes.
+    is_broken: bool,
+    owes_interrupt: bool,
+}
+
+impl Rings {
+    pub fn set_memory(&mut self, memory: Arc<GuestMemoryMmap>) {
+        self.memory = memory;
+        for ring in &mut self.started {
+            ring.is_broken = false;
+        }
+    }
+
+    pub fn add(&mut self, index: u16, vring: &Vring) {
+        if !self.started.iter().any(|ring| ring.index == index) {
+            self.started.push(Ring {
+                index,
+                vring: vring.clone(),
+                is_broken: false,
+                owes_interrupt: false,
+            });
+        }
+    }
+
+    pub fn remove(&mut self, index: u16) {
+        self.started.retain(|ring| ring.index != index);
+    }
+
+    /// Starts new requests and completes those that are due. Tells whether there were any.
+    pub fn work(&mut self, device: &mut Device, clock: Clock) -> bool {
+        let memory = &*self.memory;
+        let mut busy = false;
+        for ring in &mut self.started {
+            let index = ring.index;
+            busy |= ring.if_running(clock, |queue| {
+                let took = device.take_from(index, queue, memory, || clock.now())?;
+                if took {
+                    queue.disable_notification(memory)?;
+                }
+                Ok(took)
+            });
+        }
+        // When the disk holds requests back, the same queue must not always be first.
+        if busy {
+            self.started.rotate_left(1);
+        }
+
+        let now = clock.now();
+        while let Some(used) = device.complete(now, memory) {
+            busy = true;
+            let mut rings = self.started.iter_mut();
+            if let Some(ring) = rings.find(|ring| ring.index == used.queue) {
+                ring.owes_interrupt = true;
+                if let Err(error) = put_used(&mut ring.vring.get_mut(), memory, used) {
+                    warn_throttled!(now, "queue {} lost a completion: {error}", used.queue);
+                }
+            }
+        }
+        for ring in &mut self.started {
+            if std::mem::take(&mut ring.owes_interrupt) {
+                interrupt(&mut ring.vring.get_mut(), memory);
+            }
+        }
+        busy
+    }
+
+    /// Asks the driver to kick for its next request. Tells whether one is waiting already.
+    pub fn request_kicks(&mut self, clock: Clock) -> bool {
+        let memory = &*self.memory;
+        let mut rings = self.started.iter_mut();
+        rings.any(|ring| ring.if_running(clock, |queue| queue.enable_notification(memory)))
+    }
+}
+
+impl Ring {
+    fn if_running(
+        &mut self,
+        clock: Clock,
+        action: impl FnOnce(&mut Queue) -> Result<bool, Error>,
+    ) -> bool {
+        let mut state = self.vring.get_mut();
+        if self.is_broken || !state.is_enabled() || !state.get_queue().ready() {
+            return false;
+        }
+        action(state.get_queue_mut()).unwrap_or_else(|error| {
+            let index = self.index;
+            warn_throttled!(
+                clock.now(),
+                "queue {index} is halted until it is restarted: {error}"
+            );
+            self.is_broken = true;
+            false
+        })
+    }
+}
+
+fn put_used(state: &mut VringState, memory: &GuestMemoryMmap, used: Used) -> Result<(), Error> {
+    let queue = state.get_queue_mut();
+    // The peer can shrink a running queue, and the library would log each case without limit.
+    if used.head >= queue.size() {
+        return Err(Error::InvalidDescriptorIndex);
+    }
+    queue.add_used(memory, used.head, used.len)
+}
+
+fn interrupt(state: &mut VringState, memory: &GuestMemoryMmap) {
+    let queue = state.get_queue_mut();
+    let is_due = queue.needs_notification(memory).unwrap_or(true);
+    let flags = memory.load(GuestAddress(queue.avail_ring()), Ordering::Relaxed);
+    let is_muted = !queue.event_idx_enabled()
+        && flags
+            .is_ok_and(|flags| u32::from(u16::from_le(flags)) & VRING_AVAIL_F_NO_INTERRUPT != 0);
+    if is_due && !is_muted {
+        // If this would block, the peer has interrupts enough to see to.
+        let _ = state.signal_used_queue();
+    }
+}
