@@ -14,6 +14,9 @@ test: setup
 	$(CARGO) test --locked
 	$(CARGO) test --locked --test 'harness*' -- --ignored
 	$(OCSSD) test --jobs $(JOBS) --junit $(TARGET)/junit.xml --logs $(TARGET)/ocssd-logs
+	oldest=$$($(OCSSD) setup --print-oldest-qemu) && \
+	    $(OCSSD) test ftl-fio@current@blk ftl-ext4-kill@lightnvm@blk --qemu "$$oldest" \
+	    --jobs $(JOBS) --junit $(TARGET)/junit-qemu-7.2.xml --logs $(TARGET)/ocssd-logs
 
 lint: host-packages
 	@images/install-host-packages.sh shellcheck

@@ -214,9 +214,8 @@ fn vm_prints_exactly_what_the_script_does_and_exits_with_its_status() {
     assert_eq!(expect_status(&output, 42), "copied\n/dev/nvme0n1");
 }
 
-#[test]
-#[ignore = "boots a guest"]
-fn the_launch_script_attaches_a_drive_to_a_machine_of_ones_own() {
+/// What the kernel prints when a launch script boots it with `root` as its root device.
+fn launch(script: &str, root: &str) -> String {
     let sandbox = Sandbox::new();
     expect_status(&sandbox.ocssd("create drive.img").output().unwrap(), 0);
     let setup = sandbox.ocssd("setup --guest lightnvm").output().unwrap();
@@ -224,18 +223,43 @@ fn the_launch_script_attaches_a_drive_to_a_machine_of_ones_own() {
     let kernel = setup.lines().find_map(|line| line.strip_prefix("  kernel"));
 
     // With no root file system, the kernel looks at its drives and then ends QEMU by a panic.
-    let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("qemu-scripts/nvme.sh");
+    let script = Path::new(env!("CARGO_MANIFEST_DIR")).join(script);
     let args = "drive.img -nodefaults -display none -serial stdio -no-reboot";
     let mut launch = sandbox.command(script.to_str().unwrap(), args);
     launch.args([
         "-append",
-        "console=ttyS0 panic=-1 no_timer_check rootwait root=/dev/nvme0n1",
+        &format!("console=ttyS0 panic=-1 no_timer_check rootwait root={root}"),
     ]);
     launch.args(["-kernel", kernel.unwrap().trim()]);
     let console = expect_status(&launch.env("OCSSD", OCSSD).output().unwrap(), 0);
+    sandbox.expect_nothing_left();
+    console
+}
+
+#[test]
+#[ignore = "boots a guest"]
+fn each_launch_script_attaches_a_drive_to_a_machine_of_ones_own() {
+    let console = launch("qemu-scripts/nvme.sh", "/dev/nvme0n1");
     assert!(
         console.contains("nvme0: 1/0/0 default/read/poll queues"),
         "{console}"
     );
-    sandbox.expect_nothing_left();
+    let console = launch("qemu-scripts/blk.sh", "/dev/vda");
+    assert!(console.contains("4096-byte logical blocks"), "{console}");
+}
+
+#[test]
+#[ignore = "boots a guest"]
+fn the_virtio_disk_survives_a_reboot_under_load() {
+    let sandbox = Sandbox::new();
+    let script = r#"
+        if [ "$(head -c 6 "$DRIVE")" = marked ]; then exit 7; fi
+        echo marked | dd of="$DRIVE" conv=fsync
+        fio --name=load --filename="$DRIVE" --offset=1M --rw=write --bs=256k --direct=1 \
+            --ioengine=libaio --iodepth=32 --time_based --runtime=300 &
+        until [ "$(awk '{ print $7 }' /sys/block/vda/stat)" -gt 1000 ]; do usleep 100000; done
+        reboot -nf"#;
+    sandbox.write("run.sh", script);
+    let args = "vm --attach blk --script run.sh --timeout 300 -- -action reboot=reset";
+    expect_status(&sandbox.ocssd(args).output().unwrap(), 7);
 }

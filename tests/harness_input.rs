@@ -120,4 +120,5 @@ fn every_bundled_scenario_is_listed_with_a_description_outside_the_checkout() {
 fn a_socket_path_that_cannot_work_is_refused() {
     let args = format!("qemu-args --nvme /{}", "x".repeat(107));
     Bare::new().refuses(&args, "at most 107 bytes");
+    Bare::new().refuses("qemu-args --blk /a*b", "add --quoted");
 }

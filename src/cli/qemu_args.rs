@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use crate::harness::{Attach, Memory, attach_args};
 
@@ -12,10 +12,15 @@ use crate::harness::{Attach, Memory, attach_args};
 /// Use them as in `qemu-system-x86_64 $(ocssd qemu-args --nvme SOCKET) ...`. They include the
 /// guest's memory, which the daemon must be able to map, so give QEMU no -m of your own.
 #[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("sockets").required(true).multiple(true))]
 pub struct Args {
     /// The socket of `serve --nvme`; repeat it for more drives
-    #[arg(long, value_name = "SOCKET", required = true)]
+    #[arg(long, value_name = "SOCKET", group = "sockets")]
     nvme: Vec<PathBuf>,
+
+    /// The socket of `serve --blk`; repeat it for more drives
+    #[arg(long, value_name = "SOCKET", group = "sockets")]
+    blk: Vec<PathBuf>,
 
     /// The guest's memory
     #[arg(long, value_name = "SIZE", default_value_t)]
@@ -27,11 +32,18 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let sockets = args.nvme.iter().map(|path| (Attach::Nvme, path.as_path()));
-    let words = attach_args(args.memory, sockets)?;
+    let nvme = args.nvme.iter().map(|path| (Attach::Nvme, path.as_path()));
+    let blk = args.blk.iter().map(|path| (Attach::Blk, path.as_path()));
+    let words = attach_args(args.memory, nvme.chain(blk))?;
     if args.quoted {
         println!("{}", shlex::try_join(words.iter().map(String::as_str))?);
     } else {
+        let is_special = |c: char| c.is_whitespace() || "*?[".contains(c);
+        ensure!(
+            !words.iter().any(|word| word.contains(is_special)),
+            "a shell would split or expand the socket's path: choose one without spaces and \
+             wildcards, or add --quoted and pass the result to eval"
+        );
         println!("{}", words.join(" "));
     }
     Ok(ExitCode::SUCCESS)

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::ValueEnum;
 
-use crate::harness::{Attach, Guest, Platform, PlatformOptions, interrupt};
+use crate::harness::{Attach, Guest, Platform, PlatformOptions, interrupt, oldest_qemu};
 
 /// Fetch and build QEMU and the guests, once
 ///
@@ -17,9 +17,17 @@ pub struct Args {
     #[arg(long, value_enum)]
     guest: Option<Guest>,
 
+    /// Make do with a QEMU that has this kind of drive
+    #[arg(long, value_enum, default_value_t)]
+    attach: Attach,
+
     /// Print only the path of the QEMU that will be used
     #[arg(long)]
     print_qemu: bool,
+
+    /// Fetch only Debian 12's QEMU 7.2, the oldest that runs the virtio disk, and print its path
+    #[arg(long, conflicts_with_all = ["guest", "attach", "print_qemu"])]
+    print_oldest_qemu: bool,
 
     #[command(flatten)]
     platform: PlatformOptions,
@@ -27,8 +35,12 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<ExitCode> {
     interrupt::deferring(|| {
+        if args.print_oldest_qemu {
+            println!("{}", oldest_qemu()?.program.display());
+            return Ok(ExitCode::SUCCESS);
+        }
         if args.print_qemu {
-            let qemu = args.platform.provide_qemu(Attach::Nvme)?;
+            let qemu = args.platform.provide_qemu(args.attach)?;
             println!("{}", qemu.program.display());
             return Ok(ExitCode::SUCCESS);
         }
@@ -39,7 +51,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         for &guest in guests {
             let Platform {
                 qemu, kernel, kvm, ..
-            } = Platform::prepare(&args.platform, guest, Attach::Nvme)?;
+            } = Platform::prepare(&args.platform, guest, args.attach)?;
             let accel = if kvm { "KVM" } else { "TCG" };
             println!("guest {guest} is ready");
             println!("  kernel  {}", kernel.display());

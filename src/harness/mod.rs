@@ -6,6 +6,7 @@
 mod boot;
 mod cache;
 mod channel;
+mod choices;
 mod console;
 mod drive;
 mod initramfs;
@@ -27,7 +28,7 @@ pub use drive::{Drive, NewImage};
 pub use initramfs::GuestFiles;
 pub use junit::write_junit;
 pub use outcome::{Ending, Outcome};
-pub use platform::{Guest, Platform, PlatformOptions};
+pub use platform::{Guest, Platform, PlatformOptions, oldest_qemu};
 pub use qemu_args::{Attach, Memory, attach_args};
 pub use scenario::{Catalog, Scenario};
 pub use suite::{Report, Suite};

@@ -77,7 +77,7 @@ impl PlatformOptions {
     /// The QEMU that guests will run on, fetched if need be.
     pub fn provide_qemu(&self, attach: Attach) -> Result<Qemu> {
         self.installed_qemu(attach)?
-            .map_or_else(|| fetched_qemu(attach), Ok)
+            .map_or_else(|| fetched_qemu(Recipe::QEMU, attach), Ok)
     }
 
     /// The user's QEMU, which must do, or the system's if it will.
@@ -89,10 +89,15 @@ impl PlatformOptions {
     }
 }
 
-fn fetched_qemu(attach: Attach) -> Result<Qemu> {
+/// The oldest QEMU that has the virtio disk, fetched if need be.
+pub fn oldest_qemu() -> Result<Qemu> {
+    fetched_qemu(Recipe::QEMU_OLDEST, Attach::Blk)
+}
+
+fn fetched_qemu(recipe: Recipe, attach: Attach) -> Result<Qemu> {
     let cache = Cache::of_user()?;
-    cache.provide(&[Recipe::QEMU])?;
-    Qemu::check(&cache.path(Recipe::QEMU).join(qemu::PROGRAM), attach)
+    cache.provide(&[recipe])?;
+    Qemu::check(&cache.path(recipe).join(qemu::PROGRAM), attach)
 }
 
 /// Everything that a [`Boot`] needs from the host, built and checked.
@@ -127,7 +132,7 @@ impl Platform {
         });
         let qemu = match installed_qemu {
             Some(qemu) => qemu,
-            None => fetched_qemu(attach)?,
+            None => fetched_qemu(Recipe::QEMU, attach)?,
         };
         let mut platform = Self {
             qemu,

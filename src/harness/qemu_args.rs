@@ -18,6 +18,17 @@ pub enum Attach {
     /// An NVMe controller, over vfio-user
     #[default]
     Nvme,
+    /// A virtio disk, over vhost-user
+    Blk,
+}
+
+impl fmt::Display for Attach {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Nvme => "nvme",
+            Self::Blk => "blk",
+        })
+    }
 }
 
 impl Attach {
@@ -25,6 +36,7 @@ impl Attach {
     pub(super) fn qemu_device(self) -> (&'static str, Version) {
         match self {
             Self::Nvme => ("vfio-user-pci", Version([10, 1, 1])),
+            Self::Blk => ("vhost-user-blk-pci", Version([7, 2, 0])),
         }
     }
 
@@ -32,18 +44,28 @@ impl Attach {
     pub(super) fn serve_option(self) -> &'static str {
         match self {
             Self::Nvme => "--nvme",
+            Self::Blk => "--blk",
         }
     }
 
-    fn device_args(self, socket: &str) -> Vec<String> {
+    fn device_args(self, index: usize, socket: &Path) -> Result<Vec<String>> {
         let (driver, _) = self.qemu_device();
-        let path = json_word(socket);
-        match self {
-            Self::Nvme => vec![
+        Ok(match self {
+            Self::Nvme => {
+                let path = json_word(utf8(socket)?);
+                vec![
+                    "-device".into(),
+                    format!(r#"{{"driver":"{driver}","socket":{{"type":"unix","path":{path}}}}}"#),
+                ]
+            }
+            Self::Blk => vec![
+                "-chardev".into(),
+                format!("socket,id=ocssd-{index},path={}", option_value(socket)?),
                 "-device".into(),
-                format!(r#"{{"driver":"{driver}","socket":{{"type":"unix","path":{path}}}}}"#),
+                // QEMU creates devices in JSON after the others, which would upset the order.
+                format!(r#"{{"driver":"{driver}","chardev":"ocssd-{index}"}}"#),
             ],
-        }
+        })
     }
 }
 
@@ -100,7 +122,8 @@ impl TryFrom<String> for Memory {
 }
 
 /// QEMU's arguments for drives on `sockets`, and for guest memory that their daemons can map.
-/// None holds a space or a wildcard, so they survive a shell's `$(...)`.
+/// They survive a shell's `$(...)`, unless the path of a vhost-user socket would not: `-chardev`
+/// has no escapes.
 pub fn attach_args<'a>(
     memory: Memory,
     sockets: impl IntoIterator<Item = (Attach, &'a Path)>,
@@ -113,13 +136,13 @@ pub fn attach_args<'a>(
         "-machine".into(),
         "memory-backend=ocssd-ram".into(),
     ];
-    for (attach, socket) in sockets {
+    for (index, (attach, socket)) in sockets.into_iter().enumerate() {
         let path = utf8(socket)?;
         ensure!(
             path.len() <= MAX_SOCKET_PATH_BYTES,
             "{path} is too long for a socket: use a path of at most {MAX_SOCKET_PATH_BYTES} bytes"
         );
-        args.extend(attach.device_args(path));
+        args.extend(attach.device_args(index, socket)?);
     }
     Ok(args)
 }

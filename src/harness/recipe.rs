@@ -23,6 +23,7 @@ pub struct Recipe(&'static str);
 
 impl Recipe {
     pub const QEMU: Self = Self("qemu");
+    pub const QEMU_OLDEST: Self = Self("qemu-7.2");
     pub const TOOLS: Self = Self("tools");
     pub const LINUX_LIGHTNVM: Self = Self("linux-5.10");
     pub const LINUX_CURRENT: Self = Self("linux-current");

@@ -5,14 +5,17 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use clap::ValueEnum;
 use include_dir::{Dir, include_dir};
 use serde::Deserialize;
 use tempfile::TempDir;
 
+use super::choices::Choices;
 use super::plans::Plans;
 use super::{Attach, Boot, Drive, Guest, GuestFiles, Memory, NewImage, Task, scratch_dir};
 use crate::Timing;
 use crate::input::{self, Source};
+use crate::nand::View;
 
 static BUNDLED: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/guest-tests");
 
@@ -27,9 +30,9 @@ struct Manifest {
     #[serde(default)]
     description: String,
     #[serde(default)]
-    guest: Guest,
+    guest: Choices<Guest>,
     #[serde(default)]
-    attach: Attach,
+    attach: Choices<Attach>,
     cpus: Option<NonZeroU8>,
     #[serde(default)]
     memory: Memory,
@@ -48,6 +51,7 @@ struct DriveEntry {
     spec: Option<String>,
     seed: Option<u64>,
     timing: Option<String>,
+    view: Option<String>,
     #[serde(default)]
     set: toml::Table,
     faults: Option<String>,
@@ -65,7 +69,7 @@ struct BootEntry {
 }
 
 /// A series of boots on the same, new, drives.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Scenario {
     pub name: String,
     pub description: String,
@@ -79,7 +83,8 @@ pub struct Scenario {
 }
 
 impl Scenario {
-    fn load(folder: &Path) -> Result<Self> {
+    /// One scenario for each guest and each way of attaching that the folder lists.
+    fn load(folder: &Path) -> Result<Vec<Self>> {
         let source = Source::read(&folder.join(MANIFEST), MAX_MANIFEST_BYTES)?;
         let mut manifest: Manifest = source.toml()?;
         if manifest.boot.is_empty() {
@@ -92,7 +97,7 @@ impl Scenario {
         let plans = Plans::find(folder, &source, of_drives, of_boots)?;
         let drives = entries.into_iter().enumerate();
         let drives = drives
-            .map(|(index, entry)| entry.resolve(index, manifest.attach, folder, &source))
+            .map(|(index, entry)| entry.resolve(index, folder, &source))
             .collect::<Result<_>>()?;
 
         let files = guest_files(folder)?;
@@ -123,32 +128,46 @@ impl Scenario {
             boots.push((script, boot));
         }
         let folder = folder.canonicalize()?;
-        Ok(Self {
+        let template = Self {
             name: folder.file_name().unwrap_or_default().display().to_string(),
             description: manifest.description,
-            guest: manifest.guest,
-            attach: manifest.attach,
+            guest: Guest::default(),
+            attach: Attach::default(),
             drives,
             boots,
             plans,
-        })
+        };
+        let mut scenarios = Vec::new();
+        for (guest, guest_suffix) in manifest.guest.with_suffixes() {
+            for (attach, attach_suffix) in manifest.attach.with_suffixes() {
+                let mut scenario = template.clone();
+                scenario.name += &format!("{guest_suffix}{attach_suffix}");
+                (scenario.guest, scenario.attach) = (guest, attach);
+                for (_, drive) in &mut scenario.drives {
+                    drive.attach = attach;
+                }
+                scenarios.push(scenario);
+            }
+        }
+        Ok(scenarios)
     }
 }
 
 impl DriveEntry {
-    fn resolve(
-        self,
-        index: usize,
-        attach: Attach,
-        folder: &Path,
-        source: &Source,
-    ) -> Result<(NewImage, Drive)> {
+    fn resolve(self, index: usize, folder: &Path, source: &Source) -> Result<(NewImage, Drive)> {
         let mut serve_args = Vec::new();
         if let Some(timing) = self.timing {
             if let Err(message) = timing.parse::<Timing>() {
                 bail!(source.error_at_key(&format!("drive.{index}.timing"), message));
             }
             serve_args.push(format!("--timing={timing}").into());
+        }
+        if let Some(view) = self.view {
+            if View::from_str(&view, false).is_err() {
+                let message = format!("`{view}` is not a view: use open-channel or ftl");
+                bail!(source.error_at_key(&format!("drive.{index}.view"), message));
+            }
+            serve_args.push(format!("--view={view}").into());
         }
         let profile = self.profile.map(|name| match folder.join(&name) {
             file if file.is_file() => file.into(),
@@ -166,7 +185,7 @@ impl DriveEntry {
         };
         let drive = Drive {
             image: format!("drive-{index}.img").into(),
-            attach,
+            attach: Attach::default(),
             serve_args,
         };
         Ok((new_image, drive))
@@ -213,18 +232,38 @@ impl Catalog {
     }
 
     /// The scenarios that `names` stand for, or all bundled ones if there are no names. A name is
-    /// that of a bundled scenario, or a folder that is or holds scenarios.
+    /// that of a bundled scenario, or a folder that is or holds scenarios. After a `@` may come
+    /// a guest or a way of attaching, to pick among those that a scenario lists.
     pub fn select(&self, names: &[PathBuf]) -> Result<Vec<Scenario>> {
         let bundled = folders_under(self.bundled.path())?;
-        let mut folders = Vec::new();
         if names.is_empty() {
-            folders.clone_from(&bundled);
+            return load_all(&bundled);
         }
+        let mut scenarios = Vec::new();
         for name in names {
-            folders.extend(resolve(name, &bundled)?);
+            scenarios.extend(pick(name, &bundled)?);
         }
-        folders.iter().map(|path| Scenario::load(path)).collect()
+        Ok(scenarios)
     }
+}
+
+fn load_all(folders: &[PathBuf]) -> Result<Vec<Scenario>> {
+    let loaded = folders.iter().map(|folder| Scenario::load(folder));
+    Ok(loaded.collect::<Result<Vec<_>>>()?.concat())
+}
+
+fn pick(name: &Path, bundled: &[PathBuf]) -> Result<Vec<Scenario>> {
+    let split = name.to_str().and_then(|name| name.rsplit_once('@'));
+    let Some((base, choice)) = split.filter(|_| !name.exists()) else {
+        return load_all(&resolve(name, bundled)?);
+    };
+    let mut scenarios = pick(Path::new(base), bundled)?;
+    scenarios.retain(|s| s.guest.to_string() == choice || s.attach.to_string() == choice);
+    ensure!(
+        !scenarios.is_empty(),
+        "`{base}` does not run with `{choice}`; `ocssd test --list {base}` shows how it runs"
+    );
+    Ok(scenarios)
 }
 
 fn resolve(name: &Path, bundled: &[PathBuf]) -> Result<Vec<PathBuf>> {
@@ -263,7 +302,7 @@ fn folders_under(root: &Path) -> Result<Vec<PathBuf>> {
 mod tests {
     use super::*;
 
-    fn load(manifest: &str) -> Result<Scenario> {
+    fn load(manifest: &str) -> Result<Vec<Scenario>> {
         let folder = tempfile::tempdir().unwrap();
         std::fs::write(folder.path().join(MANIFEST), manifest).unwrap();
         std::fs::write(folder.path().join("a.sh"), "true").unwrap();
@@ -276,8 +315,22 @@ mod tests {
             "[[drive]]\nset.geometry.pus = 3\nset.\"rules.window\" = \"data\"\n\
              [[boot]]\nscript = \"a.sh\"",
         );
-        let (new_image, _) = &scenario.unwrap().drives[0];
+        let (new_image, _) = &scenario.unwrap()[0].drives[0];
         assert_eq!(new_image.settings, ["geometry.pus=3", "rules.window=data"]);
+    }
+
+    #[test]
+    fn lists_of_guests_and_attachments_multiply_and_can_be_picked_from() {
+        let catalog = Catalog::new().unwrap();
+        let select = |name: &str| catalog.select(&[name.into()]);
+        assert_eq!(select("ftl-fio").unwrap().len(), 4);
+        assert_eq!(select("ftl-fio@blk").unwrap().len(), 2);
+        let picked = select("ftl-fio@current@blk").unwrap().remove(0);
+        assert_eq!(picked.name, "ftl-fio@current@blk");
+        assert_eq!(picked.guest, Guest::Current);
+        assert_eq!(picked.drives[0].1.attach, Attach::Blk);
+        let error = select("one-pu@blk").unwrap_err().to_string();
+        assert!(error.contains("does not run with `blk`"), "{error}");
     }
 
     #[test]
@@ -285,6 +338,14 @@ mod tests {
         for (manifest, message) in [
             ("", "add a [[boot]]"),
             ("\ngest = \"current\"", ":2: unknown key `gest`"),
+            ("attach = []", ":1: the list is empty"),
+            ("attach = [\"blk\", \"blk\"]", ":1: `blk` is listed twice"),
+            ("attach = \"blck\"", "`blk`"),
+            ("attach = [\"nvme\", \"blck\"]", "`blk`"),
+            (
+                "[[boot]]\nscript = \"a.sh\"\n[[drive]]\nview = \"raw\"",
+                ":4: `raw` is not a view",
+            ),
             ("memory = \"lots\"", ":1: `lots` is not a memory size"),
             ("[[boot]]\nscript = \"b.sh\"", ":2: there is no file `b.sh`"),
             (

@@ -1,0 +1,1 @@
+../qemu/launcher.sh
