@@ -135,7 +135,9 @@ impl VhostUserBackend for Backend {
     }
 
     fn acked_features(&self, features: u64) {
-        self.shared.lock().device.accepted = features;
+        let now = self.shared.clock.now();
+        self.shared.lock().device.activate(now, features);
+        self.shared.wake_event_loop();
     }
 
     fn protocol_features(&self) -> VhostUserProtocolFeatures {

@@ -69,8 +69,18 @@ impl Device {
         (self.accepted, self.writeback) = (0, true);
     }
 
+    /// A driver starts the device with these features. As over NVMe, that ends a power cut.
+    pub fn activate(&mut self, now: Time, accepted: u64) {
+        self.accepted = accepted;
+        if !self.disk.nand().is_powered() {
+            self.in_flight.clear();
+            self.answered.clear();
+            self.disk.restore_power(now);
+        }
+    }
+
     pub fn has_room(&self) -> bool {
-        self.in_flight.len() < MAX_IN_FLIGHT && self.disk.ready()
+        self.in_flight.len() < MAX_IN_FLIGHT && self.disk.ready() && self.disk.nand().is_powered()
     }
 
     /// Whether any will yet complete. After a power cut none does.

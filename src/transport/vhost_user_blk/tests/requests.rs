@@ -118,3 +118,21 @@ fn a_request_of_a_driver_that_has_gone_is_not_reported_to_the_next() {
     assert_eq!(rig.device.next_event(), None);
     assert_eq!(rig.written(&chain), [0xee]);
 }
+
+#[test]
+fn a_power_cut_silences_the_disk_until_a_driver_starts_it_again() {
+    for mut rig in [Rig::ftl(), Rig::linear(&[])] {
+        rig.device.writeback = false;
+        rig.write(0, &pattern(4));
+        let lost = rig.chain(5, &[&header(VIRTIO_BLK_T_OUT, 32 * 8), &pattern(4)], &[1]);
+        rig.start(5, &lost);
+        let nand = rig.device.disk.nand_mut();
+        nand.cut_power(rig.now, Default::default()).unwrap();
+        assert!(!rig.device.has_room() && !rig.device.has_requests_from(0));
+
+        rig.device.activate(rig.now, 0);
+        assert!(rig.read(0, 4) == pattern(4));
+        assert!(!rig.device.has_requests_from(0));
+        assert_eq!(rig.written(&lost), [0xee]);
+    }
+}
