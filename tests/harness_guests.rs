@@ -263,3 +263,20 @@ fn the_virtio_disk_survives_a_reboot_under_load() {
     let args = "vm --attach blk --script run.sh --timeout 300 -- -action reboot=reset";
     expect_status(&sandbox.ocssd(args).output().unwrap(), 7);
 }
+
+#[test]
+#[ignore = "boots a guest"]
+fn a_run_survives_the_loss_of_its_executable_to_a_rebuild() {
+    let sandbox = Sandbox::new();
+    sandbox.scenario("", "true");
+    let folder = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let program = folder.path().join("ocssd");
+    fs::hard_link(OCSSD, &program).unwrap();
+    let mut command = sandbox.command(program.to_str().unwrap(), "test case");
+    let child = command.stdout(Stdio::piped()).spawn().unwrap();
+    drop(folder);
+
+    let stdout = expect_status(&child.wait_with_output().unwrap(), 0);
+    assert!(stdout.ends_with("\n1 passed, 0 failed\n"), "{stdout}");
+    assert!(!sandbox.path("ocssd-logs").exists());
+}

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 
 use super::log_file::tail;
 use super::process::Process;
@@ -31,7 +31,7 @@ pub struct NewImage {
 
 impl NewImage {
     pub fn create(&self, image: &Path) -> Result<()> {
-        let mut command = ocssd("create", image)?;
+        let mut command = ocssd("create", image);
         if let Some(profile) = &self.profile {
             command.arg("--profile").arg(profile);
         }
@@ -54,7 +54,7 @@ pub struct Drive {
 impl Drive {
     /// Fails if the image is damaged.
     pub fn check(&self) -> Result<()> {
-        run(ocssd("check", &self.image)?)
+        run(ocssd("check", &self.image))
     }
 
     /// Fails unless every rule of `plan` makes sense on this drive.
@@ -65,7 +65,7 @@ impl Drive {
 
     /// Starts a daemon, and waits until it listens on `socket`.
     pub(super) fn serve(&self, socket: PathBuf, log: PathBuf) -> Result<Daemon> {
-        let mut command = ocssd("serve", &self.image)?;
+        let mut command = ocssd("serve", &self.image);
         command.arg(self.attach.serve_option()).arg(&socket);
         let mut process = Process::background(command.args(&self.serve_args), &log)?;
         interrupt::wait_for(|| match process.status()? {
@@ -133,9 +133,10 @@ fn lost_power(status: ExitStatus) -> bool {
     status.code() == Some(POWER_CUT_STATUS.into())
 }
 
-fn ocssd(subcommand: &str, image: &Path) -> Result<Command> {
-    let program = std::env::current_exe().context("cannot find this executable")?;
-    let mut command = Command::new(program);
+fn ocssd(subcommand: &str, image: &Path) -> Command {
+    // By name it reads well in `ps`, but a rebuild during a long run takes the name away.
+    let named = std::env::current_exe().ok().filter(|path| path.exists());
+    let mut command = Command::new(named.unwrap_or_else(|| "/proc/self/exe".into()));
     command.arg(subcommand);
     if std::env::var_os("OCSSD_LOG").is_none() {
         command.env("OCSSD_LOG", "warn");
@@ -146,7 +147,7 @@ fn ocssd(subcommand: &str, image: &Path) -> Result<Command> {
     } else {
         command.arg(image);
     }
-    Ok(command)
+    command
 }
 
 fn run(mut command: Command) -> Result<()> {
