@@ -74,8 +74,8 @@ impl Server {
                 Err(error) => warn_throttled!(now, "cannot serve a client: {error}"),
             }
         } else if self.turn_away_at.take_if(|at| *at <= now).is_some() {
-            let _ = self.socket.accept();
             warn_throttled!(now, "turned a client away: the drive is in use by another");
+            let _ = self.socket.accept();
         }
         if self.turn_away_at.is_none() && self.someone_is_waiting() {
             self.turn_away_at = Some(now + SECOND_CLIENT_GRACE);
