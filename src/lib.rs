@@ -7,6 +7,7 @@ pub mod host;
 mod bench;
 mod buffers;
 mod chance;
+mod control;
 mod daemon;
 mod disk;
 mod faults;

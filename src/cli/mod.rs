@@ -5,6 +5,7 @@ mod bench;
 mod check;
 mod clone;
 mod create;
+mod ctl;
 mod drive_options;
 mod info;
 mod profiles;
@@ -42,6 +43,7 @@ enum Command {
     Vm(vm::Args),
     Test(test::Args),
     Serve(serve::Args),
+    Ctl(ctl::Args),
     Bench(bench::Args),
 }
 
@@ -63,6 +65,7 @@ impl Command {
             Self::Vm(args) => vm::run(args),
             Self::Test(args) => test::run(args),
             Self::Serve(args) => serve::run(args),
+            Self::Ctl(args) => ctl::run(args),
             Self::Bench(args) => bench::run(args),
         }
     }

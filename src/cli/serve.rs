@@ -25,6 +25,9 @@ pub struct Args {
     image: PathBuf,
     #[command(flatten)]
     socket: Socket,
+    /// Take requests from `ocssd ctl` on this socket
+    #[arg(long, value_name = "SOCKET")]
+    control: Option<PathBuf>,
     #[command(flatten)]
     drive: DriveOptions,
 }
@@ -81,10 +84,11 @@ impl Args {
         })
     }
 
-    fn options<'a>(&self, socket: &'a Path, what: &'a str) -> daemon::Options<'a> {
+    fn options<'a>(&'a self, socket: &'a Path, what: &'a str) -> daemon::Options<'a> {
         daemon::Options {
             socket,
             what,
+            control: self.control.as_deref(),
             exit_on_power_cut: self.drive.exit_on_power_cut,
         }
     }

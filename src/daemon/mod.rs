@@ -1,5 +1,6 @@
 //! The process that serves a drive, around one event loop.
 
+mod control;
 mod event_loop;
 mod socket;
 
@@ -12,8 +13,11 @@ use std::rc::Rc;
 
 use anyhow::Context;
 
+use self::control::ControlServer;
 use self::event_loop::EventLoop;
 use self::socket::SocketFile;
+use crate::control::answer;
+use crate::faults::unfired;
 use crate::transport::{Clock, Service};
 
 /// The exit status of a daemon that ends because its drive has lost power.
@@ -23,6 +27,7 @@ pub struct Options<'a> {
     pub socket: &'a Path,
     /// What is served there, for the log.
     pub what: &'a str,
+    pub control: Option<&'a Path>,
     pub exit_on_power_cut: bool,
 }
 
@@ -34,12 +39,22 @@ pub fn serve<S: Service + 'static>(
     let clock = Clock::start();
     // Signals are caught first, so that none can leave the socket behind.
     let mut event_loop = EventLoop::new(clock).context("cannot set up the event loop")?;
+    // The drive's socket comes last: whoever waits for it can count on the other.
+    let control = options.control.map(SocketFile::listen).transpose()?;
+    let (_control_file, control) = control.unzip();
     let (_file, listener) = SocketFile::listen(options.socket)?;
     let service = Rc::new(RefCell::new(start(listener, clock)?));
+    if let Some(listener) = control {
+        let service = service.clone();
+        event_loop.add(ControlServer::new(listener, move |line: &[u8]| {
+            (service.borrow_mut()).with_nand(|nand| answer(nand, clock.now(), line))
+        }));
+    }
     log::info!("serving {} on {}", options.what, options.socket.display());
 
-    let lost_power =
-        |service: &mut S| options.exit_on_power_cut && !service.with_nand(|nand| nand.is_powered());
+    let lost_power = |service: &mut S| {
+        options.exit_on_power_cut && service.with_nand(|nand| nand.power_cuts() > 0)
+    };
     let served = event_loop.run(&service, lost_power);
     let service = &mut *service.borrow_mut();
     let (status, stopped) = if lost_power(service) {
@@ -48,7 +63,7 @@ pub fn serve<S: Service + 'static>(
     } else {
         (0, service.stop())
     };
-    for line in service.with_nand(|nand| nand.faults().unfired()) {
+    for line in service.with_nand(|nand| unfired(nand.faults().tallies())) {
         log::warn!("{line}");
     }
     served.context("the event loop failed")?;

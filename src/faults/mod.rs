@@ -4,7 +4,9 @@
 mod numbers;
 mod plan;
 mod rule;
+mod tally;
 
+use std::collections::HashSet;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -13,15 +15,17 @@ use serde::Serialize;
 pub use self::numbers::Numbers;
 pub use self::plan::Plan;
 pub use self::rule::{Effect, Op, Rule};
+pub use self::tally::{NEVER_FIRED, Tally, unfired};
 use crate::chance::{Draw, Topic};
 use crate::profile::{SectorAddr, WriteFailure};
 use crate::throttle::warn_throttled;
 use crate::time::Time;
 
 pub const MAX_RULES: usize = 10_000;
-/// Every line of [`Faults::unfired`] has these words.
-pub const NEVER_FIRED: &str = "never fired";
-const MAX_UNFIRED_LINES: usize = 50;
+
+#[derive(Debug, thiserror::Error)]
+#[error("at most {MAX_RULES} rules can be in force: remove some, or merge them with ranges")]
+pub struct TooManyRules;
 
 /// An operation that the NAND's rules allow, and that is about to reach the cells.
 #[derive(Clone, Copy, Debug)]
@@ -127,6 +131,9 @@ pub struct Armed {
     luck: Draw,
     #[serde(skip)]
     last_job: Option<u64>,
+    /// What its `after` is counted from.
+    #[serde(skip)]
+    since: Time,
 }
 
 impl Armed {
@@ -136,7 +143,7 @@ impl Armed {
             && rule.is_on(op)
             && rule
                 .after
-                .is_none_or(|after| now >= Time::ZERO + after.into())
+                .is_none_or(|after| now >= self.since + after.into())
     }
 
     /// `facts` are what its probability is a function of.
@@ -191,13 +198,32 @@ impl Faults {
             seed,
             luck,
             last_job: None,
+            since: Time::ZERO,
         });
         self.last_id
     }
 
-    pub fn remove(&mut self, id: u64) -> Option<Armed> {
-        let position = self.armed.iter().position(|armed| armed.id == id)?;
-        Some(self.armed.remove(position))
+    /// Has the `newest` rules count their `after` from `now`, and not from the drive's start.
+    pub fn start_clocks(&mut self, newest: usize, now: Time) {
+        for armed in self.armed.iter_mut().rev().take(newest) {
+            armed.since = now;
+        }
+    }
+
+    pub fn check_room_for(&self, more: usize) -> Result<(), TooManyRules> {
+        if self.armed.len() + more > MAX_RULES {
+            return Err(TooManyRules);
+        }
+        Ok(())
+    }
+
+    pub fn has(&self, id: u64) -> bool {
+        (self.armed.binary_search_by_key(&id, |armed| armed.id)).is_ok()
+    }
+
+    pub fn remove_all(&mut self, ids: &[u64]) {
+        let ids: HashSet<_> = ids.iter().collect();
+        self.armed.retain(|armed| !ids.contains(&armed.id));
     }
 
     pub fn clear(&mut self) {
@@ -212,22 +238,13 @@ impl Faults {
         self.armed.is_empty()
     }
 
-    /// A line for each rule that has not fired, up to a number that people can still read.
-    pub fn unfired(&self) -> Vec<String> {
-        let mut idle = self.armed.iter().filter(|armed| armed.fired == 0);
-        let describe = |Armed {
-                            id, rule, matched, ..
-                        }: &Armed| {
-            format!("fault rule {id} {NEVER_FIRED}; {matched} operations matched {rule}")
-        };
-        let mut lines: Vec<_> = idle
-            .by_ref()
-            .take(MAX_UNFIRED_LINES)
-            .map(describe)
-            .collect();
-        let more = idle.count();
-        lines.extend((more > 0).then(|| format!("{more} more fault rules {NEVER_FIRED}")));
-        lines
+    pub fn tallies(&self) -> impl Iterator<Item = Tally> {
+        self.armed.iter().map(|armed| Tally {
+            id: armed.id,
+            rule: armed.rule.clone(),
+            matched: armed.matched,
+            fired: armed.fired,
+        })
     }
 
     /// The firings since the last call. The first call begins to keep them, so call it regularly.

@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
 
-use super::channel::{Channel, Request};
+use super::channel::{Channel, Control, Request};
 use super::console::Console;
 use super::drive::Daemon;
 use super::log_file::{Follower, tail};
@@ -231,16 +231,11 @@ impl<'a> Run<'a> {
     /// Looks at everything once, and says whether the boot is over.
     fn poll(&mut self) -> Result<Option<Ending>> {
         self.read_logs()?;
-        for daemon in &mut self.daemons {
-            if let Some(ending) = daemon.ending()? {
-                if ending == Ending::PowerCut {
-                    self.pull_the_plug();
-                }
-                return Ok(Some(ending));
-            }
+        if let Some(ending) = self.check_daemons()? {
+            return Ok(Some(ending));
         }
         for request in self.channel.requests()? {
-            if let Some(ending) = self.serve(request) {
+            if let Some(ending) = self.serve(request)? {
                 return Ok(Some(ending));
             }
         }
@@ -267,8 +262,25 @@ impl<'a> Run<'a> {
         }))
     }
 
-    fn serve(&mut self, request: Request) -> Option<Ending> {
-        match request {
+    fn check_daemons(&mut self) -> Result<Option<Ending>> {
+        let mut endings = self.daemons.iter_mut().map(Daemon::ending);
+        let ending = endings.find_map(Result::transpose).transpose()?;
+        if ending == Some(Ending::PowerCut) {
+            self.pull_the_plug();
+        }
+        Ok(ending)
+    }
+
+    fn control(&mut self, Control { drive, words }: Control) -> Result<String> {
+        let count = self.daemons.len();
+        let daemon = self.daemons.get_mut(drive).with_context(|| {
+            format!("there is no drive {drive}: the guest has {count}, counted from 0")
+        })?;
+        daemon.ask(&words.into_request()?)
+    }
+
+    fn serve(&mut self, request: Request) -> Result<Option<Ending>> {
+        Ok(match request {
             Request::Started => {
                 self.task_started = true;
                 self.channel.answer(Ok(String::new()));
@@ -280,10 +292,21 @@ impl<'a> Run<'a> {
                 self.pull_the_plug();
                 Some(Ending::Killed)
             }
-        }
+            Request::Control(control) => {
+                let reply = self.control(control);
+                let ending = self.check_daemons()?;
+                // A script must not go on after the machine has lost power.
+                if ending.is_none() {
+                    self.channel
+                        .answer(reply.map_err(|error| format!("{error:#}")));
+                }
+                ending
+            }
+        })
     }
 
     fn pull_the_plug(&mut self) {
+        self.daemons.iter_mut().for_each(Daemon::note_unfired);
         // The daemons go first, so that they never see the guest leave.
         self.daemons.iter_mut().for_each(Daemon::kill);
         // At a shell QEMU has yet to restore the terminal, and is stopped gently.

@@ -7,10 +7,26 @@ use std::path::Path;
 use std::str::FromStr;
 
 use anyhow::{Context, Result};
+use clap::Parser;
 
 use super::log_file::Lines;
+use crate::control::Words;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// More would overrun the guest's terminal buffer.
+const MAX_ANSWER_BYTES: usize = 60 << 10;
+
+/// What follows `ask-host ctl`.
+#[derive(Clone, Debug, PartialEq, clap::Parser)]
+#[command(name = "ask-host ctl", no_binary_name = true)]
+pub struct Control {
+    /// The drive's index, from 0
+    #[arg(long, default_value_t, value_name = "N")]
+    pub drive: usize,
+    #[command(subcommand)]
+    pub words: Words,
+}
+
+#[derive(Clone, Debug, PartialEq)]
 pub enum Request {
     /// From `init`: the script or shell starts now.
     Started,
@@ -20,18 +36,23 @@ pub enum Request {
     Exit(u8),
     /// From a script: send SIGKILL to the daemons and QEMU.
     Kill,
+    /// From a script: pass this on to a daemon.
+    Control(Control),
 }
 
 impl FromStr for Request {
     type Err = String;
 
     fn from_str(line: &str) -> Result<Self, String> {
-        let unknown = || format!("`{line}` is not a request; a script may ask for: kill");
+        let unknown = || format!("`{line}` is not a request; a script may ask for: kill, ctl");
         match line.split_whitespace().collect::<Vec<_>>()[..] {
             ["started"] => Ok(Self::Started),
             ["no-drives"] => Ok(Self::NoDrives),
             ["exit", status] => status.parse().map(Self::Exit).map_err(|_| unknown()),
             ["kill"] => Ok(Self::Kill),
+            ["ctl", ref words @ ..] => Control::try_parse_from(words)
+                .map(Self::Control)
+                .map_err(|error| error.to_string()),
             _ => Err(unknown()),
         }
     }
@@ -84,8 +105,15 @@ impl Channel {
     /// Lets `ask-host` return, and print one line.
     pub fn answer(&mut self, answer: Result<String, String>) {
         let line = match answer {
+            Ok(text) | Err(text) if text.len() > MAX_ANSWER_BYTES => {
+                let limit = MAX_ANSWER_BYTES >> 10;
+                format!("error the answer is longer than the {limit} KiB that a guest can take\n")
+            }
             Ok(text) => format!("ok {text}\n"),
-            Err(text) => format!("error {text}\n"),
+            Err(text) => format!(
+                "error {}\n",
+                text.split_whitespace().collect::<Vec<_>>().join(" ")
+            ),
         };
         if let Some(stream) = &mut self.stream {
             // A guest that does not read its answers goes without them.

@@ -4,20 +4,23 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 
 use super::log_file::tail;
 use super::process::Process;
 use super::{Attach, Ending, interrupt};
+use crate::control::{self, Refused, Request};
 use crate::daemon::POWER_CUT_STATUS;
-use crate::faults::{NEVER_FIRED, Plan};
+use crate::faults::{NEVER_FIRED, Plan, Tally, unfired};
 use crate::image::Access;
 use crate::nand::Nand;
 
 /// A clean stop syncs the image, which takes a while on a busy disk.
 const STOP_GRACE: Duration = Duration::from_secs(120);
+/// How long a daemon that has begun to exit by itself gets to finish.
+const EXIT_GRACE: Duration = Duration::from_secs(10);
 
 /// The options of `ocssd create`.
 #[derive(Clone, Debug, Default)]
@@ -67,6 +70,8 @@ impl Drive {
     pub(super) fn serve(&self, socket: PathBuf, log: PathBuf) -> Result<Daemon> {
         let mut command = ocssd("serve", &self.image);
         command.arg(self.attach.serve_option()).arg(&socket);
+        let control = socket.with_extension("ctl");
+        command.arg("--control").arg(&control);
         let mut process = Process::background(command.args(&self.serve_args), &log)?;
         interrupt::wait_for(|| match process.status()? {
             Some(status) => bail!(complaint(status, &log)),
@@ -76,6 +81,9 @@ impl Drive {
             process,
             socket,
             log,
+            control,
+            exits_on_power_cut: self.serve_args.contains(&"--exit-on-power-cut".into()),
+            unfired_when_killed: Vec::new(),
         })
     }
 }
@@ -85,6 +93,9 @@ pub struct Daemon {
     process: Process,
     pub socket: PathBuf,
     pub log: PathBuf,
+    control: PathBuf,
+    exits_on_power_cut: bool,
+    unfired_when_killed: Vec<String>,
 }
 
 impl Daemon {
@@ -105,7 +116,31 @@ impl Daemon {
             .lines()
             .flat_map(|line| line.strip_prefix("ocssd: warn: "));
         let unfired = warnings.filter(|line| line.contains(NEVER_FIRED));
-        unfired.map(str::to_owned).collect()
+        let unfired = unfired.map(str::to_owned);
+        unfired.chain(self.unfired_when_killed.clone()).collect()
+    }
+
+    /// Asks for the rules that have not fired, which it cannot report once it is killed.
+    pub fn note_unfired(&mut self) {
+        let rules = control::ask(&self.control, &Request::List {}).ok();
+        let rules = rules.and_then(|mut list| serde_json::from_value(list["rules"].take()).ok());
+        let rules: Vec<Tally> = rules.unwrap_or_default();
+        self.unfired_when_killed = unfired(rules);
+    }
+
+    /// Returns the reply. If the daemon is on its way out, [`Daemon::ending`] knows afterwards.
+    pub fn ask(&mut self, request: &Request) -> Result<String> {
+        let reply = control::ask(&self.control, request);
+        let is_ending = match &reply {
+            Ok(_) => self.exits_on_power_cut && matches!(request, Request::PowerCut { .. }),
+            Err(error) => !error.is::<Refused>(),
+        };
+        let asked = Instant::now();
+        interrupt::wait_for(|| {
+            let waits = is_ending && asked.elapsed() < EXIT_GRACE;
+            Ok((!waits || self.process.status()?.is_some()).then_some(()))
+        })?;
+        Ok(reply?.to_string())
     }
 
     pub fn kill(&mut self) {

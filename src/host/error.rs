@@ -29,6 +29,9 @@ pub enum Error {
     /// The drive is not of the kind that the call needs, or its answer makes no sense.
     #[error("unexpected answer from the drive: {0}")]
     Unexpected(String),
+    /// A fault plan has a mistake.
+    #[error(transparent)]
+    Plan(#[from] crate::InputError),
     /// The image or the socket could not be used.
     #[error(transparent)]
     Drive(Box<dyn std::error::Error + Send + Sync>),

@@ -1,6 +1,7 @@
 //! The NAND: chunk states, the rules of access, defects, wear and timing. Every command set and
 //! the FTL use this one model.
 
+mod change;
 mod erase;
 mod error;
 mod fault;
@@ -23,11 +24,12 @@ mod write;
 use std::io;
 use std::path::Path;
 
+pub use self::change::Change;
 pub use self::error::{EraseError, MarkError, ReadError, WriteError};
 pub use self::job::{Hints, Job};
 use self::pages::Page;
 pub use self::read::Effort;
-pub use self::schedule::Finished;
+pub use self::schedule::{Finished, Kind, Latencies};
 use self::schedule::{Operation, Scheduler};
 pub use self::summary::{FtlStats, Summary};
 use self::wear::WearModel;
@@ -54,6 +56,8 @@ pub struct Nand {
     jobs: u64,
     powered: bool,
     recorder: Option<Box<Recorder>>,
+    /// Since the image was opened.
+    power_cuts: u64,
 }
 
 impl Nand {
@@ -99,6 +103,7 @@ impl Nand {
             jobs: 0,
             powered: true,
             recorder: None,
+            power_cuts: 0,
             image,
         }
     }

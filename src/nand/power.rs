@@ -24,6 +24,10 @@ impl Nand {
         self.powered
     }
 
+    pub fn power_cuts(&self) -> u64 {
+        self.power_cuts
+    }
+
     pub(super) fn check_power(&self) -> io::Result<()> {
         if self.powered {
             Ok(())
@@ -38,7 +42,7 @@ impl Nand {
 
     /// The operations of the job being built count as begun.
     pub(super) fn cut_power_during_job(&mut self, now: Time, cut: PowerCut) -> io::Result<()> {
-        self.powered = false;
+        self.power_cuts += u64::from(std::mem::take(&mut self.powered));
         let mut interrupted = self.scheduler.abandon(now);
         interrupted.extend(self.staged.iter().map(|&operation| (operation, true)));
         // Erases last, since one makes the programs of its chunk moot.

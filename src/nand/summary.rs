@@ -48,6 +48,15 @@ pub struct FtlStats {
     pub counters: FtlCounters,
 }
 
+impl FtlStats {
+    pub fn of(nand: &Nand) -> Self {
+        Self {
+            write_amplification: nand.ftl_counters().write_amplification(),
+            counters: *nand.ftl_counters(),
+        }
+    }
+}
+
 impl Summary {
     pub fn of(nand: &Nand) -> Self {
         let chunks = || nand.chunks().iter();
@@ -77,10 +86,7 @@ impl Summary {
             },
             counters: *nand.counters(),
             view: nand.written_as(),
-            ftl_stats: (nand.written_as() == Some(View::Ftl)).then(|| FtlStats {
-                write_amplification: nand.ftl_counters().write_amplification(),
-                counters: *nand.ftl_counters(),
-            }),
+            ftl_stats: (nand.written_as() == Some(View::Ftl)).then(|| FtlStats::of(nand)),
             profile: nand.profile().clone(),
         }
     }

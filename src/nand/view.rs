@@ -31,6 +31,10 @@ impl Nand {
         self.image.state.written_as
     }
 
+    pub fn view(&self) -> View {
+        self.view
+    }
+
     /// Says who writes from now on. The image records it at the first write or erase.
     pub fn set_view(&mut self, view: View) {
         self.view = view;

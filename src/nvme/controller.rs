@@ -124,6 +124,7 @@ impl Controller {
         memory: &AddressSpace,
         vectors: &mut BitSet,
     ) -> Result<bool, DmaError> {
+        self.notice_power_cut(now);
         let mut busy = self.start_commands(now, memory)?;
         let held_back = !self.namespace.ready();
         busy |= self.advance(now);

@@ -1,6 +1,7 @@
 //! The real `ocssd serve`, reached through its socket.
 
 mod blk;
+mod control;
 mod lifecycle;
 mod protocol;
 

@@ -4,6 +4,7 @@ mod access_rules;
 mod admin;
 mod block;
 mod driver;
+mod faults;
 mod freebsd;
 mod media_reports;
 mod ocssd1;

@@ -61,6 +61,16 @@ pblk_sectors() {
     tr ' ' '\n' <"/sys/block/$1/pblk/write_amp_mileage" | sed -n "s/^$2://p"
 }
 
+# pblk_errors NAME KIND: pblk's count of read_failed, high_ecc, write_failed, erase_failed, ...
+pblk_errors() {
+    tr -d ' ' <"/sys/block/$1/pblk/errors" | tr , '\n' | sed -n "s/^$2=//p"
+}
+
+# drive_counter NAME [INDEX]: one of the counters of the first drive, or of that one.
+drive_counter() {
+    ask-host ctl --drive "${2:-0}" counters | tr '{,}' '\n' | sed -n "s/^\"$1\"://p"
+}
+
 # pblk_expect_no_errors NAME
 pblk_expect_no_errors() {
     expect "media errors seen by $1" \

@@ -5,6 +5,9 @@
 //! The controller, each direction of the link, and each channel serve one user at a time in the
 //! order of asking, which a single "free at" time captures because events are handled in order.
 
+mod latency;
+mod parts;
+
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 use std::time::Duration;
@@ -12,136 +15,18 @@ use std::time::Duration;
 use slab::Slab;
 
 use super::timeline::Timeline;
+pub use self::latency::Latencies;
+use self::parts::{Channel, Event, Job, Pu, Shared, Task, Working};
+pub use self::parts::{Finished, Kind, Operation};
 use crate::profile::{Profile, WriteBack};
 use crate::time::{Time, Timing};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    Read,
-    Program,
-    Erase,
-}
-
-/// One use of a PU.
-#[derive(Clone, Copy, Debug)]
-pub struct Operation {
-    pub kind: Kind,
-    pub pu: usize,
-    /// The chunk's index, and the multi-plane page in it.
-    pub page: (usize, u32),
-    /// A bit for each plane taking part.
-    pub planes: u64,
-    pub bytes: usize,
-    /// Nanoseconds in the cells, at the profile's own speed.
-    pub cell_nanos: f64,
-    /// False for data that stays inside the drive.
-    pub crosses_link: bool,
-    /// A read that may interrupt a program or an erase.
-    pub suspends: bool,
-    /// Starts only when the job's earlier operations are done.
-    pub after_earlier: bool,
-}
-
-/// A job whose time is up.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Finished {
-    pub tag: u64,
-    pub at: Time,
-    /// The longest that one of its operations queued for a PU.
-    pub waited: Duration,
-}
-
-struct Job {
-    tag: u64,
-    running: usize,
-    held_back: VecDeque<Operation>,
-    waited: Duration,
-}
-
-struct Task {
-    operation: Operation,
-    /// `None` once a write has been acknowledged ahead of its programming.
-    job: Option<usize>,
-    arrived: Time,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Event {
-    /// A job without operations has been through the controller.
-    Handled {
-        job: usize,
-    },
-    /// The task joins its PU's queue.
-    Arrived {
-        task: usize,
-    },
-    Sensed {
-        task: usize,
-    },
-    /// The task's data is across the channel.
-    Transferred {
-        task: usize,
-    },
-    /// A read's data is across the link.
-    Delivered {
-        task: usize,
-    },
-    /// A program or erase ends, unless it has been suspended since this `turn`.
-    CellsDone {
-        pu: usize,
-        turn: u64,
-    },
-    Released {
-        pu: usize,
-    },
-}
-
-/// A program or erase that has the cells.
-#[derive(Clone, Copy)]
-struct Working {
-    task: usize,
-    until: Time,
-    /// What it had left to do when it was suspended.
-    suspended: Option<Duration>,
-    reads_let_ahead: u32,
-}
-
-#[derive(Default)]
-struct Pu {
-    queue: VecDeque<usize>,
-    busy: bool,
-    working: Option<Working>,
-    turn: u64,
-    /// The page in the page registers, and the planes that hold it.
-    register: Option<((usize, u32), u64)>,
-}
-
-#[derive(Default)]
-struct Channel {
-    wire: Shared,
-    /// Tasks that an in-order controller has not started yet.
-    in_order: VecDeque<usize>,
-}
-
-/// Something that serves one user at a time.
-#[derive(Default)]
-struct Shared {
-    free_at: Time,
-}
-
-impl Shared {
-    /// Books the next turn, and returns its start and end.
-    fn book(&mut self, now: Time, span: Duration) -> (Time, Time) {
-        let start = now.max(self.free_at);
-        self.free_at = start + span;
-        (start, self.free_at)
-    }
-}
 
 pub struct Scheduler {
     profile: Profile,
     pub timing: Timing,
     pub timeline: Timeline,
+    /// Kept only while someone wants them.
+    pub latencies: Option<Latencies>,
     now: Time,
     events: BinaryHeap<Reverse<(Time, u64, Event)>>,
     /// Keeps events of one instant in the order they were made.
@@ -166,6 +51,7 @@ impl Scheduler {
             profile: profile.clone(),
             timing: Timing::REAL,
             timeline: Timeline::default(),
+            latencies: None,
             now: Time::ZERO,
             events: BinaryHeap::new(),
             sequence: 0,
@@ -184,7 +70,8 @@ impl Scheduler {
 
     pub fn submit(&mut self, now: Time, tag: u64, operations: &[Operation]) {
         self.advance(now);
-        if self.timing == Timing::OFF {
+        // Just after the timing was turned off, a job must not overtake those before it.
+        if self.timing == Timing::OFF && self.tasks.is_empty() {
             self.finished.push_back(Finished {
                 tag,
                 at: self.now,
@@ -241,6 +128,7 @@ impl Scheduler {
         *self = Self {
             timing: self.timing,
             timeline: self.timeline.cut_off(self.now),
+            latencies: self.latencies.take(),
             now: self.now,
             ..Self::new(&self.profile)
         };
@@ -512,7 +400,12 @@ impl Scheduler {
 
     fn retire(&mut self, task: usize) {
         self.acknowledge(task);
-        let operation = self.tasks.remove(task).operation;
+        let Task {
+            operation, arrived, ..
+        } = self.tasks.remove(task);
+        if let Some(latencies) = &mut self.latencies {
+            latencies.record(operation.pu, operation.kind, self.now - arrived);
+        }
         if operation.kind == Kind::Program && self.buffered_bytes > 0 {
             self.buffered_bytes -= operation.bytes as u64;
             self.admit_inbound();

@@ -1,0 +1,104 @@
+//! Injecting faults into a drive in this process.
+
+use std::path::Path;
+
+use super::link::Link;
+use super::{Error, Host};
+use crate::faults::{Plan, PowerCut};
+use crate::input::Source;
+use crate::nand::{Change, Nand};
+
+/// How a fault rule has fared.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FaultRule {
+    /// Rules count from 1, in the order they were added.
+    pub id: u64,
+    /// Its `name` key.
+    pub name: Option<String>,
+    /// How many operations were in its place once its time had come.
+    pub matched: u64,
+    /// How often it has had its effect.
+    pub fired: u64,
+}
+
+/// A daemon's drive refuses these: use its control socket.
+impl Host {
+    /// Puts the rules of a fault plan in force, all or none, and returns their ids.
+    ///
+    /// ```
+    /// use ocssd::host::{Host, Status};
+    /// use ocssd::{Profile, SECTOR_BYTES, Timing};
+    ///
+    /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let profile = Profile::load("small", &["defects.factory_bad=0"])?;
+    /// let mut host = Host::in_memory(&profile, 1, Timing::REAL)?;
+    /// host.write(0, &[7; 8 * SECTOR_BYTES], &[])?;
+    ///
+    /// host.add_faults("rule = [{ effect = 'uncorrectable-read', sector = 3 }]")?;
+    /// assert!(host.read(2, 1).is_ok());
+    /// assert_eq!(host.read(3, 1).unwrap_err().status(), Some(Status(0x4281)));
+    /// assert_eq!(host.fault_rules()?[0].fired, 1);
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub fn add_faults(&mut self, plan: &str) -> Result<Vec<u64>, Error> {
+        let plan = Plan::parse(&Source::new("plan", plan), self.own_nand()?.geometry())?;
+        self.add_plan(plan)
+    }
+
+    /// Like [`Host::add_faults`], with the plan in a file.
+    pub fn load_faults(&mut self, plan: impl AsRef<Path>) -> Result<Vec<u64>, Error> {
+        let plan = Plan::load(plan.as_ref(), self.own_nand()?.geometry())?;
+        self.add_plan(plan)
+    }
+
+    /// Takes every rule out of force. The damage they did stays.
+    pub fn clear_faults(&mut self) -> Result<(), Error> {
+        self.change(&Change::ClearRules).map(drop)
+    }
+
+    /// The rules in force.
+    pub fn fault_rules(&mut self) -> Result<Vec<FaultRule>, Error> {
+        let rules = self.own_nand()?.faults().tallies().map(|tally| FaultRule {
+            id: tally.id,
+            name: tally.rule.name,
+            matched: tally.matched,
+            fired: tally.fired,
+        });
+        Ok(rules.collect())
+    }
+
+    /// Cuts the drive's power now. Commands in flight never complete, and waiting for any command
+    /// gives [`Error::Fatal`] until [`Host::reset`] switches the drive on again.
+    pub fn cut_power(&mut self) -> Result<(), Error> {
+        self.change(&Change::CutPower(PowerCut::default()))
+            .map(drop)
+    }
+
+    fn add_plan(&mut self, plan: Plan) -> Result<Vec<u64>, Error> {
+        let faults = self.own_nand()?.faults();
+        faults
+            .check_room_for(plan.rules.len())
+            .map_err(Error::drive)?;
+        self.change(&Change::AddRules(plan))
+    }
+
+    fn change(&mut self, change: &Change) -> Result<Vec<u64>, Error> {
+        let now = self.now();
+        let ids = self.own_nand()?.apply(now, change);
+        if let Link::InProcess { controller, .. } = &mut self.link {
+            controller.notice_power_cut(now);
+        }
+        ids.map_err(Error::drive)
+    }
+
+    fn own_nand(&mut self) -> Result<&mut Nand, Error> {
+        match &mut self.link {
+            Link::InProcess { controller, .. } => Ok(controller.nand()),
+            Link::Socket(_) => Err(Error::BadCommand(
+                "a daemon takes faults through --faults and its --control socket".into(),
+            )),
+        }
+    }
+}
