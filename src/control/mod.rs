@@ -82,7 +82,7 @@ fn execute(nand: &mut Nand, now: Time, request: Request) -> Result<Value> {
             for (number, rule) in (1..).zip(&rules) {
                 (rule.check(nand.geometry())).with_context(|| format!("rule {number}"))?;
             }
-            let ids = nand.apply(now, &Change::AddRules(Plan { seed, rules }))?;
+            let ids = nand.apply(now, Change::AddRules(Plan { seed, rules }))?;
             return Ok(json!({"ids": ids}));
         }
         Request::Remove { ids } => {
@@ -97,7 +97,7 @@ fn execute(nand: &mut Nand, now: Time, request: Request) -> Result<Value> {
         }),
         Request::Timing { timing } => Change::Timing(timing.parse().map_err(anyhow::Error::msg)?),
     };
-    nand.apply(now, &change).context("cannot write the image")?;
+    nand.apply(now, change).context("cannot write the image")?;
     Ok(json!({}))
 }
 

@@ -2,6 +2,7 @@
 //! the NAND's rules (LightNVM paper, section 3.1).
 
 use std::io;
+use std::ops::Range;
 
 use slab::Slab;
 
@@ -25,6 +26,19 @@ impl Linear {
             nand,
             pending: Slab::new(),
         }
+    }
+
+    /// Where those of `blocks` that exist lie: a first sector and a count for each chunk.
+    pub fn runs(geometry: &Geometry, blocks: &Range<u64>) -> Vec<(SectorAddr, u32)> {
+        let (mut block, end) = (blocks.start, blocks.end.min(geometry.total_sectors()));
+        let mut runs = Vec::new();
+        while block < end {
+            let at = sector_of(geometry, block);
+            let count = (end - block).min((geometry.sectors - at.sector).into());
+            runs.push((at, count as u32));
+            block += count;
+        }
+        runs
     }
 }
 

@@ -6,7 +6,6 @@ mod plan;
 mod rule;
 mod tally;
 
-use std::collections::HashSet;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -131,9 +130,6 @@ pub struct Armed {
     luck: Draw,
     #[serde(skip)]
     last_job: Option<u64>,
-    /// What its `after` is counted from.
-    #[serde(skip)]
-    since: Time,
 }
 
 impl Armed {
@@ -143,7 +139,7 @@ impl Armed {
             && rule.is_on(op)
             && rule
                 .after
-                .is_none_or(|after| now >= self.since + after.into())
+                .is_none_or(|after| now >= Time::ZERO + after.into())
     }
 
     /// `facts` are what its probability is a function of.
@@ -181,6 +177,7 @@ impl Faults {
         let essence = Rule {
             name: None,
             nth: None,
+            after: None,
             times: None,
             ..rule.clone()
         }
@@ -198,16 +195,8 @@ impl Faults {
             seed,
             luck,
             last_job: None,
-            since: Time::ZERO,
         });
         self.last_id
-    }
-
-    /// Has the `newest` rules count their `after` from `now`, and not from the drive's start.
-    pub fn start_clocks(&mut self, newest: usize, now: Time) {
-        for armed in self.armed.iter_mut().rev().take(newest) {
-            armed.since = now;
-        }
     }
 
     pub fn check_room_for(&self, more: usize) -> Result<(), TooManyRules> {
@@ -218,12 +207,15 @@ impl Faults {
     }
 
     pub fn has(&self, id: u64) -> bool {
-        (self.armed.binary_search_by_key(&id, |armed| armed.id)).is_ok()
+        self.position(id).is_some()
     }
 
-    pub fn remove_all(&mut self, ids: &[u64]) {
-        let ids: HashSet<_> = ids.iter().collect();
-        self.armed.retain(|armed| !ids.contains(&armed.id));
+    pub fn remove(&mut self, id: u64) -> Option<Armed> {
+        Some(self.armed.remove(self.position(id)?))
+    }
+
+    fn position(&self, id: u64) -> Option<usize> {
+        self.armed.binary_search_by_key(&id, |armed| armed.id).ok()
     }
 
     pub fn clear(&mut self) {

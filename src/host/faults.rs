@@ -55,7 +55,7 @@ impl Host {
 
     /// Takes every rule out of force. The damage they did stays.
     pub fn clear_faults(&mut self) -> Result<(), Error> {
-        self.change(&Change::ClearRules).map(drop)
+        self.change(Change::ClearRules).map(drop)
     }
 
     /// The rules in force.
@@ -72,8 +72,7 @@ impl Host {
     /// Cuts the drive's power now. Commands in flight never complete, and waiting for any command
     /// gives [`Error::Fatal`] until [`Host::reset`] switches the drive on again.
     pub fn cut_power(&mut self) -> Result<(), Error> {
-        self.change(&Change::CutPower(PowerCut::default()))
-            .map(drop)
+        self.change(Change::CutPower(PowerCut::default())).map(drop)
     }
 
     fn add_plan(&mut self, plan: Plan) -> Result<Vec<u64>, Error> {
@@ -81,10 +80,10 @@ impl Host {
         faults
             .check_room_for(plan.rules.len())
             .map_err(Error::drive)?;
-        self.change(&Change::AddRules(plan))
+        self.change(Change::AddRules(plan))
     }
 
-    fn change(&mut self, change: &Change) -> Result<Vec<u64>, Error> {
+    fn change(&mut self, change: Change) -> Result<Vec<u64>, Error> {
         let now = self.now();
         let ids = self.own_nand()?.apply(now, change);
         if let Link::InProcess { controller, .. } = &mut self.link {

@@ -18,19 +18,30 @@ pub enum Change {
 
 impl Nand {
     /// Every live change goes through here. Returns the ids of the rules that it added.
-    pub fn apply(&mut self, now: Time, change: &Change) -> io::Result<Vec<u64>> {
+    pub fn apply(&mut self, now: Time, change: Change) -> io::Result<Vec<u64>> {
+        // A trace learns of a change by comparing, so it is shown the drive before and after.
+        self.recorder(now);
+        let mut added = Vec::new();
         match change {
-            Change::AddRules(plan) => {
-                let ids = self.add_faults(plan);
-                self.faults.start_clocks(ids.len(), now);
-                return Ok(ids);
+            Change::AddRules(mut plan) => {
+                for after in plan.rules.iter_mut().flat_map(|rule| &mut rule.after) {
+                    after.nanos = after.nanos.saturating_add(now.as_nanos());
+                }
+                added = self.add_faults(&plan);
             }
-            Change::RemoveRules(ids) => self.faults.remove_all(ids),
+            Change::RemoveRules(mut ids) => {
+                // From the back, so that few rules have to move up.
+                ids.sort_unstable();
+                for id in ids.into_iter().rev() {
+                    self.faults.remove(id);
+                }
+            }
             Change::ClearRules => self.faults.clear(),
-            Change::CutPower(cut) => self.cut_power(now, *cut)?,
-            Change::Timing(timing) => self.set_timing(*timing),
+            Change::CutPower(cut) => self.cut_power(now, cut)?,
+            Change::Timing(timing) => self.set_timing(timing),
         }
-        Ok(Vec::new())
+        self.recorder(now);
+        Ok(added)
     }
 
     /// Begins to measure latencies afresh, or stops and forgets them.

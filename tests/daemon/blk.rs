@@ -219,3 +219,27 @@ fn every_thread_of_an_idle_daemon_stays_asleep() {
     client.run(Request::Flush).unwrap();
     daemon.wait_for_unbroken_sleep();
 }
+
+#[test]
+fn the_control_socket_reaches_the_disk_in_both_views() {
+    for view in ["--view=ftl", "--view=open-channel"] {
+        let folder = Folder::new();
+        let mut daemon = folder.serve_on("--blk", &[view, "--control=ctl", "--exit-on-power-cut"]);
+        let mut client = connect(&daemon);
+        folder.ctl("add effect=status status=6 times=1");
+        assert_eq!(
+            [(); 2].map(|()| client.run(write(0)).unwrap().status),
+            [1, 0]
+        );
+        assert_eq!(client.run(Request::Flush).unwrap().status, 0);
+        assert_eq!(
+            folder.ctl("counters")["ftl"].is_object(),
+            view == "--view=ftl"
+        );
+
+        folder.ctl("add effect=power-cut on=read");
+        assert!(client.run(Request::Read { block: 0, count: 4 }).is_err());
+        assert_eq!(daemon.child.wait().unwrap().code(), Some(3));
+        assert!(read(&mut connect(&folder.serve_on("--blk", &[view])), 0) == DATA);
+    }
+}

@@ -14,10 +14,10 @@ use std::time::Duration;
 
 use slab::Slab;
 
-use super::timeline::Timeline;
 pub use self::latency::Latencies;
 use self::parts::{Channel, Event, Job, Pu, Shared, Task, Working};
 pub use self::parts::{Finished, Kind, Operation};
+use super::timeline::Timeline;
 use crate::profile::{Profile, WriteBack};
 use crate::time::{Time, Timing};
 

@@ -1,7 +1,8 @@
 //! The virtio block device. It knows of queues and memory, but not of sockets, threads or clocks.
 //! Every request begins in [`Device::start`] and ends in [`Device::complete`].
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
 
 use slab::Slab;
 use virtio_bindings::virtio_blk::{VIRTIO_BLK_F_FLUSH, VIRTIO_BLK_S_IOERR, VIRTIO_BLK_S_OK};
@@ -11,7 +12,9 @@ use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
 use super::offer::Offer;
 use super::request::{Chain, Command};
 use crate::Time;
-use crate::disk::{Disk, DiskError, Request};
+use crate::disk::{Disk, DiskError, Linear, Request};
+use crate::faults::CommandFault;
+use crate::nand::View;
 use crate::throttle::warn_throttled;
 
 /// Further requests wait in their queues.
@@ -32,6 +35,8 @@ struct InFlight {
     /// What to report if it succeeds. `None` once the driver has gone.
     used: Option<Used>,
     status_at: Option<GuestAddress>,
+    /// By how much a fault rule holds its completion back.
+    delay: Option<Duration>,
 }
 
 pub struct Device {
@@ -45,6 +50,10 @@ pub struct Device {
     in_flight: Slab<InFlight>,
     /// The keys and statuses of requests that did not need the disk.
     answered: VecDeque<(usize, u32)>,
+    /// The statuses of requests that are done but delayed, by when they are due and their keys.
+    delayed: BTreeMap<(Time, usize), u32>,
+    /// A fault rule has given the device a fatal status.
+    has_failed: bool,
 }
 
 impl Device {
@@ -56,6 +65,8 @@ impl Device {
             writeback: true,
             in_flight: Slab::new(),
             answered: VecDeque::new(),
+            delayed: BTreeMap::new(),
+            has_failed: false,
         }
     }
 
@@ -64,17 +75,22 @@ impl Device {
         for (_, request) in &mut self.in_flight {
             request.used = None;
         }
+        for (_, key) in std::mem::take(&mut self.delayed).into_keys() {
+            self.in_flight.remove(key);
+        }
         // Whoever comes next learns if the disk has worn out meanwhile.
         self.offer.read_only |= self.disk.is_read_only();
         (self.accepted, self.writeback) = (0, true);
     }
 
-    /// A driver starts the device with these features. As over NVMe, that ends a power cut.
+    /// A driver starts the device with these features. As over NVMe, that ends a power cut and a
+    /// fatal status.
     pub fn activate(&mut self, now: Time, accepted: u64) {
-        self.accepted = accepted;
+        (self.accepted, self.has_failed) = (accepted, false);
         if !self.disk.nand().is_powered() {
             self.in_flight.clear();
             self.answered.clear();
+            self.delayed.clear();
             self.disk.restore_power(now);
         }
     }
@@ -91,9 +107,13 @@ impl Device {
 
     /// When to call [`Device::complete`] next, which may be at once.
     pub fn next_event(&self) -> Option<Time> {
-        (!self.answered.is_empty())
-            .then_some(Time::ZERO)
-            .or_else(|| self.disk.next_event())
+        let at_once = (!self.answered.is_empty()).then_some(Time::ZERO);
+        let delayed = self.delayed.keys().next().map(|&(due, _)| due);
+        let next = [at_once, delayed, self.disk.next_event()]
+            .into_iter()
+            .flatten()
+            .min();
+        next.filter(|_| self.disk.nand().is_powered())
     }
 
     /// Starts a batch of the requests in queue `index`, and tells whether there were any. It fails
@@ -133,10 +153,17 @@ impl Device {
         let key = self.in_flight.insert(InFlight {
             used: Some(Used { queue, head, len }),
             status_at: chain.status_at,
+            delay: None,
         });
         // A driver that cannot flush relies on each write being stable (section 5.2.6.2).
         let durable = !self.writeback || self.accepted & 1 << VIRTIO_BLK_F_FLUSH == 0;
         let command = chain.command(&self.offer);
+        if command
+            .as_ref()
+            .is_ok_and(|command| self.inject(now, key, command))
+        {
+            return self.answered.push_back((key, VIRTIO_BLK_S_IOERR));
+        }
         let request = match command {
             Ok(Command::Read { block, ref into }) => Request::Read { block, into },
             Ok(Command::Write { block, ref from }) => Request::Write {
@@ -163,15 +190,64 @@ impl Device {
         self.disk.submit(now, key as u64, request);
     }
 
+    /// Asks the fault rules about a request, and tells whether it fails without being carried out.
+    fn inject(&mut self, now: Time, key: usize, command: &Command) -> bool {
+        let nand = self.disk.nand_mut();
+        if self.has_failed || !nand.faults().watches_commands() {
+            return self.has_failed;
+        }
+        let mut command = command.describe();
+        if nand.view() == View::OpenChannel {
+            let runs = |blocks| Linear::runs(nand.geometry(), blocks);
+            command.sectors = command.blocks.iter().flat_map(runs).collect();
+        }
+        match nand.faults_mut().on_command(now, &command) {
+            None => {}
+            Some(CommandFault::Status(_)) => return true,
+            Some(CommandFault::Delay(delay)) => self.in_flight[key].delay = Some(delay),
+            Some(CommandFault::Lose) => self.in_flight[key].used = None,
+            Some(CommandFault::Fatal) => {
+                warn_throttled!(
+                    now,
+                    "every request fails until the device is reset: a fault rule says so"
+                );
+                self.has_failed = true;
+            }
+        }
+        self.has_failed
+    }
+
+    /// The key and status of the next request whose time has come.
+    fn next_done(&mut self, now: Time) -> Option<(usize, u32)> {
+        if !self.disk.nand().is_powered() {
+            return None;
+        }
+        if let Some(due) = self
+            .delayed
+            .first_entry()
+            .filter(|first| first.key().0 <= now)
+        {
+            return Some((due.key().1, due.remove()));
+        }
+        self.answered.pop_front().or_else(|| {
+            let done = self.disk.poll(now)?;
+            Some((done.finished.tag as usize, status_of(done.result)))
+        })
+    }
+
     /// Writes the status of the next request that was done by `now`. This also lets the disk do
     /// its own work.
     pub fn complete(&mut self, now: Time, memory: &GuestMemoryMmap) -> Option<Used> {
         loop {
-            let (key, status) = self.answered.pop_front().or_else(|| {
-                let done = self.disk.poll(now)?;
-                Some((done.finished.tag as usize, status_of(done.result)))
-            })?;
-            let InFlight { used, status_at } = self.in_flight.remove(key);
+            let (key, status) = self.next_done(now)?;
+            let request = &mut self.in_flight[key];
+            if let Some(delay) = request.used.and(request.delay.take()) {
+                self.delayed.insert((now + delay, key), status);
+                continue;
+            }
+            let InFlight {
+                used, status_at, ..
+            } = self.in_flight.remove(key);
             let Some(mut used) = used else { continue };
             let has_status = status_at.is_some_and(|at| memory.write_obj(status as u8, at).is_ok());
             // After a failure the data in front of the status is not to be relied on.

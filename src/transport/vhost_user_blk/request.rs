@@ -11,6 +11,7 @@ use super::offer::{MAX_QUEUE_SIZE, MAX_TRANSFER_BYTES, Offer};
 use super::spec::{Header, Range, SECTORS_PER_BLOCK, VIRTIO_SECTOR_BYTES};
 use crate::SECTOR_BYTES;
 use crate::buffers::Buffers;
+use crate::faults::{self, Op};
 
 /// Why a request did not reach the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -52,6 +53,23 @@ pub enum Command<'memory> {
     Flush,
     Discard { block: u64, count: u64 },
     Serial { into: Buffers<'memory> },
+}
+
+impl Command<'_> {
+    /// The request as fault rules see it.
+    pub fn describe(&self) -> faults::Command {
+        let blocks_in = |data: &Buffers| (data.len() / SECTOR_BYTES) as u64;
+        let (op, block, count) = match *self {
+            Self::Read { block, ref into } => (Op::Read, block, blocks_in(into)),
+            Self::Write { block, ref from } => (Op::Write, block, blocks_in(from)),
+            Self::Discard { block, count } => (Op::Erase, block, count),
+            Self::Flush => return faults::Command::new(Op::Flush),
+            Self::Serial { .. } => return faults::Command::new(Op::Admin),
+        };
+        let mut command = faults::Command::new(op);
+        command.blocks.push(block..block.saturating_add(count));
+        command
+    }
 }
 
 /// The buffers of a chain.

@@ -1,6 +1,7 @@
 //! The device on plain memory, in made-up time.
 
 mod chains;
+mod faults;
 mod linear;
 mod requests;
 

@@ -1,0 +1,75 @@
+//! What fault rules do to requests.
+
+use std::time::Duration;
+
+use super::*;
+
+impl Rig {
+    fn inject(&mut self, rule: &str) {
+        let faults = self.device.disk.nand_mut().faults_mut();
+        faults.add(toml::from_str(rule).unwrap(), 0);
+    }
+}
+
+fn each_view() -> [Rig; 2] {
+    [Rig::ftl(), Rig::linear(&[])]
+}
+
+#[test]
+fn a_chosen_status_is_an_io_error_and_the_request_has_no_effect() {
+    for mut rig in each_view() {
+        rig.inject("effect = 'status'\nstatus = 6\non = 'write'\nblock = 34");
+        assert_eq!(rig.write(0, &pattern(4)), OK);
+        assert_eq!(rig.write(32, &pattern(4)), IOERR);
+        assert!(rig.read(32, 4) == [0; 4 * SECTOR_BYTES]);
+    }
+}
+
+#[test]
+fn with_the_chunks_end_to_end_a_rule_can_be_placed_on_the_nand() {
+    let mut rig = Rig::linear(&[]);
+    rig.inject("effect = 'status'\nstatus = 6\nchunk = 1\nsector = 0");
+    assert_eq!(
+        [28, 30, 33].map(|block| rig.try_read(block, 4).0),
+        [OK, IOERR, OK]
+    );
+}
+
+#[test]
+fn a_delayed_request_is_late_by_just_that_much() {
+    let [usual, late] = [false, true].map(|delayed| {
+        let mut rig = Rig::linear(&[]);
+        if delayed {
+            rig.inject("effect = 'delay-completion'\ndelay = '7ms'");
+        }
+        assert_eq!(rig.write(0, &pattern(4)), OK);
+        rig.now
+    });
+    assert_eq!(late - usual, Duration::from_millis(7));
+}
+
+#[test]
+fn a_lost_request_takes_effect_and_keeps_no_queue_from_stopping() {
+    for mut rig in each_view() {
+        rig.inject("effect = 'lose-completion'\nnth = 1");
+        let lost = rig.chain(5, &[&header(VIRTIO_BLK_T_OUT, 0), &pattern(4)], &[1]);
+        rig.start(5, &lost);
+        assert!(!rig.device.has_requests_from(0));
+        assert!(rig.read(0, 4) == pattern(4));
+        assert_eq!(rig.written(&lost), [0xee]);
+    }
+}
+
+#[test]
+fn after_a_fatal_status_every_request_fails_until_a_driver_starts_the_device() {
+    for mut rig in each_view() {
+        rig.inject("effect = 'fatal-status'\nnth = 2");
+        assert_eq!(
+            [0, 4].map(|block| rig.write(block, &pattern(4))),
+            [OK, IOERR]
+        );
+        assert_eq!(rig.try_read(0, 4).0, IOERR);
+        rig.device.activate(rig.now, 0);
+        assert!(rig.read(0, 4) == pattern(4));
+    }
+}
