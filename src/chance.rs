@@ -14,6 +14,7 @@ pub enum Topic {
     BitFlips = 8,
     LabelCheck = 9,
     FaultRule = 10,
+    Campaign = 11,
 }
 
 /// Sixty-four random bits.

@@ -29,6 +29,11 @@ impl InputError {
             message: message.to_string(),
         }
     }
+
+    /// The file or option, and the message.
+    pub(crate) fn into_parts(self) -> (String, String) {
+        (self.origin, self.message)
+    }
 }
 
 impl fmt::Display for InputError {

@@ -6,6 +6,7 @@ pub mod host;
 
 mod bench;
 mod buffers;
+mod campaign;
 mod chance;
 mod control;
 mod daemon;

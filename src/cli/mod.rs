@@ -2,6 +2,7 @@
 
 mod age;
 mod bench;
+mod campaign;
 mod check;
 mod clone;
 mod create;
@@ -42,6 +43,7 @@ enum Command {
     Setup(setup::Args),
     Vm(vm::Args),
     Test(test::Args),
+    Campaign(campaign::Args),
     Serve(serve::Args),
     Ctl(ctl::Args),
     Bench(bench::Args),
@@ -64,6 +66,7 @@ impl Command {
             Self::Setup(args) => setup::run(args),
             Self::Vm(args) => vm::run(args),
             Self::Test(args) => test::run(args),
+            Self::Campaign(args) => campaign::run(args),
             Self::Serve(args) => serve::run(args),
             Self::Ctl(args) => ctl::run(args),
             Self::Bench(args) => bench::run(args),

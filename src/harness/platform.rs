@@ -18,7 +18,17 @@ use super::{Attach, Boot, Ending, Task, scratch_dir};
 const KVM_TRIAL_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// The bundled guests. They differ only in their kernel.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, serde::Deserialize)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    clap::ValueEnum,
+    serde::Deserialize,
+    serde::Serialize,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum Guest {
     /// Linux 5.10 with lightnvm and pblk

@@ -12,7 +12,17 @@ use super::qemu::Version;
 pub const MAX_SOCKET_PATH_BYTES: usize = 107;
 
 /// How a drive is plugged into the guest.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, serde::Deserialize)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    clap::ValueEnum,
+    serde::Deserialize,
+    serde::Serialize,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum Attach {
     /// An NVMe controller, over vfio-user

@@ -74,6 +74,14 @@ impl Host {
         Ok(host)
     }
 
+    /// The drive, if it is in this process.
+    pub(crate) fn controller(&mut self) -> Option<&mut Controller> {
+        match &mut self.link {
+            Link::InProcess { controller, .. } => Some(controller),
+            Link::Socket(_) => None,
+        }
+    }
+
     /// Resets the controller and sets it up again. Commands in flight never complete, though they
     /// may have taken effect, and features return to their defaults.
     pub fn reset(&mut self) -> Result<(), Error> {

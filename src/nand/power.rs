@@ -20,6 +20,11 @@ impl Nand {
         self.cut_power_during_job(now, cut)
     }
 
+    /// The same drive as it would be opened again: without rules, jobs or a past in time.
+    pub fn reopened(self) -> Self {
+        Self::new(self.image)
+    }
+
     pub fn is_powered(&self) -> bool {
         self.powered
     }

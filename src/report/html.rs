@@ -5,7 +5,7 @@ use std::fmt::Write;
 use html_escape::encode_text;
 use plotters::style::RGBColor;
 
-use super::{COLUMNS, Plot, Report, Section, plain};
+use super::{COLUMNS, Plot, Report, Section, Texts, plain};
 
 /// A plot that has been drawn.
 pub struct Figure {
@@ -45,6 +45,7 @@ fn figure(page: &mut String, plot: &Plot) -> anyhow::Result<()> {
     let (title, Figure { svg, legend }) = match plot {
         Plot::Chart(chart) => (&chart.title, chart.draw()?),
         Plot::Grid(grid) => (&grid.title, grid.draw()?),
+        Plot::Texts(texts) => return Ok(table_of_texts(page, texts)?),
     };
     let title = encode_text(title);
     writeln!(page, "<figure><figcaption>{title}</figcaption>\n{svg}<ul>")?;
@@ -66,4 +67,18 @@ fn table(page: &mut String, section: &Section) -> std::fmt::Result {
         *page += "</tr>\n";
     }
     writeln!(page, "</table>")
+}
+
+fn table_of_texts(page: &mut String, texts: &Texts) -> std::fmt::Result {
+    *page += "<table class=\"texts\">\n<tr>";
+    for column in texts.columns {
+        write!(page, "<th>{}</th>", encode_text(column))?;
+    }
+    for row in &texts.rows {
+        *page += "</tr>\n<tr>";
+        for cell in row {
+            write!(page, "<td>{}</td>", encode_text(cell))?;
+        }
+    }
+    writeln!(page, "</tr>\n</table>")
 }

@@ -38,6 +38,13 @@ pub struct Section {
 pub enum Plot {
     Chart(Chart),
     Grid(Grid),
+    Texts(Texts),
+}
+
+/// A table of words. A cell keeps its line breaks.
+pub struct Texts {
+    pub columns: &'static [&'static str],
+    pub rows: Vec<Vec<String>>,
 }
 
 /// The field names are JSON keys.

@@ -1,0 +1,123 @@
+//! What came of running a case.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+/// The ways to fail, the gravest first.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, clap::ValueEnum,
+)]
+#[serde(rename_all = "kebab-case")]
+pub enum Kind {
+    /// QEMU, a daemon or the host failed, so the case says nothing about its target.
+    Harness,
+    /// A block that was acknowledged, or flushed before a power cut, holds older data or none.
+    LostData,
+    /// A read succeeded, and gave what was never written there.
+    WrongData,
+    Crash,
+    Hang,
+    /// The guest's script failed, or the FTL did not start.
+    Stopped,
+    IoError,
+    Warning,
+    BrokenRule,
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// The field names are JSON keys.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Finding {
+    pub kind: Kind,
+    /// Of the first occurrence, from 1.
+    pub boot: usize,
+    pub message: String,
+    /// How many blocks, requests or operations it happened to.
+    pub count: u64,
+    /// The reason, if the campaign lists it as known.
+    pub expected: Option<String>,
+}
+
+impl fmt::Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} in boot {}: {}", self.kind, self.boot, self.message)?;
+        match self.count {
+            0 | 1 => Ok(()),
+            count => write!(f, " (and {} more)", count - 1),
+        }
+    }
+}
+
+/// What one boot's faults did.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Fired {
+    /// By rule.
+    pub rules: Vec<u64>,
+    /// Whether it came to the power cut that was to end the boot.
+    pub end: bool,
+}
+
+/// One run of a case.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Trial {
+    /// The gravest first.
+    pub findings: Vec<Finding>,
+    /// For each boot that was begun.
+    pub fired: Vec<Fired>,
+    /// Blocks that were read and judged.
+    pub blocks_checked: u64,
+    /// The FTL lost all its spare chunks, and was right to refuse further writes.
+    pub is_worn_out: bool,
+    /// The ends of the guest's logs.
+    pub logs: String,
+}
+
+impl Trial {
+    /// Notes a finding in the current boot. Of each kind the first is described and the others
+    /// are counted, except that every different warning is kept.
+    pub fn find(&mut self, kind: Kind, count: u64, message: impl fmt::Display) {
+        let message = message.to_string();
+        let is_same = |known: &&mut Finding| {
+            known.kind == kind && (kind != Kind::Warning || known.message == message)
+        };
+        if let Some(known) = self.findings.iter_mut().find(is_same) {
+            known.count += count;
+            return;
+        }
+        self.findings.push(Finding {
+            kind,
+            boot: self.fired.len().max(1),
+            message,
+            count,
+            expected: None,
+        });
+        self.findings.sort_by_key(|finding| finding.kind);
+    }
+
+    /// The current boot.
+    pub fn boot(&mut self) -> &mut Fired {
+        self.fired.last_mut().expect("a boot has begun")
+    }
+
+    /// Whether the target is past judging.
+    pub fn is_over(&self) -> bool {
+        let fatal = [Kind::Harness, Kind::Crash, Kind::Hang, Kind::Stopped];
+        fatal.into_iter().any(|kind| self.has(kind))
+    }
+
+    pub fn has(&self, kind: Kind) -> bool {
+        self.findings.iter().any(|finding| finding.kind == kind)
+    }
+
+    /// How many times faults struck.
+    pub fn firings(&self) -> u64 {
+        let of_boot = |boot: &Fired| boot.rules.iter().sum::<u64>() + u64::from(boot.end);
+        self.fired.iter().map(of_boot).sum()
+    }
+}

@@ -1,0 +1,186 @@
+//! Running many seeds, several at a time.
+
+use std::fmt;
+use std::num::NonZeroUsize;
+use std::path::Path;
+use std::str::FromStr;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Mutex, mpsc};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use super::journal::{Heading, Journal, Record, Verdict, evidence_in};
+use super::{Campaign, Rig};
+
+const MAX_SEEDS: u64 = 10_000_000;
+/// Later failures keep only their case, which makes the rest again, so that no disk fills up.
+const MAX_FULL_FOLDERS: usize = 50;
+
+/// Both ends belong to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Seeds {
+    first: u64,
+    last: u64,
+}
+
+impl Seeds {
+    pub fn up_to(last: u64) -> Self {
+        Self { first: 1, last }
+    }
+
+    pub fn first(self) -> u64 {
+        self.first
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = u64> {
+        (self.first..=self.last).take(MAX_SEEDS as usize)
+    }
+
+    pub fn spanning(self, other: Self) -> Self {
+        Self {
+            first: self.first.min(other.first),
+            last: self.last.max(other.last),
+        }
+    }
+}
+
+impl FromStr for Seeds {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (first, last) = text.split_once("..").unwrap_or(("1", text));
+        // TOML's integers are signed.
+        let [first, last] = [first, last].map(|end| u64::try_from(end.parse::<i64>().ok()?).ok());
+        match (first, last) {
+            (Some(first), Some(last)) if first <= last && last - first < MAX_SEEDS => {
+                Ok(Self { first, last })
+            }
+            _ => Err(format!(
+                "write a count such as 500, or a range such as 501..1000, of 1 to {MAX_SEEDS} seeds"
+            )),
+        }
+    }
+}
+
+impl fmt::Display for Seeds {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}..{}", self.first, self.last)
+    }
+}
+
+/// Every `of`-th seed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Shard {
+    number: u64,
+    of: u64,
+}
+
+impl Shard {
+    pub fn holds(self, seed: u64) -> bool {
+        seed % self.of == self.number % self.of
+    }
+}
+
+impl FromStr for Shard {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.split_once('/').map(|(k, n)| (k.parse(), n.parse())) {
+            Some((Ok(number), Ok(of))) if (1..=of).contains(&number) => Ok(Self { number, of }),
+            _ => Err("write K/N with K from 1 to N, as in 1/4"),
+        }
+    }
+}
+
+pub struct Runner<'a> {
+    pub campaign: &'a Campaign,
+    pub rig: &'a Rig,
+    pub jobs: NonZeroUsize,
+    /// No case begins after it.
+    pub budget: Option<Duration>,
+}
+
+impl Campaign {
+    pub fn heading(&self, seeds: Seeds) -> Result<Heading> {
+        Ok(Heading {
+            campaign: self.name.clone(),
+            description: self.ranges.description.clone(),
+            target: self.ranges.target,
+            fingerprint: self.fingerprint()?,
+            seeds,
+        })
+    }
+}
+
+impl Runner<'_> {
+    /// Runs `seeds`, and shows each record to `progress` once it is in the journal.
+    pub fn run(
+        &self,
+        seeds: &[u64],
+        journal: &mut Journal,
+        mut progress: impl FnMut(&Record),
+    ) -> Result<()> {
+        let (start, folder) = (Instant::now(), journal.folder.clone());
+        let waiting = Mutex::new(seeds.iter().copied());
+        let next = || {
+            let has_time = self.budget.is_none_or(|budget| start.elapsed() < budget);
+            waiting.lock().ok()?.next().filter(|_| has_time)
+        };
+        let (folder, full_folders) = (&folder, &AtomicUsize::new(0));
+        std::thread::scope(|scope| {
+            let (sender, receiver) = mpsc::channel();
+            for sender in vec![sender; self.jobs.get().min(seeds.len())] {
+                // A worker ends when nobody listens any more.
+                scope.spawn(move || {
+                    while let Some(seed) = next()
+                        && sender
+                            .send(self.run_seed(seed, folder, full_folders))
+                            .is_ok()
+                    {}
+                });
+            }
+            receiver.into_iter().try_for_each(|record| {
+                let record = record?;
+                journal.add(record.clone())?;
+                progress(&record);
+                Ok(())
+            })
+        })
+    }
+
+    fn run_seed(&self, seed: u64, run: &Path, full_folders: &AtomicUsize) -> Result<Record> {
+        let (start, folder) = (Instant::now(), evidence_in(run, seed));
+        if folder.exists() {
+            // A run was killed in the middle of this seed.
+            std::fs::remove_dir_all(&folder)?;
+        }
+        let case = self.campaign.draw(seed)?;
+        let has_room = full_folders.load(Ordering::Relaxed) < MAX_FULL_FOLDERS;
+        let mut trial = self.rig.run(&case, has_room.then_some(&folder))?;
+        let faults = case.exposure(&trial);
+        for finding in &mut trial.findings {
+            finding.expected = self.campaign.excuse(finding, &case, &faults);
+        }
+        let verdict = match &trial.findings[..] {
+            [] => Verdict::Passed,
+            all if all.iter().all(|it| it.expected.is_some()) => Verdict::Expected,
+            _ => Verdict::Failed,
+        };
+        if verdict != Verdict::Passed {
+            full_folders.fetch_add(1, Ordering::Relaxed);
+            case.save(&folder)?;
+        }
+        Ok(Record {
+            seed,
+            verdict,
+            seconds: (start.elapsed().as_secs_f64() * 1e3).round() / 1e3,
+            blocks_checked: trial.blocks_checked,
+            worn_out: trial.is_worn_out,
+            faults,
+            findings: trial.findings,
+            logs: trial.logs,
+        })
+    }
+}
