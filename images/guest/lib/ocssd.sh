@@ -61,7 +61,7 @@ pblk_sectors() {
     tr ' ' '\n' <"/sys/block/$1/pblk/write_amp_mileage" | sed -n "s/^$2://p"
 }
 
-# pblk_errors NAME KIND: pblk's count of read_failed, high_ecc, write_failed, erase_failed, ...
+# pblk_errors NAME KIND: pblk's count of read_failed, read_high_ecc, write_failed, erase_failed, ...
 pblk_errors() {
     tr -d ' ' <"/sys/block/$1/pblk/errors" | tr , '\n' | sed -n "s/^$2=//p"
 }

@@ -87,11 +87,11 @@ fn version_1_2_has_one_status_for_every_failed_write_and_erase() {
     ] {
         let mut drive = Drive::new(&["spec=1.2"]);
         inject(&mut drive.host, &format!("effect = '{effect}'"));
-        assert_eq!(drive.write(A, 0..8), Status(0x40ff), "{effect}");
+        assert_eq!(drive.write(A, 0..8), Status(0x4280), "{effect}");
     }
     let mut drive = filled(&["spec=1.2"]);
     inject(&mut drive.host, "effect = 'erase-fail'");
-    assert_eq!(drive.reset(B), Status(0x40ff));
+    assert_eq!(drive.reset(B), Status(0x4280));
     assert_eq!(drive.host.bad_chunks().unwrap(), [B]);
 }
 
