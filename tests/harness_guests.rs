@@ -280,3 +280,18 @@ fn a_run_survives_the_loss_of_its_executable_to_a_rebuild() {
     assert!(stdout.ends_with("\n1 passed, 0 failed\n"), "{stdout}");
     assert!(!sandbox.path("ocssd-logs").exists());
 }
+
+#[test]
+#[ignore = "boots a guest"]
+fn a_rule_that_never_fired_is_shown_even_if_its_daemon_is_killed() {
+    let sandbox = Sandbox::new();
+    let script = "ask-host ctl --drive 1 add effect=erase-fail\nask-host kill";
+    sandbox.scenario("[[drive]]\n[[drive]]", script);
+    let output = sandbox.ocssd("test case").output().unwrap();
+    let stdout = String::from_utf8_lossy(&output.stdout);
+    assert!(output.status.success(), "{output:?}");
+    assert!(
+        stdout.contains("run.sh: fault rule 1 never fired"),
+        "{stdout}"
+    );
+}

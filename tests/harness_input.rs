@@ -122,3 +122,18 @@ fn a_socket_path_that_cannot_work_is_refused() {
     Bare::new().refuses(&args, "at most 107 bytes");
     Bare::new().refuses("qemu-args --blk /a*b", "add --quoted");
 }
+
+#[test]
+fn a_scenarios_plans_are_checked_against_its_drives_before_any_set_up() {
+    let bare = Bare::new();
+    let boot = "[[boot]]\nscript = 'run.sh'";
+    let manifest = format!("{boot}\n{boot}\nfaults = 'plan.toml'\n[[drive]]\nset.geometry.pus = 2");
+    bare.write("case/scenario.toml", &manifest)
+        .write("case/run.sh", "true");
+    bare.refuses("test case", "scenario.toml:5: there is no plan `plan.toml`");
+    bare.write("case/plan.toml", "[[rule]]\neffect = 'dead-pu'\npu = 2");
+    bare.refuses(
+        "test case",
+        "plan.toml:3: `pu` 2 is outside the drive: use 0 to 1",
+    );
+}

@@ -70,9 +70,20 @@ impl Words {
 fn parse_rule(words: &[String]) -> Result<Rule> {
     let explain = |error: toml::de::Error| anyhow!(input::explain(error.message()));
     let text = words.join(" ");
-    if text.starts_with('{') {
-        return (text.parse::<Value>().and_then(Value::try_into)).map_err(explain);
+    let table = if text.starts_with('{') {
+        (text.parse::<Value>().and_then(Value::try_into)).map_err(explain)?
+    } else {
+        parse_pairs(words)?
+    };
+    // JSON has no such numbers: the key would arrive as if it had been left out.
+    for (key, value) in &table {
+        let is_finite = value.as_float().is_none_or(f64::is_finite);
+        ensure!(is_finite, "`{key}` is {value}: give a finite number");
     }
+    table.try_into().map_err(explain)
+}
+
+fn parse_pairs(words: &[String]) -> Result<Table> {
     let mut table = Table::new();
     for word in words {
         let (key, text) = word.split_once('=').with_context(|| {
@@ -85,7 +96,7 @@ fn parse_rule(words: &[String]) -> Result<Rule> {
         let is_new = table.insert(key.into(), value).is_none();
         ensure!(is_new, "`{key}` is given twice: list places as {key}=1,4-6");
     }
-    table.try_into().map_err(explain)
+    Ok(table)
 }
 
 /// As in TOML, but text needs no quotes and a list no brackets.
@@ -120,6 +131,7 @@ mod tests {
         for (line, message) in [
             ("plan.toml", "`load` takes a file"),
             ("effect=dead-pu pu=1 pu=2", "`pu` is given twice"),
+            ("effect=dead-pu probability=nan", "give a finite number"),
             ("efect=dead-pu", "did you mean `effect`?"),
             ("effect=dead-pu pu=3-1", "is not a place"),
         ] {
