@@ -19,6 +19,7 @@ mod input;
 mod memory;
 mod nand;
 mod nvme;
+mod playback;
 mod profile;
 mod report;
 mod throttle;

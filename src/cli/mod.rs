@@ -14,6 +14,7 @@ mod qemu_args;
 mod serve;
 mod setup;
 mod test;
+mod trace;
 mod vm;
 
 use std::io::Write;
@@ -47,12 +48,16 @@ enum Command {
     Serve(serve::Args),
     Ctl(ctl::Args),
     Bench(bench::Args),
+    Trace(trace::Args),
 }
 
 impl Command {
     fn run(self) -> anyhow::Result<ExitCode> {
         // These only print, so a reader such as `head` may end them by closing the pipe.
-        if matches!(self, Self::Info(_) | Self::Check(_) | Self::Profiles(_)) {
+        if matches!(
+            self,
+            Self::Info(_) | Self::Check(_) | Self::Profiles(_) | Self::Trace(_)
+        ) {
             sigpipe::reset();
         }
         match self {
@@ -70,6 +75,7 @@ impl Command {
             Self::Serve(args) => serve::run(args),
             Self::Ctl(args) => ctl::run(args),
             Self::Bench(args) => bench::run(args),
+            Self::Trace(args) => trace::run(args),
         }
     }
 }

@@ -1,6 +1,7 @@
 //! A set of numbers as people write it: `3`, `"2-5"`, `"*"`, or a list of those.
 
 use std::ops::RangeInclusive;
+use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use toml::Value;
@@ -36,6 +37,21 @@ impl From<RangeInclusive<u64>> for Numbers {
 impl From<u64> for Numbers {
     fn from(number: u64) -> Self {
         (number..=number).into()
+    }
+}
+
+/// As on a command line: `*`, or numbers and ranges with commas between them.
+impl FromStr for Numbers {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let ranges = match text {
+            "*" => Some(Vec::new()),
+            _ => text.split(',').map(|item| range(&item.into())).collect(),
+        };
+        ranges
+            .map(Self)
+            .ok_or("write a number, a range such as 2-5, or a list such as 0,2-5")
     }
 }
 

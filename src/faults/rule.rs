@@ -32,7 +32,7 @@ pub enum Effect {
 }
 
 /// What a rule can be set on: an operation of the media, or a command of the host.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub enum Op {
     Read,

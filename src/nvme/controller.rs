@@ -212,7 +212,7 @@ impl Controller {
     }
 
     /// Every command starts here.
-    pub(super) fn start(&mut self, now: Time, sq: u16, request: Request<'_>) {
+    pub fn start(&mut self, now: Time, sq: u16, request: Request<'_>) {
         let number = self.trace_start(now, sq, request);
         let fault = self.fault_for(now, sq, request);
         let origin = Origin {

@@ -298,6 +298,14 @@ impl Queues {
         }
     }
 
+    pub fn drop_backlogs(&mut self) {
+        for id in std::mem::take(&mut self.due).iter() {
+            if let Some(cq) = &mut self.cqs[usize::from(id)] {
+                cq.backlog.clear();
+            }
+        }
+    }
+
     /// Posts what there is room for, adds the vectors to raise, and tells how much it posted.
     pub fn post(&mut self, memory: &AddressSpace, vectors: &mut BitSet) -> Result<usize, DmaError> {
         let mut posted = 0;

@@ -11,6 +11,14 @@ use crate::time::{Time, nanos};
 use crate::trace::{Completion, NvmeCommand, Wire};
 
 impl Controller {
+    /// What [`run`](Self::run) does, for a replay: it calls [`start`](Self::start) itself, and
+    /// takes the completions from the recorder.
+    pub fn run_without_queues(&mut self, now: Time) {
+        self.advance(now);
+        self.finish_deletions(now);
+        self.queues.drop_backlogs();
+    }
+
     /// Returns the command's number in the trace, or 0 if there is none.
     pub(super) fn trace_start(&mut self, now: Time, sq: u16, request: Request<'_>) -> u64 {
         if self.nand().recorder(now).is_none() {

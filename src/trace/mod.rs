@@ -2,7 +2,9 @@
 //! and the controllers add their commands to it. docs/traces.md describes the format.
 
 mod format;
+mod reader;
 mod recorder;
 
 pub use self::format::*;
+pub use self::reader::Reader;
 pub use self::recorder::{Recorder, RefusedFile};

@@ -26,6 +26,7 @@ pub enum RefusedFile {
 
 enum Sink {
     File(BufWriter<File>, PathBuf),
+    Completions(Vec<Completion>),
     /// The file took no more.
     Broken,
 }
@@ -51,6 +52,18 @@ impl Recorder {
         Ok(Self::new(Sink::File(out, path.to_owned())))
     }
 
+    /// Keeps nothing but completions, for [`Recorder::take_completions`].
+    pub fn of_completions() -> Self {
+        Self::new(Sink::Completions(Vec::new()))
+    }
+
+    pub fn take_completions(&mut self) -> Vec<Completion> {
+        match &mut self.sink {
+            Sink::Completions(kept) => std::mem::take(kept),
+            _ => Vec::new(),
+        }
+    }
+
     fn new(sink: Sink) -> Self {
         Self {
             sink,
@@ -73,7 +86,10 @@ impl Recorder {
     }
 
     pub fn complete(&mut self, now: Time, completion: Completion) {
-        self.note(now, Event::Complete(completion));
+        match &mut self.sink {
+            Sink::Completions(kept) => kept.push(completion),
+            _ => self.note(now, Event::Complete(completion)),
+        }
     }
 
     /// Records something whose effect depends on how far the drive had got.

@@ -1,0 +1,88 @@
+//! `ocssd trace`
+
+use std::io::{BufWriter, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use crate::playback::{self, Entries, Filter};
+
+/// Print a trace that --trace recorded, draw it, or replay it
+#[derive(clap::Args)]
+#[command(
+    args_conflicts_with_subcommands = true,
+    subcommand_negates_reqs = true,
+    after_help = "A place is printed as GROUP/PU/CHUNK/SECTOR+COUNT.
+
+Examples:
+  ocssd trace run.trace --failed
+  ocssd trace timeline run.trace > timeline.json
+  ocssd trace replay run.trace before.img"
+)]
+pub struct Args {
+    /// The trace to print
+    #[arg(required = true)]
+    trace: Option<PathBuf>,
+    /// Print one JSON array
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    filter: Filter,
+    #[command(subcommand)]
+    action: Option<Action>,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Print what each PU did and when, as JSON for Perfetto
+    Timeline {
+        /// The trace to draw
+        trace: PathBuf,
+        #[command(flatten)]
+        filter: Filter,
+    },
+    /// Run the commands again, and exit with 1 if any has another status
+    Replay {
+        /// The trace to replay
+        trace: PathBuf,
+        /// The drive as it was when the trace began; it is not changed [default: a new drive]
+        image: Option<PathBuf>,
+        /// Print one JSON document
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let mut out = BufWriter::new(std::io::stdout().lock());
+    let mut status = ExitCode::SUCCESS;
+    match args.action {
+        None => {
+            let entries = Entries::open(&args.trace.unwrap_or_default())?;
+            if args.json {
+                playback::write_json(entries, &args.filter, &mut out)?;
+            } else {
+                playback::write_table(entries, &args.filter, &mut out)?;
+            }
+        }
+        Some(Action::Timeline { trace, filter }) => {
+            playback::write_timeline(Entries::open(&trace)?, &filter, &mut out)?;
+        }
+        Some(Action::Replay { trace, image, json }) => {
+            // The drive would warn of every failure that the trace has already.
+            if std::env::var_os("OCSSD_LOG").is_none() {
+                log::set_max_level(log::LevelFilter::Error);
+            }
+            let verdict = playback::replay(&trace, image.as_deref())?;
+            if json {
+                writeln!(out, "{}", serde_json::to_string_pretty(&verdict)?)?;
+            } else {
+                writeln!(out, "{verdict}")?;
+            }
+            if verdict.different > 0 {
+                status = ExitCode::FAILURE;
+            }
+        }
+    }
+    out.flush()?;
+    Ok(status)
+}
