@@ -3,12 +3,12 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use clap::ValueEnum;
 
 use crate::Timing;
-use crate::faults::Plan;
-use crate::image::Access;
+use crate::faults::{Plan, qemu_nvme};
+use crate::image::{Access, Preset};
 use crate::nand::{Nand, View};
 
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -23,6 +23,15 @@ pub struct DriveOptions {
     /// Inject the faults of this plan
     #[arg(long, value_name = "PLAN")]
     pub faults: Option<PathBuf>,
+    /// Set chunk states from a file of qemu-nvme's; they are saved in the image
+    #[arg(long, value_name = "FILE")]
+    pub chunk_state: Option<PathBuf>,
+    /// Fail writes as a file of qemu-nvme's says
+    #[arg(long, value_name = "FILE")]
+    pub write_fail: Option<PathBuf>,
+    /// Fail resets as a file of qemu-nvme's says
+    #[arg(long, value_name = "FILE")]
+    pub reset_fail: Option<PathBuf>,
     /// When the drive loses power, end the daemon with status 3, and a guest of `vm` with it
     #[arg(long)]
     pub exit_on_power_cut: bool,
@@ -50,8 +59,8 @@ impl DriveOptions {
         if let Some(timing) = self.timing {
             args.push(format!("--timing={timing}").into());
         }
-        if let Some(plan) = &self.faults {
-            args.extend(["--faults".into(), plan.into()]);
+        for (option, path) in self.inputs() {
+            args.extend([option.into(), path.into()]);
         }
         if self.exit_on_power_cut {
             args.push("--exit-on-power-cut".into());
@@ -78,14 +87,71 @@ impl DriveOptions {
             nand.check_view(view)
                 .with_context(|| image.display().to_string())?;
         }
-        if let Some(plan) = &self.faults {
-            nand.add_faults(&Plan::load(plan, nand.geometry())?);
+        let (plans, presets) = self.read_inputs(&nand, view)?;
+        for plan in &plans {
+            nand.add_faults(plan);
         }
         nand.set_timing(self.timing.unwrap_or_default());
         nand.set_sync(self.sync);
         if let Some(trace) = &self.trace {
             nand.trace_to(trace, view)?;
         }
+        (presets
+            .into_iter()
+            .try_for_each(|preset| nand.preset(preset)))
+        .with_context(|| format!("cannot store the chunk states in {}", image.display()))?;
         Ok(nand)
+    }
+
+    /// Finds any mistake in the files that the options name, ahead of a daemon that reads them again.
+    pub fn check_inputs(&self, image: &Path, view: View) -> anyhow::Result<()> {
+        for (option, path) in self.inputs() {
+            ensure!(
+                path.is_file() || !path.exists(),
+                "{} cannot be read twice: give {option} a regular file",
+                path.display()
+            );
+        }
+        if self.inputs().next().is_some() {
+            self.read_inputs(&Nand::open(image, Access::Read)?, view)?;
+        }
+        Ok(())
+    }
+
+    fn inputs(&self) -> impl Iterator<Item = (&str, &PathBuf)> {
+        let options = [
+            ("--faults", &self.faults),
+            ("--chunk-state", &self.chunk_state),
+            ("--write-fail", &self.write_fail),
+            ("--reset-fail", &self.reset_fail),
+        ];
+        (options.into_iter()).filter_map(|(option, path)| Some((option, path.as_ref()?)))
+    }
+
+    fn read_inputs(&self, nand: &Nand, view: View) -> anyhow::Result<(Vec<Plan>, Vec<Preset>)> {
+        let (geometry, mut plans, mut presets) = (nand.geometry(), Vec::new(), Vec::new());
+        if let Some(path) = &self.faults {
+            plans.push(Plan::load(path, geometry)?);
+        }
+        if let Some(path) = &self.write_fail {
+            plans.push(qemu_nvme::write_failures(
+                &qemu_nvme::read(path)?,
+                geometry,
+            )?);
+        }
+        if let Some(path) = &self.reset_fail {
+            plans.push(qemu_nvme::reset_failures(
+                &qemu_nvme::read(path)?,
+                geometry,
+            )?);
+        }
+        let rules = plans.iter().map(|plan| plan.rules.len()).sum();
+        (nand.faults().check_room_for(rules))
+            .context("--faults, --write-fail and --reset-fail make too many rules together")?;
+        if let Some(path) = &self.chunk_state {
+            let source = qemu_nvme::read(path)?;
+            presets = qemu_nvme::chunk_states(&source, nand.profile(), nand.chunks(), view)?;
+        }
+        Ok((plans, presets))
     }
 }

@@ -14,6 +14,7 @@ use crate::harness::{
     Attach, Boot, Drive, Ending, Guest, Memory, NewImage, Outcome, Platform, PlatformOptions, Task,
     interrupt, scratch_dir,
 };
+use crate::nand::View;
 
 /// Boot a guest on one or more drives, for a shell or a script
 ///
@@ -80,16 +81,13 @@ pub fn run(args: Args) -> Result<ExitCode> {
         if boot.drives.is_empty() {
             let image = scratch.path().join("drive.img");
             NewImage::default().create(&image)?;
-            boot.drives.push(args.drive(&image));
+            boot.drives.push(args.drive(0, &image));
         }
-        if let Some(plan) = &args.drive.faults {
-            ensure!(
-                plan.is_file() || !plan.exists(),
-                "{} cannot be read twice: save the plan in a file",
-                plan.display()
-            );
-            (boot.drives.iter()).try_for_each(|drive| drive.check_plan(plan))?;
-        }
+        let view = args.drive.view.unwrap_or(match args.attach {
+            Attach::Nvme => View::OpenChannel,
+            Attach::Blk => View::Ftl,
+        });
+        (boot.drives.iter()).try_for_each(|drive| args.drive.check_inputs(&drive.image, view))?;
         let platform = Platform::prepare(&args.platform, args.guest, args.attach)?;
         let logs = args.logs.as_deref().unwrap_or(scratch.path());
         std::fs::create_dir_all(logs)
@@ -113,7 +111,9 @@ impl Args {
             None => Task::Script(Task::read_text(Path::new("/dev/stdin"))?),
         };
         let mut boot = Boot {
-            drives: self.images.iter().map(|image| self.drive(image)).collect(),
+            drives: (self.images.iter().enumerate())
+                .map(|(index, image)| self.drive(index, image))
+                .collect(),
             cpus: self.cpus.get(),
             memory: self.memory,
             append: self.append.clone().unwrap_or_default(),
@@ -128,11 +128,16 @@ impl Args {
         Ok(boot)
     }
 
-    fn drive(&self, image: &Path) -> Drive {
+    /// Of several drives, each has a trace of its own: FILE.0, FILE.1 and so on.
+    fn drive(&self, index: usize, image: &Path) -> Drive {
+        let mut options = self.drive.clone();
+        if let Some(trace) = options.trace.as_mut().filter(|_| self.images.len() > 1) {
+            trace.as_mut_os_string().push(format!(".{index}"));
+        }
         Drive {
             image: image.to_owned(),
             attach: self.attach,
-            serve_args: self.drive.to_args(),
+            serve_args: options.to_args(),
         }
     }
 }

@@ -3,6 +3,7 @@
 
 mod numbers;
 mod plan;
+pub mod qemu_nvme;
 mod rule;
 mod tally;
 

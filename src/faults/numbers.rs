@@ -11,6 +11,20 @@ use toml::Value;
 pub struct Numbers(Vec<RangeInclusive<u64>>);
 
 impl Numbers {
+    /// The set of one or more disjoint ranges, out of the numbers below `count`.
+    pub fn among(mut ranges: Vec<RangeInclusive<u64>>, count: u64) -> Self {
+        ranges.sort_unstable_by_key(|range| *range.start());
+        ranges.dedup_by(|next, kept| {
+            let touches = *next.start() == kept.end() + 1;
+            if touches {
+                *kept = *kept.start()..=*next.end();
+            }
+            touches
+        });
+        ranges.retain(|range| *range != (0..=count - 1));
+        Self(ranges)
+    }
+
     pub fn is_all(&self) -> bool {
         self.0.is_empty()
     }

@@ -58,6 +58,11 @@ pub enum OpenError {
     Unsuitable(#[from] Unsuitable),
     #[error("the built-in FTL cannot recover this drive: {0}")]
     Padding(WriteError),
+    #[error(
+        "the built-in FTL cannot use a drive with short chunks; give them their whole `cnlb` again \
+         with --chunk-state"
+    )]
+    ShortChunks,
     #[error("the power failed while the built-in FTL was starting")]
     PowerCut,
 }
@@ -199,6 +204,9 @@ impl Ftl {
     }
 
     fn recover(&mut self) -> Result<(), OpenError> {
+        if (self.nand.chunks().iter()).any(|chunk| chunk.missing_sectors > 0) {
+            return Err(OpenError::ShortChunks);
+        }
         let sound_chunks = |pu| {
             let chunks = (0..self.shape.geometry.chunks).map(|chunk| self.chunk(pu, chunk));
             chunks.filter(|chunk| !chunk.is_factory_bad()).count() as u64

@@ -69,6 +69,8 @@ pub struct Chunk {
     pub reads: u32,
     /// The drive's age when the chunk was opened.
     pub written_at_hour: u32,
+    /// How much shorter it is than the geometry says.
+    pub missing_sectors: u32,
     /// The chunk's place in the file, from 1; 0 until it is first written.
     pub(super) slot: u32,
 }

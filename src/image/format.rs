@@ -78,7 +78,8 @@ pub struct Record {
     reads: U32,
     written_at_hour: U32,
     marks: [u8; 4],
-    reserved_2: [u8; 32],
+    missing_sectors: U32,
+    reserved_2: [u8; 28],
     checksum: U32,
 }
 
@@ -135,6 +136,7 @@ impl Record {
             reads: chunk.reads.into(),
             written_at_hour: chunk.written_at_hour.into(),
             marks: chunk.marks,
+            missing_sectors: chunk.missing_sectors.into(),
             ..Self::new_zeroed()
         }
         .sealed(index as u32)
@@ -155,11 +157,16 @@ impl Record {
             reads: self.reads.get(),
             written_at_hour: self.written_at_hour.get(),
             marks: self.marks,
+            missing_sectors: self.missing_sectors.get(),
         };
+        let sectors = geometry.sectors.saturating_sub(chunk.missing_sectors);
+        if sectors == 0 {
+            return Err("has no sectors");
+        }
         let last_pointer = match chunk.state {
             ChunkState::Free | ChunkState::Offline => 0,
-            ChunkState::Open => geometry.sectors - 1,
-            ChunkState::Closed => geometry.sectors,
+            ChunkState::Open => sectors - 1,
+            ChunkState::Closed => sectors,
         };
         if chunk.write_pointer > last_pointer {
             return Err("has a write pointer that its state rules out");

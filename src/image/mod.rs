@@ -10,6 +10,7 @@ mod file;
 mod fingerprint;
 mod format;
 mod load;
+mod preset;
 mod state;
 mod storage;
 
@@ -25,6 +26,7 @@ use self::file::Draft;
 pub use self::file::{Access, Existing};
 pub use self::format::VERSION;
 use self::format::{Header, Layout, READABLE, Record, Sealed, StateBlock, UNREADABLE};
+pub use self::preset::Preset;
 pub use self::state::{Counters, DriveState, FtlCounters, View};
 use self::storage::{FileStorage, MemoryStorage, Storage};
 use crate::buffers::Buffers;
@@ -273,6 +275,16 @@ impl Image {
         fill(sectors, UNREADABLE)?;
         chunk.flags |= ChunkFlags::DAMAGED;
         Ok(())
+    }
+
+    /// Takes sectors out of the damage map, if that is in force.
+    pub fn undamage(&mut self, chunk: &Chunk, sectors: Range<u32>) -> io::Result<()> {
+        if !chunk.flags.contains(ChunkFlags::DAMAGED) {
+            return Ok(());
+        }
+        let offset = self.layout.damage(chunk.slot, sectors.start);
+        let mut entries = vec![READABLE; sectors.len()];
+        self.storage.write(offset, &entries.as_mut_slice().into())
     }
 
     pub fn is_damaged(&self, chunk: &Chunk, sector: u32) -> io::Result<bool> {

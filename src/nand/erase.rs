@@ -82,7 +82,7 @@ impl Job<'_> {
     }
 }
 
-fn clear(chunk: &mut Chunk, state: ChunkState) {
+pub(super) fn clear(chunk: &mut Chunk, state: ChunkState) {
     chunk.state = state;
     chunk.flags = ChunkFlags::empty();
     chunk.erased_planes = 0;

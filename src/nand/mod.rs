@@ -9,6 +9,7 @@ mod forecast;
 mod job;
 pub mod pages;
 mod power;
+mod preset;
 mod read;
 mod schedule;
 mod summary;
@@ -147,14 +148,12 @@ impl Nand {
     /// The sectors that the chunk can hold.
     pub fn capacity(&self, chunk: &Chunk) -> u32 {
         let profile = self.profile();
+        let sectors = profile.geometry.sectors - chunk.missing_sectors;
         if chunk.flags.contains(ChunkFlags::SLC) {
             let word_lines = (self.pages.len() as u32).div_ceil(profile.media.cell.bits());
-            profile
-                .geometry
-                .sectors
-                .min(word_lines * profile.rules.ws_opt)
+            sectors.min(word_lines * profile.rules.ws_opt)
         } else {
-            profile.geometry.sectors
+            sectors
         }
     }
 

@@ -146,6 +146,10 @@ impl Controller {
             finished = true;
             if let Some((mut origin, outcome)) = self.in_flight.finish(polled.finished.tag) {
                 origin.waited = polled.finished.waited;
+                if origin.fault.is_some() {
+                    // A delay counts from this poll, which no completion shows.
+                    self.nand().trace(now, Event::Polled);
+                }
                 self.complete(now, origin, polled.failure.map_or(outcome, Err));
             }
         }

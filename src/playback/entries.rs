@@ -101,7 +101,7 @@ impl Entries {
 fn drops_commands(event: &Event) -> bool {
     match event {
         Event::Configure { cc, .. } => cc & CC_ENABLE == 0,
-        Event::Reset | Event::Fatal { .. } | Event::Stop => true,
+        Event::Reset | Event::Activate | Event::Fatal { .. } | Event::Stop => true,
         _ => false,
     }
 }

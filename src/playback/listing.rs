@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 
 use serde::Serialize;
+use virtio_bindings::virtio_blk::VIRTIO_BLK_S_UNSUPP;
 
 use super::entries::{Command, Entry};
 use super::{Entries, Filter};
@@ -128,11 +129,20 @@ pub fn describe_status(submission: &Submission, status: Option<u16>) -> String {
         (None, _) => "never completed".into(),
         (Some(0), _) => "ok".into(),
         (Some(status), Wire::Nvme(_)) => Status(status).to_string(),
+        (Some(status), Wire::Blk(_)) => match status.into() {
+            VIRTIO_BLK_S_UNSUPP => format!("unsupported ({status})"),
+            _ => format!("I/O error ({status})"),
+        },
     }
 }
 
 pub fn name(submission: &Submission) -> String {
-    let Wire::Nvme(command) = &submission.wire;
+    let command = match &submission.wire {
+        Wire::Nvme(command) => command,
+        Wire::Blk(request) if request.refused.is_some() => return "refused request".into(),
+        Wire::Blk(_) if submission.op == Op::Admin => return "get-id".into(),
+        Wire::Blk(_) => return submission.op.to_string(),
+    };
     let name = match (submission.queue, command.opcode) {
         (0, admin::DELETE_SQ) => "delete-sq",
         (0, admin::CREATE_SQ) => "create-sq",
@@ -196,6 +206,11 @@ pub fn describe_event(event: &Event) -> String {
         Event::Configure { cc, .. } if cc & CC_ENABLE == 0 => "controller disabled".into(),
         Event::Configure { cc, .. } if cc & CC_SHUTDOWN != 0 => "controller shut down".into(),
         Event::Configure { .. } => "controller enabled".into(),
+        Event::Activate => "driver started".into(),
+        Event::Preset(preset) => format!(
+            "chunk {} of the chunk log set {}, with write pointer {} of {} and {} erases",
+            preset.index, preset.state, preset.write_pointer, preset.sectors, preset.erase_count
+        ),
         Event::Reset => "device reset".into(),
         Event::Fatal { cause } => format!("controller stopped: {cause}"),
         Event::Stop => "clean stop".into(),

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::faults::{Command, Effect, Op};
-use crate::image::View;
+use crate::image::{Preset, View};
 use crate::profile::{ChunkAddr, SectorAddr};
 
 pub const VERSION: u32 = 1;
@@ -37,6 +37,8 @@ pub enum Event {
     Attach {
         socket: Socket,
     },
+    /// A chunk-state file changed a chunk.
+    Preset(Preset),
     Submit(Submission),
     Complete(Completion),
     Fault(Fault),
@@ -57,6 +59,8 @@ pub enum Event {
     PowerCut {
         paired_page: bool,
     },
+    /// A driver started the virtio disk.
+    Activate,
     /// The host wrote NVMe's controller configuration.
     Configure {
         cc: u32,
@@ -147,6 +151,17 @@ impl Run {
 #[serde(rename_all = "kebab-case")]
 pub enum Wire {
     Nvme(NvmeCommand),
+    Blk(BlkRequest),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct BlkRequest {
+    /// It completes only once it would survive a power cut.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub durable: bool,
+    /// The status of one that was malformed or not allowed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub refused: Option<u32>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -4,6 +4,8 @@ mod blk;
 mod control;
 mod lifecycle;
 mod protocol;
+mod qemu_nvme;
+mod traces;
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};

@@ -41,6 +41,9 @@ pub fn chunk(nand: &Nand, format: AddressFormat, at: ChunkAddr) -> ChunkDescript
     if let Some(chunk) = nand.chunk(at) {
         descriptor.state = chunk.state as u8;
         descriptor.kind = ChunkDescriptor::SEQUENTIAL;
+        if chunk.missing_sectors > 0 {
+            descriptor.kind |= ChunkDescriptor::SHORT;
+        }
         descriptor.wear_index = nand.wear_index(chunk);
         descriptor.start = format.pack(at.sector(0)).into();
         descriptor.sectors = u64::from(nand.capacity(chunk)).into();

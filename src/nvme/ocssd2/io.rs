@@ -92,10 +92,12 @@ fn write(media: &mut Media<'_>, request: Request<'_>) -> Result<Failures, Failur
 
 fn deallocate(media: &mut Media<'_>, request: Request<'_>) -> Result<Failures, Failure> {
     let ranges = request.ranges_to_deallocate()?;
-    let chunk_sectors = media.job.nand().geometry().sectors;
+    let nand = media.job.nand();
     for range in &ranges {
         let (lba, count) = (range.start.get(), range.blocks.get());
         let at = media.format.unpack(lba);
+        let chunk_sectors =
+            (nand.chunk(at.chunk)).map_or(nand.geometry().sectors, |chunk| nand.capacity(chunk));
         let status = match at.sector {
             0 if count == chunk_sectors => continue,
             0 => Status::LBA_OUT_OF_RANGE,

@@ -121,6 +121,7 @@ pub struct ChunkDescriptor {
 
 impl ChunkDescriptor {
     pub const SEQUENTIAL: u8 = 1;
+    pub const SHORT: u8 = 1 << 4;
 }
 
 /// An entry of [`NOTIFICATION_LOG`].

@@ -1,6 +1,7 @@
 //! Running a trace again, in virtual time, through the controller that recorded it. The drive is
 //! polled exactly where the trace shows that it was, so the same commands meet the same faults.
 
+mod blk;
 mod nvme;
 mod tally;
 
@@ -62,7 +63,7 @@ pub fn replay(trace: &Path, image: Option<&Path>) -> Result<Verdict> {
     let mut run = Run {
         target: match socket {
             Socket::Nvme => Box::new(nvme::Nvme::new(nand, header.view)?),
-            Socket::Blk => bail!("blk"),
+            Socket::Blk => Box::new(blk::Blk::new(nand, header.view)?),
         },
         tally: Tally::default(),
         changes,
@@ -99,6 +100,7 @@ impl Run {
                 self.tally.recorded(completion);
             }
             Event::Polled => self.target.poll(now),
+            Event::Preset(_) => bail!("chunk states are set only before the drive starts"),
             event => {
                 self.changes.apply(self.target.nand(), now, &event)?;
                 self.target.apply(now, &event);
@@ -137,6 +139,10 @@ struct Changes {
 impl Changes {
     fn apply(&mut self, nand: &mut Nand, now: Time, event: &Event) -> Result<()> {
         match event {
+            Event::Preset(preset) => {
+                preset.check(nand.profile()).map_err(anyhow::Error::msg)?;
+                nand.preset(*preset)?;
+            }
             Event::AddRule { id, seed, rule } => {
                 let rule: Rule = rule.parse::<toml::Value>()?.try_into()?;
                 rule.check(nand.geometry())?;

@@ -1,6 +1,6 @@
 //! Replaying on the NVMe controller. Commands go in without queues, and point into scratch memory.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use rustix::fs::{MemfdFlags, memfd_create};
 use zerocopy::IntoBytes;
 use zerocopy::little_endian::{U32, U64};
@@ -94,7 +94,9 @@ impl Target for Nvme {
     }
 
     fn submit(&mut self, now: Time, submission: &Submission, failure: Option<u16>) -> Result<()> {
-        let (queue, Wire::Nvme(command)) = (submission.queue, &submission.wire);
+        let (queue, Wire::Nvme(command)) = (submission.queue, &submission.wire) else {
+            bail!("an NVMe controller takes no virtio requests");
+        };
         ensure!(queue <= IO_QUEUES, "there is no queue {queue}");
         let mut entry = self.lay_out(command)?;
         let sets_doorbells = (queue, command.opcode) == (0, DOORBELL_BUFFER_CONFIG);

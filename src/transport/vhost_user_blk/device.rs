@@ -12,10 +12,11 @@ use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
 use super::offer::Offer;
 use super::request::{Chain, Command};
 use crate::Time;
-use crate::disk::{Disk, DiskError, Linear, Request};
-use crate::faults::CommandFault;
+use crate::disk::{Completion, Disk, DiskError, Linear, Request};
+use crate::faults::{self, CommandFault};
 use crate::nand::View;
 use crate::throttle::warn_throttled;
+use crate::trace::{Event, Socket};
 
 /// Further requests wait in their queues.
 pub const MAX_IN_FLIGHT: usize = 1024;
@@ -37,6 +38,9 @@ struct InFlight {
     status_at: Option<GuestAddress>,
     /// By how much a fault rule holds its completion back.
     delay: Option<Duration>,
+    /// For the trace.
+    number: u64,
+    from_disk: Option<Completion>,
 }
 
 pub struct Device {
@@ -57,7 +61,9 @@ pub struct Device {
 }
 
 impl Device {
-    pub fn new(disk: Box<dyn Disk>, serial: u32, read_only: bool) -> Self {
+    pub fn new(mut disk: Box<dyn Disk>, serial: u32, read_only: bool) -> Self {
+        let socket = Socket::Blk;
+        disk.nand_mut().trace(Time::ZERO, Event::Attach { socket });
         Self {
             offer: Offer::new(disk.topology(), serial, read_only || disk.is_read_only()),
             disk,
@@ -72,6 +78,8 @@ impl Device {
 
     /// Forgets the driver. The disk finishes its requests, but nobody is told.
     pub fn reset(&mut self) {
+        let nand = self.disk.nand_mut();
+        nand.trace(nand.trace_time(), Event::Reset);
         for (_, request) in &mut self.in_flight {
             request.used = None;
         }
@@ -86,6 +94,7 @@ impl Device {
     /// A driver starts the device with these features. As over NVMe, that ends a power cut and a
     /// fatal status.
     pub fn activate(&mut self, now: Time, accepted: u64) {
+        self.disk.nand_mut().trace(now, Event::Activate);
         (self.accepted, self.has_failed) = (accepted, false);
         if !self.disk.nand().is_powered() {
             self.in_flight.clear();
@@ -93,6 +102,12 @@ impl Device {
             self.delayed.clear();
             self.disk.restore_power(now);
         }
+    }
+
+    /// Stores what is buffered and syncs the image, for a process that is ending.
+    pub fn stop(&mut self, now: Time) -> std::io::Result<()> {
+        self.disk.nand_mut().trace(now, Event::Stop);
+        self.disk.stop(now)
     }
 
     pub fn has_room(&self) -> bool {
@@ -150,14 +165,38 @@ impl Device {
 
     fn start(&mut self, now: Time, queue: u16, head: u16, chain: &Chain) {
         let len = u32::try_from(chain.writable_bytes()).unwrap_or(0);
-        let key = self.in_flight.insert(InFlight {
-            used: Some(Used { queue, head, len }),
-            status_at: chain.status_at,
-            delay: None,
-        });
         // A driver that cannot flush relies on each write being stable (section 5.2.6.2).
         let durable = !self.writeback || self.accepted & 1 << VIRTIO_BLK_F_FLUSH == 0;
-        let command = chain.command(&self.offer);
+        let command = chain.command(&self.offer).map_err(|refusal| {
+            warn_throttled!(now, "refused a request in queue {queue}: {refusal}");
+            refusal.status()
+        });
+        self.start_parsed(
+            now,
+            Used { queue, head, len },
+            chain.status_at,
+            command,
+            durable,
+        );
+    }
+
+    /// Starts a command, or refuses it with a status. A replay, which has no queues, comes in here.
+    pub fn start_parsed(
+        &mut self,
+        now: Time,
+        used: Used,
+        status_at: Option<GuestAddress>,
+        command: Result<Command, u32>,
+        durable: bool,
+    ) {
+        let number = self.trace_start(now, used.queue, &command, durable);
+        let key = self.in_flight.insert(InFlight {
+            used: Some(used),
+            status_at,
+            delay: None,
+            number,
+            from_disk: None,
+        });
         if command
             .as_ref()
             .is_ok_and(|command| self.inject(now, key, command))
@@ -182,26 +221,27 @@ impl Device {
                 into.write(0, &self.offer.serial);
                 return self.answered.push_back((key, VIRTIO_BLK_S_OK));
             }
-            Err(refusal) => {
-                warn_throttled!(now, "refused a request in queue {queue}: {refusal}");
-                return self.answered.push_back((key, refusal.status()));
-            }
+            Err(status) => return self.answered.push_back((key, status)),
         };
         self.disk.submit(now, key as u64, request);
     }
 
-    /// Asks the fault rules about a request, and tells whether it fails without being carried out.
-    fn inject(&mut self, now: Time, key: usize, command: &Command) -> bool {
-        let nand = self.disk.nand_mut();
-        if self.has_failed || !nand.faults().watches_commands() {
-            return self.has_failed;
-        }
-        let mut command = command.describe();
+    pub(super) fn describe(&self, command: &Command) -> faults::Command {
+        let (nand, mut command) = (self.disk.nand(), command.describe());
         if nand.view() == View::OpenChannel {
             let runs = |blocks| Linear::runs(nand.geometry(), blocks);
             command.sectors = command.blocks.iter().flat_map(runs).collect();
         }
-        match nand.faults_mut().on_command(now, &command) {
+        command
+    }
+
+    /// Asks the fault rules about a request, and tells whether it fails without being carried out.
+    fn inject(&mut self, now: Time, key: usize, command: &Command) -> bool {
+        if self.has_failed || !self.disk.nand().faults().watches_commands() {
+            return self.has_failed;
+        }
+        let command = self.describe(command);
+        match self.disk.nand_mut().faults_mut().on_command(now, &command) {
             None => {}
             Some(CommandFault::Status(_)) => return true,
             Some(CommandFault::Delay(delay)) => self.in_flight[key].delay = Some(delay),
@@ -231,24 +271,37 @@ impl Device {
         }
         self.answered.pop_front().or_else(|| {
             let done = self.disk.poll(now)?;
-            Some((done.finished.tag as usize, status_of(done.result)))
+            let key = done.finished.tag as usize;
+            self.in_flight[key].from_disk = Some(done);
+            Some((key, status_of(done.result)))
         })
     }
 
     /// Writes the status of the next request that was done by `now`. This also lets the disk do
     /// its own work.
     pub fn complete(&mut self, now: Time, memory: &GuestMemoryMmap) -> Option<Used> {
+        // Live changes go into the trace ahead of their effects.
+        self.disk.nand_mut().recorder(now);
         loop {
-            let (key, status) = self.next_done(now)?;
+            let Some((key, status)) = self.next_done(now) else {
+                self.disk.nand_mut().recorder(now)?.polled(now);
+                return None;
+            };
             let request = &mut self.in_flight[key];
             if let Some(delay) = request.used.and(request.delay.take()) {
+                self.disk.nand_mut().trace(now, Event::Polled);
                 self.delayed.insert((now + delay, key), status);
                 continue;
             }
             let InFlight {
-                used, status_at, ..
+                used,
+                status_at,
+                number,
+                from_disk,
+                ..
             } = self.in_flight.remove(key);
             let Some(mut used) = used else { continue };
+            self.trace_completion(now, number, status, from_disk);
             let has_status = status_at.is_some_and(|at| memory.write_obj(status as u8, at).is_ok());
             // After a failure the data in front of the status is not to be relied on.
             if !has_status || (status != VIRTIO_BLK_S_OK && used.len > 1) {

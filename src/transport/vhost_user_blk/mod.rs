@@ -13,6 +13,7 @@ mod rings;
 pub mod spec;
 #[cfg(test)]
 mod tests;
+mod trace;
 mod vring;
 
 use std::io;
@@ -27,7 +28,9 @@ use vhost::vhost_user::Listener;
 
 use self::backend::Shared;
 use self::client::Client;
-pub use self::device::Device;
+pub use self::device::{Device, Used};
+pub use self::offer::MAX_TRANSFER_BYTES;
+pub use self::request::Command;
 use super::{Clock, Service};
 use crate::Time;
 use crate::nand::Nand;
@@ -128,6 +131,6 @@ impl Service for Server {
 
     fn stop(&mut self) -> io::Result<()> {
         self.client = None;
-        self.shared.lock().device.disk.stop(self.shared.clock.now())
+        self.shared.lock().device.stop(self.shared.clock.now())
     }
 }
