@@ -295,3 +295,26 @@ fn a_rule_that_never_fired_is_shown_even_if_its_daemon_is_killed() {
         "{stdout}"
     );
 }
+
+#[test]
+#[ignore = "boots a guest"]
+fn a_trace_of_pblk_under_faults_replays_with_the_same_statuses() {
+    let sandbox = Sandbox::new();
+    let plan = "rule = [
+        { effect = 'write-early-close', nth = 100 },
+        { effect = 'uncorrectable-read', probability = 0.01 },
+        { effect = 'delay-completion', delay = '2ms', probability = 0.02 },
+    ]";
+    let script = ". /lib/ocssd.sh
+        pblk_create $DRIVE disk
+        dd if=/dev/zero of=/dev/disk bs=1M count=16 conv=fsync
+        echo 1 >/sys/class/nvme/nvme0/reset_controller
+        dd if=/dev/disk of=/dev/null bs=64k count=200 iflag=direct conv=noerror || :";
+    sandbox.write("plan.toml", plan);
+    sandbox.write("run.sh", script);
+    let run = |args| expect_status(&sandbox.ocssd(args).output().unwrap(), 0);
+    run("vm --script run.sh --faults plan.toml --trace trace --timeout 600");
+    let failed = run("trace trace --failed");
+    assert!(failed.contains("Chunk Early Close") && failed.contains("Unrecovered Read Error"));
+    assert!(run("trace replay trace").ends_with("all have the same status\n"));
+}

@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::path::Path;
 
 use crate::input::InputError;
+use crate::nvme::spec::admin::ASYNC_EVENT_REQUEST;
 use crate::nvme::spec::register::CC_ENABLE;
-use crate::trace::{Completion, Event, Fault, Reader, Record, Submission};
+use crate::trace::{Completion, Event, Fault, Reader, Record, Submission, Wire};
 
 pub enum Entry {
     Command(Command),
@@ -24,6 +25,14 @@ pub struct Command {
 impl Command {
     pub fn status(&self) -> Option<u16> {
         self.completion.as_ref().map(|(_, done)| done.status)
+    }
+
+    /// A request for an asynchronous event is meant to stay outstanding.
+    pub fn has_failed(&self) -> bool {
+        let Submission { queue, wire, .. } = &self.submission;
+        let awaits_event =
+            matches!(wire, Wire::Nvme(it) if (*queue, it.opcode) == (0, ASYNC_EVENT_REQUEST));
+        self.status().map_or(!awaits_event, |status| status != 0)
     }
 
     pub fn latency(&self) -> Option<u64> {

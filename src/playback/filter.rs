@@ -71,7 +71,7 @@ impl Filter {
             && (self.block.is_all() || submission.blocks.iter().any(on_disk))
             && (self.kind.is_empty() || self.kind.contains(&submission.op))
             && (self.status.is_empty() || status.is_some_and(|got| self.status.contains(&got)))
-            && (!self.failed || status != Some(0))
+            && (!self.failed || command.has_failed())
             && (!self.faults || !command.faults.is_empty())
     }
 

@@ -137,11 +137,17 @@ fn a_run_full_of_faults_replays_exactly_in_every_view() {
 
 #[test]
 fn a_replay_notices_other_luck() {
-    let traced = Traced::jumble("2.0", View::OpenChannel);
-    traced.edit(|text| text.replace(r#""id":1,"seed":5"#, r#""id":1,"seed":6"#));
-    let verdict = replay(&traced.path, None).unwrap();
-    assert!(verdict.different > 0, "{verdict}");
-    assert!(verdict.to_string().contains("Unrecovered Read Error"));
+    for (view, rule) in [
+        (View::OpenChannel, 1),
+        (View::OpenChannel, 8),
+        (View::Ftl, 8),
+    ] {
+        let traced = Traced::jumble("2.0", view);
+        let [seed, other] = [5, 6].map(|seed| format!(r#""id":{rule},"seed":{seed}"#));
+        traced.edit(|text| text.replace(&seed, &other));
+        let verdict = replay(&traced.path, None).unwrap();
+        assert!(verdict.different > 0, "{view:?}, rule {rule}: {verdict}");
+    }
 }
 
 #[test]

@@ -18,5 +18,10 @@ const MAX_FILE_BYTES: u64 = 16 << 20;
 const MAX_STEPS: usize = 1 << 24;
 
 pub fn read(path: &Path) -> Result<Source, InputError> {
-    Source::read(path, MAX_FILE_BYTES)
+    let source = Source::read(path, MAX_FILE_BYTES)?;
+    if source.text().trim().is_empty() {
+        let advice = "the file is empty; add a line, or a `#` comment to say that none is meant";
+        return Err(source.error_at(None, advice));
+    }
+    Ok(source)
 }

@@ -175,6 +175,17 @@ fn a_mistake_names_the_line_and_the_fix() {
 }
 
 #[test]
+fn an_empty_or_endless_file_is_refused() {
+    for (path, message) in [
+        ("/dev/null", "is empty"),
+        ("/dev/zero", "limit of 16384 KiB"),
+    ] {
+        let error = super::read(Path::new(path)).unwrap_err().to_string();
+        assert!(error.contains(message), "{error}");
+    }
+}
+
+#[test]
 fn too_many_places_are_refused() {
     let profile = Profile::load("small", &[""; 0]).unwrap();
     let line = |n| {
