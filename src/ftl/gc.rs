@@ -116,6 +116,8 @@ impl Ftl {
         let needs_space = free + self.gc.draining_sectors < high;
         let cost = self.shape.collection_cost();
         let candidates = self.lines.all.iter().filter(|(_, line)| {
+            // A line of few chunks is held to its share, or it could never be worth collecting.
+            let cost = cost * line.payload / self.shape.line_sectors;
             let frees_space =
                 line.valid == 0 || (line.valid + cost < line.payload && line.valid <= free);
             let can_be_evacuated = line.evacuate && free > low + line.valid / 2;
