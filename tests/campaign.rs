@@ -76,6 +76,18 @@ fn every_policy_survives_the_bundled_campaign() {
 }
 
 #[test]
+fn rail_hc_collects_lines_that_have_a_single_data_chunk() {
+    let folder = Folder::with_campaign(
+        "target = 'ftl'\nseeds = 3\nfill = 1.0\nfault = []\n\
+         set.geometry = { groups = 2, pus = 2, chunks = 18, sectors = 32 }\n\
+         set.ftl = { policy = 'rail-hc', stride = 2, buffer_pages = 1 }\n\
+         workload = { requests = 1500, blocks = 4, flushes = 0.1 }",
+    );
+    let report = folder.report("run c.toml", 0);
+    assert_eq!([&report["passed"], &report["worn_out"]], [3, 0]);
+}
+
+#[test]
 fn each_way_to_fail_is_told_from_the_others() {
     for (fault, kind) in [
         ("effect = 'bit-flips', probability = 0.1", "wrong-data"),
@@ -85,7 +97,7 @@ fn each_way_to_fail_is_told_from_the_others() {
         ("effect = 'dead-pu', pu = 'any', nth = 12", "lost-data"),
     ] {
         // Each block is written about once, so that no damage is overwritten before it is read.
-        let campaign = TINY.replace("fill = 0.1", "fill = 1.0");
+        let campaign = TINY.replace("fill = 0.1", "fill = 1.0\nboots = 2");
         let folder = Folder::with_campaign(&format!("{campaign}fault = [{{ {fault} }}]"));
         let report = folder.report("run c.toml", 1);
         let kinds = kinds(&report);
@@ -242,4 +254,22 @@ fn a_campaign_saved_by_any_editor_is_the_same_campaign() {
     let [plain, wide] = ["run c.toml", "run wide.toml"].map(|args| folder.report(args, 0));
     assert_eq!(plain["fingerprint"], wide["fingerprint"]);
     assert_eq!(plain["coverage"], wide["coverage"]);
+}
+
+#[test]
+fn whatever_is_bundled_is_listed_and_has_no_mistake() {
+    let folder = Folder::with_campaign("");
+    let listing = folder.campaign("list", 0);
+    let (campaigns, cases) = listing.split_once("\n\n").unwrap();
+    for (shelf, command) in [(campaigns, "run"), (cases, "rerun")] {
+        let names = shelf.lines().skip(1);
+        let names = Vec::from_iter(names.flat_map(|line| line.split_whitespace().next()));
+        assert!(names.len() >= 2, "{listing}");
+        for name in names {
+            folder.write("c.toml", folder.campaign(&format!("list {name}"), 0));
+            // The options are looked at only once the file has been found to be right.
+            let error = folder.campaign(&format!("{command} c.toml --kernel none --out ."), 2);
+            assert!(!error.contains("c.toml"), "{error}");
+        }
+    }
 }

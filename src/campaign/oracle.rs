@@ -64,7 +64,7 @@ impl Block {
             _ => Kind::WrongData,
         };
         let promise = match (due, self.flushed >= due) {
-            (0, _) => "as it was never written",
+            (0, _) => "which it began with",
             (_, true) => "which was flushed",
             (_, false) => "which was acknowledged",
         };

@@ -1,6 +1,6 @@
 //! Cutting a failing case down, for as long as it fails in the same way.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use super::finding::{Kind, Trial};
 use super::workload::End;
@@ -29,6 +29,7 @@ pub fn shrink(
     let tries = if rig.is_exact() { 1 } else { tries };
     for _ in 0..tries {
         let trial = rig.run(case, None)?;
+        ensure!(!trial.has(Kind::Harness), "{}", trial.findings[0]);
         let mut kinds = trial.findings.iter().map(|finding| finding.kind);
         if let Some(kind) = kinds.find(|&found| kind.is_none_or(|kind| kind == found)) {
             let mut shrinker = Shrinker {

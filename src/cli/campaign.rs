@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::campaign::{
@@ -78,24 +78,43 @@ struct RunArgs {
     platform: PlatformOptions,
 }
 
+/// One case, and where it runs.
 #[derive(clap::Args)]
-struct RerunArgs {
+struct Subject {
     /// A failure's folder, a case.toml, or a bundled case
     case: PathBuf,
-    /// How many times to run it
-    #[arg(long, value_name = "N", default_value = "1")]
-    repeat: NonZeroU32,
-    /// Keep the first failure's image, traces and logs in this new folder
+    /// A new folder for a failure's case, image, traces and logs [default: none, or for shrink
+    /// ocssd-logs/shrunk.N]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
     #[command(flatten)]
     platform: PlatformOptions,
 }
 
+impl Subject {
+    fn prepare(&self) -> Result<(Case, Rig)> {
+        let case = Case::load(&self.case)?;
+        if let Some(folder) = self.out.as_ref().filter(|folder| folder.exists()) {
+            bail!("{} exists: choose another --out", folder.display());
+        }
+        let rig = Rig::prepare(&case, &self.platform)?;
+        Ok((case, rig))
+    }
+}
+
+#[derive(clap::Args)]
+struct RerunArgs {
+    #[command(flatten)]
+    subject: Subject,
+    /// How many times to run it
+    #[arg(long, value_name = "N", default_value = "1")]
+    repeat: NonZeroU32,
+}
+
 #[derive(clap::Args)]
 struct ShrinkArgs {
-    /// A failure's folder, a case.toml, or a bundled case
-    case: PathBuf,
+    #[command(flatten)]
+    subject: Subject,
     /// The finding to keep [default: the gravest]
     #[arg(long)]
     kind: Option<Kind>,
@@ -105,11 +124,6 @@ struct ShrinkArgs {
     /// How often a guest runs the result, to say how reliably it fails
     #[arg(long, value_name = "N", default_value = "5")]
     repeat: NonZeroU32,
-    /// A new folder for the result [default: ocssd-logs/shrunk.N]
-    #[arg(long, value_name = "DIR")]
-    out: Option<PathBuf>,
-    #[command(flatten)]
-    platform: PlatformOptions,
 }
 
 #[derive(clap::Args)]
@@ -185,13 +199,6 @@ fn out_folder(chosen: Option<PathBuf>, name: &str) -> Result<PathBuf> {
     }
 }
 
-fn check_unused(out: Option<&Path>) -> Result<()> {
-    let taken = out.filter(|folder| folder.exists());
-    taken.map_or(Ok(()), |folder| {
-        anyhow::bail!("{} exists: choose another --out", folder.display())
-    })
-}
-
 fn run_seeds(args: RunArgs) -> Result<bool> {
     let campaign = Campaign::load(&args.campaign, &args.set)?;
     let seeds = args.seeds.unwrap_or(Seeds::up_to(campaign.seeds()));
@@ -257,10 +264,8 @@ fn merge(args: MergeArgs) -> Result<bool> {
 }
 
 fn rerun(args: RerunArgs) -> Result<bool> {
-    let case = Case::load(&args.case)?;
-    check_unused(args.out.as_deref())?;
-    let rig = Rig::prepare(&case, &args.platform)?;
-    let trials = repeat(&rig, &case, args.repeat.get(), args.out.as_deref())?;
+    let (case, rig) = args.subject.prepare()?;
+    let trials = repeat(&rig, &case, args.repeat.get(), args.subject.out.as_deref())?;
     let failures = trials.iter().filter(|it| !it.findings.is_empty()).count();
     println!("failed in {failures} of {} runs", trials.len());
     Ok(failures > 0)
@@ -281,9 +286,7 @@ fn repeat(rig: &Rig, case: &Case, runs: u32, mut keep: Option<&Path>) -> Result<
 }
 
 fn shrink_case(args: ShrinkArgs) -> Result<bool> {
-    let case = Case::load(&args.case)?;
-    check_unused(args.out.as_deref())?;
-    let rig = Rig::prepare(&case, &args.platform)?;
+    let (case, rig) = args.subject.prepare()?;
     let spinner = ProgressBar::new_spinner().with_message("running the case");
     spinner.enable_steady_tick(Duration::from_millis(200));
     let mut progress =
@@ -294,9 +297,8 @@ fn shrink_case(args: ShrinkArgs) -> Result<bool> {
         println!("the case did not fail so; in a guest, more --tries may help");
         return Ok(true);
     };
-    ensure!(kind != Kind::Harness, "{}", trial.findings[0]);
 
-    let folder = out_folder(args.out, "shrunk")?;
+    let folder = out_folder(args.subject.out, "shrunk")?;
     let runs = if rig.is_exact() { 1 } else { args.repeat.get() };
     let trials = repeat(&rig, &small, runs, Some(&folder))?;
     small.save(&folder)?;

@@ -1,0 +1,69 @@
+//! Campaigns in real guests. `make test` runs these.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use serde_json::Value;
+
+#[track_caller]
+fn campaign(folder: &Path, args: &str, status: i32) -> String {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_ocssd"));
+    let command = command.arg("campaign").args(args.split(' '));
+    let output = command.current_dir(folder).output().unwrap();
+    let stdout = String::from_utf8_lossy(&output.stdout).into_owned();
+    assert_eq!(output.status.code(), Some(status), "{stdout}{output:?}");
+    stdout
+}
+
+#[test]
+#[ignore = "boots guests"]
+fn the_pblk_campaign_finds_the_loss_of_flushed_data_and_shrinks_it_to_a_power_cut() {
+    let folder = tempfile::tempdir().unwrap();
+    let folder = folder.path();
+    let report = campaign(folder, "run pblk --seeds 1 --out run --json", 0);
+    let report: Value = serde_json::from_str(&report).unwrap();
+    let finding = &report["cases"][0]["findings"][0];
+    assert_eq!(finding["kind"], "lost-data", "{report}");
+    assert!(finding["expected"].as_str().unwrap().contains("window"));
+    for file in ["plan.toml", "trace.jsonl", "console.log"] {
+        assert!(folder.join("run/seed-1/boot-1").join(file).exists());
+    }
+
+    let shrunk = campaign(folder, "shrink run/seed-1 --tries 1 --repeat 1", 0);
+    assert!(shrunk.contains("faults: 1, down from "), "{shrunk}");
+    assert!(shrunk.contains("power-cut"), "{shrunk}");
+
+    let closed = "run pblk --seeds 1 --set rules.window=data";
+    assert_eq!(
+        campaign(folder, closed, 0),
+        "1 passed, 0 expected, 0 failed\n"
+    );
+}
+
+#[test]
+#[ignore = "boots guests"]
+fn a_script_of_the_users_own_is_judged_by_the_oracle_and_its_output_stays_text() {
+    let folder = tempfile::tempdir().unwrap();
+    let folder = folder.path();
+    let file = "target = 'script'\nseeds = 1\nfault = []\nfill = 1.0\n\
+        set.geometry = { groups = 1, pus = 2, chunks = 16, sectors = 64 }\n\
+        vm = { script = 'mine.sh', view = 'ftl' }";
+    let script = "[ $BOOT = 1 ] || yes | dd of=$DRIVE bs=4k seek=5 count=1 conv=fsync\n\
+        workload $DRIVE\n[ $BOOT = 1 ] || { echo '<script>boo'; exit 7; }";
+    fs::write(folder.join("mine.toml"), file).unwrap();
+    fs::write(folder.join("mine.sh"), script).unwrap();
+
+    let report = campaign(folder, "run mine.toml --out run --json", 1);
+    let report: Value = serde_json::from_str(&report).unwrap();
+    let findings = report["cases"][0]["findings"].as_array().unwrap();
+    let kinds = Vec::from_iter(findings.iter().map(|finding| &finding["kind"]));
+    assert_eq!(kinds, ["wrong-data", "stopped"], "{report}");
+    let message = findings[0]["message"].as_str().unwrap();
+    assert!(message.starts_with("block 5 holds garbage"), "{message}");
+    assert_eq!(findings[0]["count"], 1);
+    for file in ["run/report.html", "run/junit.xml"] {
+        let text = fs::read_to_string(folder.join(file)).unwrap();
+        assert!(text.contains("&lt;script&gt;boo") && !text.contains("<script>"));
+    }
+}
