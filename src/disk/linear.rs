@@ -104,10 +104,6 @@ impl Disk for Linear {
     fn nand_mut(&mut self) -> &mut Nand {
         &mut self.nand
     }
-
-    fn into_nand(self: Box<Self>) -> Nand {
-        self.nand
-    }
 }
 
 fn sector_of(geometry: &Geometry, block: u64) -> SectorAddr {

@@ -95,7 +95,4 @@ pub trait Disk: Send {
     fn nand(&self) -> &Nand;
 
     fn nand_mut(&mut self) -> &mut Nand;
-
-    /// Gives up the NAND as a crash would: what is only buffered is lost.
-    fn into_nand(self: Box<Self>) -> Nand;
 }

@@ -61,7 +61,7 @@ impl Ftl {
     }
 
     /// Writes make way only while there are reads to make way for.
-    fn is_throttled(&self) -> bool {
+    pub(super) fn is_throttled(&self) -> bool {
         let reads = self
             .activity
             .reads_in_window

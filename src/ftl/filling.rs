@@ -14,22 +14,34 @@ pub struct UnitBytes {
     pub labels: Vec<[u8; LABEL_BYTES]>,
     /// Whether garbage collection put anything in.
     pub has_gc: bool,
+    /// False while `data` is all zeros, which saves clearing it and taking it into a parity.
+    pub has_data: bool,
 }
 
 impl UnitBytes {
     pub fn clear(&mut self, sectors: u32) {
-        self.data.clear();
+        if std::mem::take(&mut self.has_data) {
+            self.data.clear();
+        }
         self.data.resize(sectors as usize * SECTOR_BYTES, 0);
         self.labels.clear();
         self.labels.resize(sectors as usize, [0; LABEL_BYTES]);
         self.has_gc = false;
     }
 
+    /// Empties a parity for the next row.
+    pub fn end_row(&mut self) {
+        self.labels.clear();
+    }
+
     pub fn xor(&mut self, other: &Self) {
         if self.labels.is_empty() {
             self.clear(other.labels.len() as u32);
         }
-        xor(&mut self.data, &other.data);
+        if other.has_data {
+            xor(&mut self.data, &other.data);
+            self.has_data = true;
+        }
         xor(self.labels.as_flattened_mut(), other.labels.as_flattened());
         self.has_gc |= other.has_gc;
     }

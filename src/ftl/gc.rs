@@ -1,7 +1,7 @@
-//! Garbage collection, and the rate limiter that shares the write buffer between it and the host.
+//! Garbage collection: choosing a line, and moving its live sectors through the write buffer.
 
 use super::barrier::Waiter;
-use super::lines::{LineKey, LineState};
+use super::lines::{Line, LineKey, LineState};
 use super::map::Place;
 use super::policy::Stream;
 use super::records::Tag;
@@ -13,6 +13,8 @@ use crate::throttle::warn_throttled;
 
 /// The most that one vector command reads.
 const SECTORS_PER_READ: usize = 64;
+/// How much faster collection frees space than the host uses it, while nobody waits.
+const HEADWAY: f64 = 1.25;
 /// Lines collected between two requests while nobody waits. Failing media could go on for ever.
 const IDLE_COLLECTIONS: usize = 8;
 
@@ -26,15 +28,23 @@ pub struct Gc {
     pub collections_since_request: usize,
 }
 
+#[derive(Default)]
 struct Victim {
     line: LineKey,
-    /// The PU, chunk and tags of each data chunk, once the end maps have been read.
-    chunks: Option<Vec<(usize, u32, Vec<Tag>)>>,
+    /// Data chunks whose end maps are still to be read.
+    unread: Vec<(usize, u32)>,
+    /// The PU, chunk and tags of the others.
+    chunks: Vec<(usize, u32, Vec<Tag>)>,
+    is_reading_maps: bool,
     /// How far the search for live sectors has come, in the order they were written.
     cursor: usize,
     /// How far the search of the whole map has come, for sectors that no end map or label names.
     sweep: u64,
     sectors_being_read: u64,
+    sectors_moved: u64,
+    /// Sectors to move for each that the host writes, counted from `host_sectors_before`.
+    pace: f64,
+    host_sectors_before: u64,
 }
 
 /// A live sector on its way out of the victim.
@@ -46,47 +56,12 @@ pub struct Moving {
 }
 
 impl Ftl {
-    fn gc_stream(&self) -> Stream {
+    pub(super) fn gc_stream(&self) -> Stream {
         if self.policy.separates_gc() {
             Stream::Cold
         } else {
             Stream::Main
         }
-    }
-
-    /// Payload sectors that garbage collection could still write, after all that is queued.
-    pub(super) fn free_sectors(&self) -> u64 {
-        let open_line = self.writers[self.gc_stream() as usize].fillings.back();
-        let queued: u64 = self.writers.iter().map(|writer| writer.ring.queued()).sum();
-        (self.pool.sectors + open_line.map_or(0, |filling| filling.room)).saturating_sub(queued)
-    }
-
-    /// The free sectors at which the host is stopped, and those at which collection starts.
-    fn watermarks(&self) -> (u64, u64) {
-        let low = self.shape.reserve(self.capacity);
-        let spare = self.pool.good_sectors.saturating_sub(self.capacity + low);
-        (
-            low,
-            low + (spare / 3).clamp(self.shape.line_sectors / 2, 2 * self.shape.line_sectors),
-        )
-    }
-
-    /// The host's part of the write buffer. It shrinks with the free space, and since the buffer
-    /// drains in order, so does the host's part of the bandwidth, until the two balance.
-    fn host_quota(&self) -> u64 {
-        let ((low, high), free) = (self.watermarks(), self.free_sectors());
-        if free <= low {
-            return 0;
-        }
-        let share = (free.min(high) - low) as f64 / (high - low) as f64;
-        ((self.shape.buffer_sectors as f64 * share) as u64).max(self.shape.unit.into())
-    }
-
-    /// How many more of the host's sectors the buffer takes now.
-    pub(super) fn room_for_host(&self) -> u64 {
-        let ring = &self.writers[Stream::Main as usize].ring;
-        self.host_quota()
-            .saturating_sub(ring.queued() - ring.queued_gc)
     }
 
     pub(super) fn collect_garbage(&mut self) {
@@ -115,21 +90,19 @@ impl Ftl {
         let ((low, high), free) = (self.watermarks(), self.free_sectors());
         let needs_space = free + self.gc.draining_sectors < high;
         let cost = self.shape.collection_cost();
-        let candidates = self.lines.all.iter().filter(|(_, line)| {
+        let is_urgent = |line: &Line| line.evacuate && free > low + line.valid / 2;
+        let frees_space = |line: &Line| {
             // A line of few chunks is held to its share, or it could never be worth collecting.
             let cost = cost * line.payload / self.shape.line_sectors;
-            let frees_space =
-                line.valid == 0 || (line.valid + cost < line.payload && line.valid <= free);
-            let can_be_evacuated = line.evacuate && free > low + line.valid / 2;
-            line.state == LineState::Sealed && (can_be_evacuated || (needs_space && frees_space))
+            line.valid == 0 || (line.valid + cost < line.payload && line.valid <= free)
+        };
+        let candidates = self.lines.all.iter().filter(|(_, line)| {
+            line.state == LineState::Sealed
+                && (is_urgent(line) || (needs_space && frees_space(line)))
         });
         let best = candidates.min_by_key(|(_, line)| {
-            let urgent = line.evacuate && free > low + line.valid / 2;
-            (
-                !urgent,
-                (line.valid << 20) / line.payload.max(1),
-                line.header.id,
-            )
+            let valid_share = (line.valid << 20) / line.payload.max(1);
+            (!is_urgent(line), valid_share, line.header.id)
         });
         let Some((line, _)) = best else {
             // Scanning every line at each step would be slow, and only a shortage is pressing.
@@ -138,27 +111,37 @@ impl Ftl {
         };
         self.gc.collections_since_request += 1;
         self.lines.all[line].state = LineState::Emptying;
-        let mut victim = Victim {
+        let mut unread = self.lines.data_chunks_of(&self.shape, line);
+        unread.retain(|_| self.lines.all[line].valid > 0);
+        let Line { valid, payload, .. } = self.lines.all[line];
+        // It must be done before the host has used what it frees, or has been stopped.
+        let host_sectors = payload
+            .saturating_sub(valid)
+            .min(free.saturating_sub(low + valid));
+        let pace = HEADWAY * valid as f64 / host_sectors.max(1) as f64;
+        let host_sectors_before = self.counters.host_sectors_written;
+        self.gc.victim = Some(Victim {
             line,
-            chunks: None,
-            cursor: 0,
-            sweep: 0,
-            sectors_being_read: 0,
-        };
-        if self.lines.all[line].valid == 0 {
-            victim.chunks = Some(Vec::new());
-        } else {
-            let (chunks, tag) = (
-                self.lines.data_chunks_of(&self.shape, line),
-                self.pending.vacant_key(),
-            );
-            let mut reader = self.reader();
-            let with_tags = |(pu, chunk)| (pu, chunk, reader.chunk_map(pu, chunk).tags);
-            let chunks = chunks.into_iter().map(with_tags).collect();
-            reader.job.submit(tag as u64);
-            self.pending.insert(Pending::EndMaps(chunks));
+            unread,
+            pace,
+            host_sectors_before,
+            ..Victim::default()
+        });
+    }
+
+    /// One command's worth at a time, since the host's reads queue behind them on the link.
+    fn read_end_maps(&mut self, victim: &mut Victim) {
+        let sectors_each = (self.shape.geometry.sectors - self.shape.end_map) as usize;
+        let count = (SECTORS_PER_READ / sectors_each).clamp(1, victim.unread.len());
+        let tag = self.pending.insert(Pending::EndMaps);
+        let mut reader = self.reader();
+        for (pu, chunk) in victim.unread.drain(..count) {
+            victim
+                .chunks
+                .push((pu, chunk, reader.chunk_map(pu, chunk).tags));
         }
-        self.gc.victim = Some(victim);
+        reader.job.submit(tag as u64);
+        victim.is_reading_maps = true;
     }
 
     /// Lets collection start as soon as free space falls short.
@@ -169,27 +152,24 @@ impl Ftl {
         }
     }
 
-    pub(super) fn end_maps_read(&mut self, chunks: Vec<(usize, u32, Vec<Tag>)>) {
+    pub(super) fn end_maps_read(&mut self) {
         if let Some(victim) = &mut self.gc.victim {
-            victim.chunks = Some(chunks);
+            victim.is_reading_maps = false;
         }
     }
 
     /// Reads as many live sectors as the buffer has room for. True once the victim is empty.
     fn move_live_sectors(&mut self) -> bool {
-        let Some(mut victim) = self.gc.victim.take_if(|victim| victim.chunks.is_some()) else {
+        let Some(mut victim) = self.gc.victim.take_if(|victim| !victim.is_reading_maps) else {
             return false;
         };
-        let least = u64::from(self.shape.unit).max(self.shape.buffer_sectors / 16);
-        let quota = self
-            .shape
-            .buffer_sectors
-            .saturating_sub(self.host_quota())
-            .max(least);
-        while self.writers[self.gc_stream() as usize].ring.queued_gc + victim.sectors_being_read
-            < quota
+        if !victim.unread.is_empty() {
+            self.read_end_maps(&mut victim);
+        }
+        while let count @ 1.. = self.sectors_to_read(&victim)
+            && !victim.is_reading_maps
         {
-            let mut live = self.next_live_sectors(&mut victim);
+            let mut live = self.next_live_sectors(&mut victim, count);
             if live.is_empty() && victim.sectors_being_read == 0 {
                 live = self.sweep_map(&mut victim);
                 if live.is_empty() {
@@ -202,19 +182,49 @@ impl Ftl {
                 break;
             }
             victim.sectors_being_read += live.len() as u64;
+            victim.sectors_moved += live.len() as u64;
             self.read_live_sectors(live);
         }
         self.gc.victim = Some(victim);
         false
     }
 
+    /// How many more sectors to read now. The host's reads queue behind them, so unless a write
+    /// is waiting, collection goes only a little faster than the host uses the space up.
+    fn sectors_to_read(&self, victim: &Victim) -> usize {
+        let (unit, line) = (u64::from(self.shape.unit), &self.lines.all[victim.line]);
+        // Where reads are shielded, few and short commands keep the queue on the link short too.
+        let (pus_per_unit, per_command) = match self.shape.parity && self.is_throttled() {
+            true => (16, unit),
+            false => (2, SECTORS_PER_READ as u64),
+        };
+        let most = unit * (victim.chunks.len() as u64 / pus_per_unit).max(2);
+        let earned =
+            (self.counters.host_sectors_written - victim.host_sectors_before) as f64 * victim.pace;
+        let allowed = if !self.stalled.is_empty() {
+            most
+        } else if line.evacuate || line.valid == 0 {
+            unit
+        } else {
+            most.min(
+                (earned as u64).saturating_sub(victim.sectors_moved - victim.sectors_being_read),
+            )
+        };
+        let whole_units = allowed
+            .min(self.room_for_gc())
+            .saturating_sub(victim.sectors_being_read)
+            / unit
+            * unit;
+        whole_units.min(per_command) as usize
+    }
+
     /// Blocks whose sectors are in the victim, row by row so that the reads use every PU.
-    fn next_live_sectors(&self, victim: &mut Victim) -> Vec<(u64, u64)> {
+    fn next_live_sectors(&self, victim: &mut Victim, most: usize) -> Vec<(u64, u64)> {
         let (shape, unit) = (&self.shape, self.shape.unit as usize);
-        let chunks = victim.chunks.as_deref().unwrap_or_default();
+        let chunks = &victim.chunks;
         let end = chunks.len() * (shape.end_map as usize).next_multiple_of(unit);
         let mut live = Vec::new();
-        while victim.cursor < end && live.len() < SECTORS_PER_READ {
+        while victim.cursor < end && live.len() < most {
             let (turn, in_unit) = (victim.cursor / unit, victim.cursor % unit);
             let (pu, chunk, tags) = &chunks[turn % chunks.len()];
             let sector = turn / chunks.len() * unit + in_unit;

@@ -6,9 +6,11 @@
 
 mod activity;
 mod barrier;
+mod disk;
 mod filling;
 mod gc;
 mod holes;
+mod limiter;
 mod lines;
 mod map;
 mod policy;
@@ -27,7 +29,6 @@ mod tests;
 mod writer;
 
 use std::collections::{BTreeSet, VecDeque};
-use std::io;
 
 use slab::Slab;
 
@@ -44,13 +45,10 @@ use self::ring::{Data, Origin};
 use self::shape::Shape;
 pub use self::shape::Unsuitable;
 use self::writer::Writer;
-use crate::disk::{Completion, Disk, DiskError, Request, Topology};
-use crate::faults::PowerCut;
+use crate::disk::{Completion, DiskError};
 use crate::nand::{Finished, FtlCounters, Nand, View, WriteError};
-use crate::time::{Time, Timing};
-
-/// Copies of stalled writes are bounded by holding further requests back.
-const MAX_STALLED_SECTORS: usize = 8192;
+use crate::profile::Profile;
+use crate::time::Time;
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -79,6 +77,17 @@ impl std::fmt::Debug for NotOpened {
     }
 }
 
+/// Whether the FTL can run on a drive of this profile, given enough good chunks.
+pub fn check(profile: &Profile) -> Result<(), OpenError> {
+    Shape::new(profile, &*policy::named(profile.ftl.policy))?;
+    Ok(())
+}
+
+/// The lines that the profile's policy keeps free beyond those that every policy does.
+pub fn extra_lines(profile: &Profile) -> u32 {
+    2 * u32::from(policy::named(profile.ftl.policy).separates_gc())
+}
+
 /// What a job on the NAND is for.
 enum Pending {
     HostRead {
@@ -94,7 +103,7 @@ enum Pending {
         pu: usize,
         chunk: u32,
     },
-    EndMaps(Vec<(usize, u32, Vec<Tag>)>),
+    EndMaps,
     GcRead(Vec<Moving>),
 }
 
@@ -224,6 +233,11 @@ impl Ftl {
         Ok(())
     }
 
+    /// The blocks that a line on every PU holds.
+    pub fn line_blocks(&self) -> u64 {
+        self.shape.line_sectors
+    }
+
     /// Sets how many PUs are written at a time, from the next line on. Zero is all of them.
     pub fn set_active_pus(&mut self, pus: usize) {
         self.active_pus = pus;
@@ -277,7 +291,6 @@ impl Ftl {
             self.watch_free_space();
             self.collect_garbage();
             self.pass_barriers();
-            self.start_erases();
             Stream::ALL
                 .into_iter()
                 .for_each(|stream| self.write_units(stream));
@@ -336,7 +349,7 @@ impl Ftl {
                 failed,
             } => self.write_done(stream, unit, failed),
             Pending::Erase { pu, chunk } => self.erase_done(pu, chunk),
-            Pending::EndMaps(chunks) => self.end_maps_read(chunks),
+            Pending::EndMaps => self.end_maps_read(),
             Pending::GcRead(moving) => self.live_sectors_read(moving),
         }
         self.step();
@@ -353,132 +366,5 @@ impl Ftl {
                 self.job_done(finished);
             }
         }
-    }
-
-    /// Writes out all that is buffered, letting the clock run ahead.
-    fn write_out(&mut self) {
-        loop {
-            for stream in Stream::ALL {
-                self.hurry(stream);
-            }
-            self.step();
-            if self.nand.next_event().is_none() {
-                return;
-            }
-            self.catch_up(Time::from_nanos(u64::MAX));
-        }
-    }
-
-    fn is_written_out(&self) -> bool {
-        self.writers
-            .iter()
-            .all(|writer| writer.ring.durable == writer.ring.head())
-    }
-}
-
-impl Disk for Ftl {
-    fn topology(&self) -> Topology {
-        Topology {
-            blocks: self.capacity,
-            min_write: 1,
-            optimal_write: self.shape.unit * self.shape.pus as u32,
-            discard_unit: 1,
-        }
-    }
-
-    fn is_read_only(&self) -> bool {
-        self.read_only
-    }
-
-    fn spare_percent(&self) -> u8 {
-        let margin = |sectors| {
-            self.shape
-                .most_blocks(sectors, 0)
-                .saturating_sub(self.capacity)
-        };
-        (100 * margin(self.pool.good_sectors) / margin(self.factory_sectors).max(1)).min(100) as u8
-    }
-
-    fn ready(&self) -> bool {
-        self.stalled_sectors < MAX_STALLED_SECTORS
-    }
-
-    fn submit(&mut self, now: Time, tag: u64, request: Request) {
-        self.catch_up(now);
-        self.advance_to(now);
-        if let Err(error) = self.accept(tag, request) {
-            self.complete(tag, Err(error));
-        }
-        if matches!(request, Request::Read { .. }) {
-            *self.nand.ftl_counters_mut() = self.counters;
-        } else {
-            self.disk_is_full = false;
-            self.step();
-        }
-    }
-
-    fn poll(&mut self, now: Time) -> Option<Completion> {
-        if self.completions.is_empty() {
-            self.catch_up(now);
-        }
-        self.completions
-            .pop_front()
-            .filter(|_| self.nand.is_powered())
-    }
-
-    fn next_event(&self) -> Option<Time> {
-        let at_once = self.nand.is_powered() && (self.has_work || !self.completions.is_empty());
-        at_once.then_some(self.now).or(self.nand.next_event())
-    }
-
-    fn restore_power(&mut self, now: Time) {
-        self.nand.restore_power();
-        replace_with::replace_with_or_abort(self, |old| {
-            Self::unstarted(old.nand, old.shape, now.max(old.now))
-        });
-        if let Err(error) = self.start() {
-            log::error!("{error}");
-            // Half a map must not be served.
-            let _ = self.nand.cut_power(now, PowerCut::default());
-        }
-    }
-
-    fn stop(&mut self, now: Time) -> io::Result<()> {
-        if !self.nand.is_powered() {
-            return self.nand.sync();
-        }
-        self.advance_to(now);
-        let timing = self.nand.timing();
-        self.nand.set_timing(Timing::OFF);
-        self.fail_stalled(DiskError::WriteFailed);
-        (self.stopping, self.disk_is_full) = (true, false);
-        self.write_out();
-        let is_stored = self.is_written_out() || !self.nand.is_powered();
-        if self.is_written_out() && !self.snapshot_is_current {
-            Stream::ALL
-                .into_iter()
-                .for_each(|stream| self.retire_units(stream, true));
-            self.write_snapshot();
-        }
-        self.nand.set_timing(timing);
-        self.nand.sync()?;
-        if !is_stored {
-            return Err(io::Error::other(
-                "writes that were not flushed could not be stored, and are lost",
-            ));
-        }
-        Ok(())
-    }
-
-    fn nand(&self) -> &Nand {
-        &self.nand
-    }
-
-    fn nand_mut(&mut self) -> &mut Nand {
-        &mut self.nand
-    }
-
-    fn into_nand(self: Box<Self>) -> Nand {
-        self.nand
     }
 }

@@ -10,24 +10,18 @@ use super::{Ftl, Pending};
 use crate::nand::{Chunk, ChunkState, EraseError};
 use crate::throttle::warn_throttled;
 
-/// While there is no hurry, one PU in this many erases at a time. Spread out like that, erases
-/// neither stop the writes nor hold up every read at once.
-const PUS_PER_UNHURRIED_ERASE: usize = 64;
-
 #[derive(Clone, Default)]
 struct PuPool {
     /// Erase count and chunk, least worn first.
     erased: BinaryHeap<Reverse<(u32, u32)>>,
-    /// Waiting for their erase, or in it.
-    dirty: u64,
+    /// Waiting for their erase, the first perhaps in it.
+    dirty: VecDeque<u32>,
     /// Usable, whether here or in a line.
     good: u64,
 }
 
 pub struct Pool {
     pus: Vec<PuPool>,
-    to_erase: VecDeque<(usize, u32)>,
-    erasing: usize,
     /// The payload that the chunks here could hold.
     pub sectors: u64,
     /// The payload that all good chunks could hold.
@@ -39,21 +33,24 @@ impl Pool {
         let pus = vec![PuPool::default(); shape.pus];
         Self {
             pus,
-            to_erase: VecDeque::new(),
-            erasing: 0,
+
             sectors: 0,
             good_sectors: 0,
         }
     }
 
+    fn stock(&self, pu: usize) -> u64 {
+        (self.pus[pu].erased.len() + self.pus[pu].dirty.len()) as u64
+    }
+
     fn recount(&mut self, shape: &Shape) {
-        self.sectors = shape.usable(|pu| self.pus[pu].erased.len() as u64 + self.pus[pu].dirty);
+        self.sectors = shape.usable(|pu| self.stock(pu));
         self.good_sectors = shape.usable(|pu| self.pus[pu].good);
     }
 
     /// Whether the PU will have an erased chunk, but has none yet.
     fn is_catching_up(&self, pu: usize) -> bool {
-        self.pus[pu].erased.is_empty() && self.pus[pu].dirty > 0
+        self.pus[pu].erased.is_empty() && !self.pus[pu].dirty.is_empty()
     }
 }
 
@@ -93,42 +90,35 @@ impl Ftl {
                     .erased
                     .push(Reverse((record.erase_count, chunk)));
             } else if record.state != ChunkState::Free && !record.is_bad() {
-                self.pool.pus[pu].dirty += 1;
-                self.pool.to_erase.push_back((pu, chunk));
+                self.pool.pus[pu].dirty.push_back(chunk);
             }
         }
         self.pool.recount(&self.shape);
     }
 
-    pub(super) fn start_erases(&mut self) {
-        if self.pool.to_erase.is_empty() {
+    /// Erases a chunk of the PU, if one waits and the PU may. As in pblk, this follows a write to
+    /// the PU: the writer has just passed it, so it loses the least time.
+    pub(super) fn start_erase(&mut self, pu: usize) {
+        let Some(&chunk) = self.pool.pus[pu].dirty.front() else {
+            return;
+        };
+        if !self.may_start(pu, Work::Erase, true) {
             return;
         }
-        let unhurried = self.shape.pus.div_ceil(PUS_PER_UNHURRIED_ERASE);
-        let mut position = 0;
-        while position < self.pool.to_erase.len().min(2 * self.shape.pus) {
-            let (pu, chunk) = self.pool.to_erase[position];
-            let wanted = self.pool.erasing < unhurried || self.pool.is_catching_up(pu);
-            if !(wanted && self.may_start(pu, Work::Erase, true)) {
-                position += 1;
-                continue;
-            }
-            self.pool.to_erase.remove(position);
-            self.pool.erasing += 1;
-            self.activity.begin(pu, Work::Erase);
-            self.snapshot_is_current = false;
-            let mut job = self.nand.job(self.now);
-            if let Err(error @ EraseError::Image(..)) = job.erase(self.shape.chunk(pu, chunk)) {
-                warn_throttled!(self.now, "{error}");
-            }
-            job.submit(self.pending.insert(Pending::Erase { pu, chunk }) as u64);
+        self.activity.begin(pu, Work::Erase);
+        self.snapshot_is_current = false;
+        let mut job = self.nand.job(self.now);
+        if let Err(error @ EraseError::Image(..)) = job.erase(self.shape.chunk(pu, chunk))
+            && job.nand().is_powered()
+        {
+            warn_throttled!(self.now, "{error}");
         }
+        job.submit(self.pending.insert(Pending::Erase { pu, chunk }) as u64);
     }
 
     pub(super) fn erase_done(&mut self, pu: usize, chunk: u32) {
         self.activity.end(pu);
-        self.pool.erasing -= 1;
-        self.pool.pus[pu].dirty -= 1;
+        self.pool.pus[pu].dirty.pop_front();
         let record = self.chunk(pu, chunk);
         if record.state == ChunkState::Free && self.is_usable(record) {
             self.release_chunks([(pu, chunk)]);
@@ -141,7 +131,7 @@ impl Ftl {
     pub(super) fn allocate_line(&mut self, stream: Stream) -> Option<LineKey> {
         let shape = self.shape;
         let parity = shape.parity && stream == Stream::Main;
-        let stock = |pu: usize| self.pool.pus[pu].erased.len() as u64 + self.pool.pus[pu].dirty;
+        let stock = |pu| self.pool.stock(pu);
         let width = |stride| {
             shape
                 .stride_members(stride)
@@ -161,7 +151,9 @@ impl Ftl {
                 .iter()
                 .flat_map(|&stride| shape.stride_members(stride))
         };
-        if strides.is_empty() || pus().any(|pu| self.pool.is_catching_up(pu)) {
+        let unready: Vec<usize> = pus().filter(|&pu| self.pool.is_catching_up(pu)).collect();
+        if strides.is_empty() || !unready.is_empty() {
+            unready.into_iter().for_each(|pu| self.start_erase(pu));
             return None;
         }
 

@@ -42,6 +42,7 @@ impl Ftl {
         if failed {
             self.write_failed(stream, &unit, pu, chunk);
         }
+        self.start_erase(pu);
 
         let writer = self.writer(stream);
         let mut units = writer

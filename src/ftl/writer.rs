@@ -146,9 +146,10 @@ impl Ftl {
         bytes.clear(sectors.len() as u32);
         if target.holds_parity {
             bytes.xor(&filling.parities[stride]);
-            filling.parities[stride].clear(0);
+            filling.parities[stride].end_row();
             counters.parity_sectors += sectors.len() as u64;
         } else {
+            bytes.has_data = sectors.start == 0 || sectors.end > shape.end_map;
             target.map.sequences[(sectors.start / shape.unit) as usize] = sequence;
             // The streams overtake each other, so a stale copy must not follow its successor.
             let is_stale = |tag: Tag, position| {
@@ -177,8 +178,9 @@ impl Ftl {
                     let entry = ring.get_mut(position);
                     entry.sector = Some(sector);
                     tag = entry.tag;
-                    if let Some(bytes) = &entry.data {
-                        data.copy_from_slice(&**bytes);
+                    if let Some(sector) = &entry.data {
+                        data.copy_from_slice(&**sector);
+                        bytes.has_data = true;
                     }
                     bytes.has_gc |= entry.origin == Origin::Gc;
                     counter = match entry.origin {

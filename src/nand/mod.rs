@@ -29,7 +29,6 @@ pub use self::change::Change;
 pub use self::error::{EraseError, MarkError, ReadError, WriteError};
 pub use self::job::{Hints, Job};
 use self::pages::Page;
-pub use self::read::Effort;
 pub use self::schedule::{Finished, Kind, Latencies};
 use self::schedule::{Operation, Scheduler};
 pub use self::summary::{FtlStats, Summary};

@@ -91,7 +91,7 @@ fn a_write_outlasts_a_crash_after_a_flush_with_fua_or_without_the_cache() {
             == data
     };
     let run = |host: &mut Host, command: Command| {
-        drop(host.execute(&command).unwrap().success().unwrap())
+        host.execute(&command).unwrap().success().unwrap();
     };
     assert!(!survives(0, &run));
     assert!(survives(1, &|host, write| run(host, write.dword(12, FUA))));

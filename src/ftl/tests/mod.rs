@@ -4,7 +4,10 @@ mod parity;
 
 use super::*;
 use crate::chance::{Draw, Topic};
+use crate::disk::{Disk, Request};
+use crate::faults::PowerCut;
 use crate::profile::{Profile, SECTOR_BYTES};
+use crate::time::Timing;
 
 /// 2 x 2 PUs of 24 chunks of 64 sectors, none bad, unless `settings` say otherwise.
 fn nand(settings: &[&str], seed: u64) -> Nand {

@@ -5,6 +5,7 @@ mod rules;
 mod timing;
 mod wear;
 
+use super::read::Effort;
 use super::*;
 use crate::buffers::Buffers;
 use crate::profile::{SECTOR_BYTES, SectorAddr};

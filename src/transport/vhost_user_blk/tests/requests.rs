@@ -12,8 +12,13 @@ fn after_crash(prepare: impl FnOnce(&mut Device), flush: bool) -> Vec<u8> {
     if flush {
         assert_eq!(rig.run(&[&header(VIRTIO_BLK_T_FLUSH, 0)], &[1]).0, OK);
     }
-    let ftl = Ftl::open(rig.device.disk.into_nand(), rig.now).unwrap();
-    Rig::new(Device::new(Box::new(ftl), 0, false)).read(0, 1)
+    let disk = &mut rig.device.disk;
+    (disk
+        .nand_mut()
+        .cut_power(rig.now, crate::faults::PowerCut::default()))
+    .unwrap();
+    disk.restore_power(rig.now);
+    rig.read(0, 1)
 }
 
 #[test]
