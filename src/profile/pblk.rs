@@ -1,6 +1,6 @@
 //! What Linux's pblk needs of a drive. It checks little of this itself, and fails obscurely.
 
-use super::{Profile, SECTOR_BYTES, Spec};
+use super::{Cell, Profile, SECTOR_BYTES, Spec, WindowRead};
 
 /// pblk keeps this many lines spare at the least.
 const SPARE_LINES: u32 = 10;
@@ -74,6 +74,20 @@ pub fn objections(profile: &Profile, good_chunks: impl Fn(u32) -> usize) -> Vec<
                 .all(|n| n.is_power_of_two()),
         "on OCSSD 1.2, geometry.groups, geometry.pus and rules.ws_min must be powers of two".into(),
     );
+    // Linux ignores the pairing table, and reads a sector once 8 pages have been written after it.
+    let pair_distance = match profile.media.cell {
+        Cell::Slc => 0,
+        Cell::Mlc => 2 * profile.media.pair_lag + 1,
+        Cell::Tlc => 3 * profile.media.pair_lag + 2,
+    };
+    object(
+        profile.spec == Spec::V1_2
+            && rules.window != WindowRead::Data
+            && pair_distance * geometry.planes > 8,
+        "on OCSSD 1.2 it would read pages before their pairs are written; lower media.pair_lag or \
+         geometry.planes, or set rules.window to data"
+            .into(),
+    );
     reasons
 }
 
@@ -110,6 +124,10 @@ mod tests {
             ),
             (&["rules.max_open_per_pu=1"], "rules.max_open_per_pu"),
             (&["spec=1.2", "geometry.pus=3"], "geometry.pus"),
+            (
+                &["spec=1.2", "media.cell=mlc", "media.pair_lag=2"],
+                "media.pair_lag",
+            ),
         ] {
             let reasons = objections_to(settings);
             assert!(
