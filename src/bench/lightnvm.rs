@@ -19,11 +19,12 @@ const RAIL_PROFILE: &str = "westlake-rail";
 const LARGE: u32 = 16;
 
 pub fn run(subject: &Subject) -> Result<Report> {
-    let sections = vec![
+    let mut sections = vec![
         bandwidths(subject)?,
         latencies(subject)?,
         isolation(subject)?,
     ];
+    sections.extend(super::pblk::sections(subject)?);
     Ok(subject.report("LightNVM", sections))
 }
 

@@ -1,7 +1,10 @@
-//! Benchmarks. They go through the NVMe queues in virtual time, so they are exact and repeatable.
+//! Benchmarks. They run in virtual time, so they are exact and repeatable.
 
 mod drive;
+mod fio;
 pub mod lightnvm;
+mod pblk;
+pub mod rail;
 mod samples;
 #[cfg(test)]
 mod tests;

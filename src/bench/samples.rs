@@ -43,9 +43,7 @@ impl Samples {
 
     pub fn latencies(&self, op: Op) -> Latencies {
         let of_op = self.iter().filter(|sample| sample.io.op == op);
-        let mut micros: Vec<f64> = of_op.map(Sample::micros).collect();
-        micros.sort_by(f64::total_cmp);
-        Latencies(micros)
+        Latencies::new(of_op.map(Sample::micros).collect())
     }
 }
 
@@ -53,6 +51,15 @@ impl Samples {
 pub struct Latencies(Vec<f64>);
 
 impl Latencies {
+    pub fn new(mut micros: Vec<f64>) -> Self {
+        micros.sort_unstable_by(f64::total_cmp);
+        Self(micros)
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

@@ -3,6 +3,7 @@
 use super::drive::{Drive, Op, Thread};
 use super::uflip::{parallelism, single_lun, wear};
 use super::*;
+use crate::profile::PolicyName;
 
 fn subject(name: &str, settings: &[&str]) -> Subject {
     Subject {
@@ -127,4 +128,62 @@ fn a_drive_of_countless_tiny_chunks_is_refused() {
     let subject = subject("small", &["geometry.sectors=8", "geometry.pus=4096"]);
     let error = Drive::new(&subject, 1 << 16).err().unwrap();
     assert!(error.to_string().contains("raise geometry.sectors"));
+}
+
+#[test]
+fn the_ftl_writes_near_the_papers_rate_and_fewer_active_pus_shorten_reads() {
+    let westlake = subject("westlake", &["geometry.sectors=1024"]);
+    assert_near(
+        value(&pblk::writes(&westlake).unwrap(), "pblk factory write"),
+        4000.0,
+        15.0,
+    );
+    let section = pblk::active_pus(&subject("westlake", &["geometry.groups=4"])).unwrap();
+    let [few, all] = [4, 32].map(|pus| move |what: &str| format!("{pus} active PUs: {what}"));
+    assert!(value(&section, &few("write")) < value(&section, &all("write")) / 4.0);
+    assert!(
+        value(&section, &few("4 KB read, mean")) < value(&section, &all("4 KB read, mean")) / 2.0
+    );
+}
+
+#[test]
+fn rail_is_under_a_millisecond_and_seven_times_below_pblk_with_tinytail_between() {
+    let subject = subject(rail::PROFILE, &[]);
+    let bench = rail::Bench {
+        subject: &subject,
+        full: false,
+    };
+    let [pblk, tinytail, rail] =
+        [PolicyName::Pblk, PolicyName::Tinytail, PolicyName::Rail].map(|policy| {
+            rail::no_gc::quarter_full(&bench, policy).unwrap().jobs[0]
+                .latencies
+                .percentile(99.99)
+        });
+    assert!(rail < 1000.0 && 7.0 * rail <= pblk, "{rail} against {pblk}");
+    assert!(rail < tinytail && tinytail < pblk, "{tinytail}");
+}
+
+#[test]
+fn write_rates_fall_in_the_rail_papers_order() {
+    let subject = subject(rail::PROFILE, &[]);
+    let bench = rail::Bench {
+        subject: &subject,
+        full: false,
+    };
+    let rates = [
+        PolicyName::Pblk,
+        PolicyName::RailHc,
+        PolicyName::Tinytail,
+        PolicyName::Rail,
+    ]
+    .map(|policy| {
+        rail::with_gc::flat_out(&bench, policy, rail::with_gc::THETA)
+            .unwrap()
+            .1
+            .1
+    });
+    assert!(
+        rates.is_sorted_by(|faster, slower| faster > slower),
+        "{rates:?}"
+    );
 }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use crate::bench::{Subject, lightnvm, uflip};
+use crate::bench::{Subject, lightnvm, rail, uflip};
 use crate::profile::{Profile, Spec};
 
 /// Measure a profile, and compare it with the published hardware
@@ -26,8 +26,16 @@ pub struct Args {
 enum Benchmark {
     /// The four uFLIP-OC micro-benchmarks; the default profile is dfc
     Uflip(DriveArgs),
-    /// The LightNVM paper's bandwidths and isolation; the default profile is westlake
+    /// The LightNVM paper's bandwidths, isolation and pblk results; the default profile is westlake
     Lightnvm(DriveArgs),
+    /// The RAIL paper's fio experiments on the FTL's policies; the default profile is westlake-rail
+    Rail {
+        #[command(flatten)]
+        drive: DriveArgs,
+        /// Use whole chunks everywhere, and run for longer
+        #[arg(long)]
+        full: bool,
+    },
 }
 
 #[derive(clap::Args)]
@@ -66,6 +74,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let report = match args.benchmark {
         Benchmark::Uflip(drive) => uflip::run(&drive.subject(uflip::PROFILE)?)?,
         Benchmark::Lightnvm(drive) => lightnvm::run(&drive.subject(lightnvm::PROFILE)?)?,
+        Benchmark::Rail { drive, full } => rail::run(&drive.subject(rail::PROFILE)?, full)?,
     };
     // A page that cannot be written must not cost the results, nor a closed pipe the page.
     let written = args.html.map(|path| report.write_html(&path)).transpose();
