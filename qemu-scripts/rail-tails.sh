@@ -7,25 +7,25 @@ workload=${1:-fio}
 root=$(cd "$(dirname "$0")/.." && pwd)
 script=$root/guest-tests/benchmarks/$workload.sh
 [ -f "$script" ] || { echo "usage: rail-tails.sh [fio|rocksdb]" >&2 && exit 2; }
-dir=$(mktemp -d)
-trap 'rm -rf "$dir"' EXIT
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
 trap 'exit 130' INT TERM
 
-mkdir "$dir/rocksdb"
+mkdir "$work/rocksdb"
 if [ "$workload" = rocksdb ]; then
     . "$root/images/debian.sh"
-    unpack "$dir/debian" bullseye rocksdb-tools --quiet
-    lib=$dir/debian/lib/x86_64-linux-gnu
-    cp "$dir/debian/usr/bin/db_bench" "$dir/rocksdb"
+    unpack "$work/debian" bullseye rocksdb-tools --quiet
+    lib=$work/debian/lib/x86_64-linux-gnu
+    cp "$work/debian/usr/bin/db_bench" "$work/rocksdb"
     "$lib/ld-linux-x86-64.so.2" --inhibit-cache --list \
-        --library-path "$lib:$dir/debian/usr/lib:$dir/debian/usr/lib/x86_64-linux-gnu" \
-        "$dir/rocksdb/db_bench" | awk '$3 ~ /^\// { print $3 }' | xargs cp -L -t "$dir/rocksdb"
+        --library-path "$lib:$work/debian/usr/lib:$work/debian/usr/lib/x86_64-linux-gnu" \
+        "$work/rocksdb/db_bench" | awk '$3 ~ /^\// { print $3 }' | xargs cp -L -t "$work/rocksdb"
 fi
 
 for policy in pblk rail; do
     echo "== $policy"
-    "$ocssd" create "$dir/$policy.img" --set geometry.chunks=32 --set geometry.sectors=256 \
+    "$ocssd" create "$work/$policy.img" --set geometry.chunks=32 --set geometry.sectors=256 \
         --set timing.program=1700us --set timing.erase=6ms --set ftl.policy=$policy >/dev/null
-    "$ocssd" vm "$dir/$policy.img" --guest current --view ftl --timing 10x --timeout 900 \
-        --script "$script" --copy "$dir/rocksdb:/rocksdb"
+    "$ocssd" vm "$work/$policy.img" --guest current --view ftl --timing 10x --timeout 900 \
+        --script "$script" --copy "$work/rocksdb:/rocksdb"
 done

@@ -110,9 +110,10 @@ fn every_bundled_scenario_is_listed_with_a_description_outside_the_checkout() {
     let folders = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/guest-tests")).unwrap();
     let folders = folders.map(|entry| entry.unwrap().path());
     for folder in folders.filter(|path| path.join("scenario.toml").exists()) {
-        let start = format!("{} ", folder.file_name().unwrap().display());
-        let description = list.lines().find_map(|line| line.strip_prefix(&start));
-        assert_ne!(description.unwrap_or("").trim(), "", "{start}in {list}");
+        let name = folder.file_name().unwrap().to_str().unwrap();
+        let mut rows = list.lines().filter_map(|line| line.split_once(' '));
+        let row = rows.find(|(run, _)| run.split('@').next() == Some(name));
+        assert_ne!(row.map_or("", |row| row.1.trim()), "", "{name} in {list}");
     }
 }
 
