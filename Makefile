@@ -23,7 +23,7 @@ lint: host-packages
 	$(CARGO) fmt --check
 	$(CARGO) clippy --locked --all-targets -- -D warnings
 	shellcheck --shell=sh --exclude=SC1091 .ci/run images/guest/init images/guest/bin/* \
-	    $$(find images guest-tests qemu-scripts -name '*.sh')
+	    $$(find images guest-tests qemu-scripts src -name '*.sh')
 
 setup: build
 	$(OCSSD) setup

@@ -15,6 +15,7 @@ pub enum Topic {
     LabelCheck = 9,
     FaultRule = 10,
     Campaign = 11,
+    Speed = 12,
 }
 
 /// Sixty-four random bits.

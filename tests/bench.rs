@@ -47,3 +47,19 @@ fn info_draws_a_map_but_never_over_an_image() {
     assert_eq!(run("info drive.img --html drive.img"), Some(2));
     assert_eq!(run("check drive.img"), Some(0));
 }
+
+#[test]
+fn a_speed_row_without_its_baseline_fails_loudly_and_costs_no_other_row() {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_ocssd"));
+    command.args("bench speed --only blk,lateness --rounds 1 --json".split(' '));
+    let output = command.env("PATH", "/nowhere").output().unwrap();
+    assert_eq!(output.status.code(), Some(2), "{output:?}");
+    assert!(String::from_utf8_lossy(&output.stderr).contains("needs qemu-storage-daemon"));
+
+    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+    assert_eq!(report["not_run"].as_array().unwrap().len(), 1, "{report}");
+    // However busy the machine, it can only make completions later.
+    let mut rows = report["results"].as_array().unwrap().iter();
+    let early = rows.find(|row| row["name"] == "lateness, early completions");
+    assert_eq!(early.unwrap()["value"], 0.0);
+}

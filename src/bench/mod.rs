@@ -1,4 +1,5 @@
-//! Benchmarks. They run in virtual time, so they are exact and repeatable.
+//! Benchmarks. Those of the model run in virtual time, so they are exact and repeatable; [`speed`]
+//! measures the daemon by the wall clock.
 
 mod drive;
 mod fio;
@@ -6,6 +7,7 @@ pub mod lightnvm;
 mod pblk;
 pub mod rail;
 mod samples;
+pub mod speed;
 #[cfg(test)]
 mod tests;
 pub mod uflip;

@@ -3,14 +3,16 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use crate::bench::{Subject, lightnvm, rail, uflip};
+use crate::bench::{Subject, lightnvm, rail, speed, uflip};
+use crate::harness::{PlatformOptions, interrupt};
 use crate::profile::{Profile, Spec};
 
-/// Measure a profile, and compare it with the published hardware
+/// Measure a profile against the published hardware, or the daemon against its peers
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   ocssd bench uflip --html uflip.html
-  ocssd bench lightnvm --profile westlake-rail --spec 1.2 --json")]
+  ocssd bench lightnvm --profile westlake-rail --spec 1.2 --json
+  ocssd bench speed --only reads,writes,lateness")]
 pub struct Args {
     #[command(subcommand)]
     benchmark: Benchmark,
@@ -36,6 +38,31 @@ enum Benchmark {
         #[arg(long)]
         full: bool,
     },
+    /// The daemon's own speed and size, each beside its baseline; needs a quiet machine
+    Speed(SpeedArgs),
+}
+
+#[derive(clap::Args)]
+struct SpeedArgs {
+    /// Measure just these rows, with commas between them
+    #[arg(long, value_enum, value_name = "ROWS", value_delimiter = ',')]
+    only: Vec<speed::Row>,
+    /// How often to measure each figure; the median is reported
+    #[arg(long, value_name = "N", default_value_t = 5)]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..=100))]
+    rounds: u8,
+    #[command(flatten)]
+    platform: PlatformOptions,
+}
+
+impl From<SpeedArgs> for speed::Options {
+    fn from(args: SpeedArgs) -> Self {
+        Self {
+            rows: args.only,
+            rounds: args.rounds.into(),
+            platform: args.platform,
+        }
+    }
 }
 
 #[derive(clap::Args)]
@@ -68,13 +95,17 @@ impl DriveArgs {
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     // The drive's warnings about worn pages are what the benchmarks count.
-    if std::env::var_os("OCSSD_LOG").is_none() {
+    if std::env::var_os("OCSSD_LOG").is_none() && !matches!(args.benchmark, Benchmark::Speed(_)) {
         log::set_max_level(log::LevelFilter::Error);
     }
+    let mut not_run = Vec::new();
     let report = match args.benchmark {
         Benchmark::Uflip(drive) => uflip::run(&drive.subject(uflip::PROFILE)?)?,
         Benchmark::Lightnvm(drive) => lightnvm::run(&drive.subject(lightnvm::PROFILE)?)?,
         Benchmark::Rail { drive, full } => rail::run(&drive.subject(rail::PROFILE)?, full)?,
+        Benchmark::Speed(options) => {
+            interrupt::deferring(|| speed::run(&options.into(), &mut not_run))?
+        }
     };
     // A page that cannot be written must not cost the results, nor a closed pipe the page.
     let written = args.html.map(|path| report.write_html(&path)).transpose();
@@ -84,5 +115,11 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     } else {
         print!("{report}");
     }
-    written.map(|_| ExitCode::SUCCESS)
+    written?;
+    anyhow::ensure!(
+        not_run.is_empty(),
+        "these rows could not run; --only chooses others\n{}",
+        not_run.join("\n")
+    );
+    Ok(ExitCode::SUCCESS)
 }

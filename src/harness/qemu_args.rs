@@ -158,7 +158,7 @@ pub fn attach_args<'a>(
 }
 
 /// A path as the value in one of QEMU's `key=value,...` arguments.
-pub(super) fn option_value(path: &Path) -> Result<String> {
+pub fn option_value(path: &Path) -> Result<String> {
     Ok(utf8(path)?.replace(',', ",,"))
 }
 
