@@ -28,8 +28,11 @@ pub fn measure(folder: &Path, attach: Attach, options: &Options) -> Result<Secti
         }
     };
     let platform = Platform::prepare(&options.platform, Guest::Lightnvm, attach)?;
-    // Without metadata, Linux offers an Open-Channel drive as a block device.
-    let profile = Profile::load("small", &[FLAWLESS, "geometry.metadata=0"])?;
+    let profile = match attach {
+        // Without metadata, Linux offers an Open-Channel drive as a block device.
+        Attach::Nvme => Profile::load("small", &[FLAWLESS, "geometry.metadata=0"])?,
+        Attach::Blk => Profile::load("small", &[FLAWLESS])?,
+    };
     let (rounds, [shallow, deep]) = (options.rounds, DEPTHS);
     let script = include_str!("guest.sh");
     let script = format!("MIB={MIB} ROUNDS={rounds} DEPTHS='{shallow} {deep}'\n{script}");
