@@ -1,4 +1,39 @@
-//! An Open-Channel SSD emulator.
+//! An Open-Channel SSD emulator: a NAND model with timing, wear and faults, behind an NVMe
+//! controller.
+//!
+//! The `ocssd` command serves such a drive to QEMU. This library runs the same drive inside your
+//! process, so that a host FTL or any other Open-Channel software can be tested without a virtual
+//! machine. Time is virtual and chance follows from a seed, so every run is the same.
+//!
+//! A [`Profile`] describes a drive, and a [`host::Host`] makes one and sends it commands:
+//!
+//! ```
+//! use ocssd::host::{Host, Status};
+//! use ocssd::{ChunkAddr, ChunkState, Profile, SECTOR_BYTES, Timing};
+//!
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let profile = Profile::load("small", &["defects.factory_bad=0"])?;
+//! let mut host = Host::in_memory(&profile, 1, Timing::REAL)?;
+//! host.add_faults("rule = [{ effect = 'write-early-close', nth = 2 }]")?;
+//!
+//! let (geometry, chunk) = (host.geometry()?, ChunkAddr::new(0, 0, 0));
+//! let data = [7; 8 * SECTOR_BYTES];
+//! let began = host.now();
+//! host.vector_write(&geometry.lbas(chunk, 0..8), &data, &[])?;
+//! assert!(host.now() - began >= geometry.write.typical);
+//!
+//! let second = host.vector_write(&geometry.lbas(chunk, 8..16), &data, &[]);
+//! assert_eq!(second.unwrap_err().status(), Some(Status::CHUNK_EARLY_CLOSE));
+//! assert_eq!(host.chunk(chunk)?.state, ChunkState::Closed);
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! `examples/host_ftl.rs` is a whole FTL, tested under faults. The crate's `docs/profiles.md` has
+//! the keys of a profile, and `docs/faults.md` those of a fault plan.
+//!
+//! Items that these pages do not show serve the command and its tests, and may change in any
+//! release.
 
 #[doc(hidden)]
 pub mod cli;
@@ -30,4 +65,4 @@ mod transport;
 pub use input::InputError;
 pub use nand::ChunkState;
 pub use profile::{ChunkAddr, Profile, SECTOR_BYTES, SectorAddr};
-pub use time::{Time, Timing};
+pub use time::{ParseTimingError, Time, Timing};

@@ -78,10 +78,18 @@ impl Default for Timing {
     }
 }
 
-impl FromStr for Timing {
-    type Err = String;
+/// Text that is not a [`Timing`].
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error(
+    "`{0}` is not a timing: use real, off, or a slowdown such as 10x (above 0x, at most {most}x)",
+    most = Timing::MAX_FACTOR
+)]
+pub struct ParseTimingError(String);
 
-    fn from_str(text: &str) -> Result<Self, String> {
+impl FromStr for Timing {
+    type Err = ParseTimingError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
         match text {
             "real" => Ok(Self::REAL),
             "off" => Ok(Self::OFF),
@@ -90,13 +98,7 @@ impl FromStr for Timing {
                 .and_then(|factor| factor.parse().ok())
                 .filter(|&factor: &f64| factor > 0.0 && factor <= Self::MAX_FACTOR)
                 .map(Self)
-                .ok_or_else(|| {
-                    format!(
-                        "`{text}` is not a timing: use real, off, or a slowdown such as 10x \
-                         (above 0x, at most {}x)",
-                        Self::MAX_FACTOR
-                    )
-                }),
+                .ok_or_else(|| ParseTimingError(text.into())),
         }
     }
 }

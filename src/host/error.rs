@@ -8,6 +8,7 @@ use super::Status;
 pub enum Error {
     /// The drive completed the command with an error.
     #[error("the drive answered {status}")]
+    #[non_exhaustive]
     Failed {
         /// The status of the completion.
         status: Status,

@@ -37,7 +37,7 @@ impl Host {
     ///
     /// host.add_faults("rule = [{ effect = 'uncorrectable-read', sector = 3 }]")?;
     /// assert!(host.read(2, 1).is_ok());
-    /// assert_eq!(host.read(3, 1).unwrap_err().status(), Some(Status(0x4281)));
+    /// assert_eq!(host.read(3, 1).unwrap_err().status(), Some(Status::UNRECOVERED_READ));
     /// assert_eq!(host.fault_rules()?[0].fired, 1);
     /// # Ok(())
     /// # }

@@ -60,6 +60,7 @@ pub(super) enum Addressing {
 
 /// How long the drive says that an operation takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Latency {
     /// Usually.
     pub typical: Duration,

@@ -3,12 +3,12 @@
 use toml::{Table, Value};
 
 use super::validate::validate;
-use super::{DEFAULT, Profile, built_in};
+use super::{DEFAULT, Profile, Unchecked, built_in};
 use crate::input::{InputError, Source, explain};
 
 pub fn resolve(source: &Source, settings: &[impl AsRef<str>]) -> Result<Profile, InputError> {
     // Each layer is first parsed alone, so that its mistakes are reported in its own terms.
-    let base = source.toml::<Profile>()?.base;
+    let base = source.toml::<Unchecked>()?.0.base;
     let mut merged: Table = built_in(base.as_deref().unwrap_or(DEFAULT))
         .map_err(|error| source.error_at_key("base", error))?
         .toml()?;
@@ -23,7 +23,7 @@ pub fn resolve(source: &Source, settings: &[impl AsRef<str>]) -> Result<Profile,
     }
     apply(&mut merged, &options);
 
-    let profile: Profile = merged
+    let Unchecked(profile) = merged
         .try_into()
         .map_err(|error| source.error_at(None, explain(error.message())))?;
     validate(&profile).map_err(|wrong| {
@@ -63,7 +63,7 @@ fn parse_setting(setting: &str, current: &Table) -> Result<Table, InputError> {
         .filter(|value| value.is_str() || !wants_text)
         .unwrap_or_else(|| text.into());
     let layer = layer_of(key, value);
-    match layer.clone().try_into::<Profile>() {
+    match layer.clone().try_into::<Unchecked>() {
         Ok(_) => Ok(layer),
         Err(error) => Err(refuse(&explain(error.message()))),
     }

@@ -4,13 +4,15 @@ mod geometry;
 mod layers;
 pub mod pblk;
 mod sections;
+mod unchecked;
 pub mod units;
 mod validate;
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 pub use self::geometry::{ChunkAddr, Geometry, SECTOR_BYTES, SectorAddr};
 pub use self::sections::*;
+use self::unchecked::Unchecked;
 use crate::input::{InputError, Source, nearest};
 
 /// The profile that is used when none is named, and that files build on.
@@ -33,8 +35,7 @@ pub const BUILT_IN: &[(&str, &str)] = &[
 pub const MAX_FILE_BYTES: u64 = 64 << 10;
 
 /// Everything that sets one kind of drive apart from another.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Profile {
     /// The built-in profile that gives the keys a file leaves out.
     #[serde(skip_serializing)]
@@ -52,7 +53,8 @@ pub struct Profile {
 }
 
 impl Profile {
-    /// A built-in profile or a file, changed by `KEY=VALUE` settings.
+    /// A built-in profile or a file, changed by `KEY=VALUE` settings as `ocssd create --set` takes
+    /// them. For none, pass `&[""; 0]`.
     pub fn load(name_or_file: &str, settings: &[impl AsRef<str>]) -> Result<Self, InputError> {
         let path = std::path::Path::new(name_or_file);
         let source = match built_in(name_or_file) {
@@ -74,7 +76,7 @@ impl Profile {
 
     /// The reverse of [`Profile::to_toml`].
     pub(crate) fn from_stored(source: &Source) -> Result<Self, InputError> {
-        let profile = source.toml()?;
+        let Unchecked(profile) = source.toml()?;
         validate::validate(&profile).map_err(|wrong| source.error_at(None, wrong.message))?;
         Ok(profile)
     }

@@ -44,7 +44,7 @@ fn print(value: u64, units: Units) -> String {
 
 /// A length of time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Span {
+pub(crate) struct Span {
     pub nanos: u64,
 }
 

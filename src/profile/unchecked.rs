@@ -1,0 +1,39 @@
+//! Parsing a profile. [`Profile`] is not `Deserialize` itself, or a user of the library could make
+//! one that was never validated.
+
+use serde::Deserialize;
+
+use super::sections::*;
+use super::{Geometry, Profile};
+
+/// A profile as it was written: the keys that it lacks are zero.
+#[derive(Deserialize)]
+#[serde(transparent)]
+pub struct Unchecked(#[serde(with = "Keys")] pub Profile);
+
+#[derive(Deserialize)]
+#[serde(remote = "Profile", deny_unknown_fields)]
+struct Keys {
+    #[serde(default)]
+    base: Option<String>,
+    #[serde(default)]
+    description: String,
+    #[serde(default)]
+    spec: Spec,
+    #[serde(default)]
+    geometry: Geometry,
+    #[serde(default)]
+    rules: Rules,
+    #[serde(default)]
+    defects: Defects,
+    #[serde(default)]
+    media: Media,
+    #[serde(default)]
+    timing: MediaTiming,
+    #[serde(default)]
+    controller: Controller,
+    #[serde(default)]
+    wear: Wear,
+    #[serde(default)]
+    ftl: FtlOptions,
+}
