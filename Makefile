@@ -22,6 +22,7 @@ lint: host-packages
 	@images/install-host-packages.sh shellcheck
 	$(CARGO) fmt --check
 	$(CARGO) clippy --locked --all-targets -- -D warnings
+	RUSTDOCFLAGS=-Dwarnings $(CARGO) doc --locked --no-deps --lib
 	shellcheck --shell=sh --exclude=SC1091 .ci/run images/guest/init images/guest/bin/* \
 	    $$(find images guest-tests qemu-scripts src -name '*.sh')
 

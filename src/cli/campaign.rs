@@ -20,9 +20,12 @@ const LOGS: &str = "ocssd-logs";
 /// Inject random faults, seed by seed, and check that no data is lost
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
+  ocssd campaign list ftl > mine.toml
   ocssd campaign run ftl --jobs 2
   ocssd campaign run pblk --seeds 10 --out pblk-run
-  ocssd campaign shrink pblk-run/seed-3")]
+  ocssd campaign rerun pblk-run/seed-3 --repeat 5
+  ocssd campaign shrink pblk-run/seed-3
+  ocssd campaign merge shard-1 shard-2 --out whole")]
 pub struct Args {
     #[command(subcommand)]
     command: Command,
@@ -31,7 +34,10 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum Command {
     /// List the bundled campaigns and cases, or print one to start your own from
-    List { name: Option<PathBuf> },
+    List {
+        /// The campaign or case to print
+        name: Option<PathBuf>,
+    },
     /// Draw a case from each seed, and run it
     Run(RunArgs),
     /// Run one case again, and say how often it fails

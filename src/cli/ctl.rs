@@ -14,8 +14,16 @@ use crate::faults::Plan;
 /// It prints the daemon's reply, which is JSON.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
+  ocssd ctl drive.ctl status
   ocssd ctl drive.ctl add effect=uncorrectable-read group=0 pu=2 probability=0.01
-  ocssd ctl drive.ctl power-cut")]
+  ocssd ctl drive.ctl load plan.toml
+  ocssd ctl drive.ctl list
+  ocssd ctl drive.ctl remove 1 2
+  ocssd ctl drive.ctl clear
+  ocssd ctl drive.ctl power-cut
+  ocssd ctl drive.ctl timing 10x
+  ocssd ctl drive.ctl counters | jq .nand
+  ocssd ctl drive.ctl latency start")]
 pub struct Args {
     /// The socket of `serve --control`
     socket: PathBuf,
@@ -28,7 +36,10 @@ enum Command {
     #[command(flatten)]
     Words(Words),
     /// Put the rules of a fault plan in force, and print their ids
-    Load { plan: PathBuf },
+    Load {
+        /// A TOML file, as for `serve --faults`
+        plan: PathBuf,
+    },
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {

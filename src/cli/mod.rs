@@ -5,10 +5,13 @@ mod bench;
 mod campaign;
 mod check;
 mod clone;
+mod completions;
 mod create;
 mod ctl;
 mod drive_options;
+mod examples;
 mod info;
+mod man;
 mod profiles;
 mod qemu_args;
 mod serve;
@@ -20,13 +23,22 @@ mod vm;
 use std::io::Write;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 /// The exit status for bad input or a missing tool. A failed test or check exits with 1.
 const BAD_INPUT: u8 = 2;
 
 #[derive(Parser)]
 #[command(name = "ocssd", version, about)]
+#[command(
+    after_help = "The exit status is 1 if a test or a check fails, and 2 for bad input or a \
+missing tool. Set OCSSD_LOG to error, warn, info or debug to choose how much is logged.
+
+Examples:
+  ocssd create drive.img
+  ocssd vm drive.img
+  ocssd info drive.img"
+)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -49,6 +61,8 @@ enum Command {
     Ctl(ctl::Args),
     Bench(bench::Args),
     Trace(trace::Args),
+    Completions(completions::Args),
+    Man(man::Args),
 }
 
 impl Command {
@@ -56,7 +70,11 @@ impl Command {
         // These only print, so a reader such as `head` may end them by closing the pipe.
         if matches!(
             self,
-            Self::Info(_) | Self::Check(_) | Self::Profiles(_) | Self::Trace(_)
+            Self::Info(_)
+                | Self::Check(_)
+                | Self::Profiles(_)
+                | Self::Trace(_)
+                | Self::Completions(_)
         ) {
             sigpipe::reset();
         }
@@ -76,8 +94,15 @@ impl Command {
             Self::Ctl(args) => ctl::run(args),
             Self::Bench(args) => bench::run(args),
             Self::Trace(args) => trace::run(args),
+            Self::Completions(args) => completions::run(args),
+            Self::Man(args) => man::run(args),
         }
     }
+}
+
+/// The whole command line, from which help, completions and man pages all come.
+fn command() -> clap::Command {
+    examples::hand_down(Cli::command())
 }
 
 /// Runs the command line of this process.
@@ -88,7 +113,8 @@ pub fn main() -> ExitCode {
             writeln!(out, "ocssd: {level}: {}", record.args())
         })
         .init();
-    Cli::parse().command.run().unwrap_or_else(|error| {
+    let cli = Cli::from_arg_matches(&command().get_matches()).unwrap_or_else(|error| error.exit());
+    cli.command.run().unwrap_or_else(|error| {
         eprintln!("ocssd: error: {error:#}");
         ExitCode::from(BAD_INPUT)
     })

@@ -9,10 +9,13 @@ use crate::harness::{Attach, Memory, attach_args};
 
 /// Print the arguments that plug a served drive into your own QEMU
 ///
-/// Use them as in `qemu-system-x86_64 $(ocssd qemu-args --nvme SOCKET) ...`. They include the
-/// guest's memory, which the daemon must be able to map, so give QEMU no -m of your own.
+/// They include the guest's memory, which the daemon must be able to map, so give QEMU no -m of
+/// your own.
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("sockets").required(true).multiple(true))]
+#[command(after_help = "Examples:
+  qemu-system-x86_64 -machine q35 $(ocssd qemu-args --nvme drive.sock) -drive file=system.qcow2
+  ocssd qemu-args --blk a.sock --blk b.sock --memory 2G --quoted")]
 pub struct Args {
     /// The socket of `serve --nvme`; repeat it for more drives
     #[arg(long, value_name = "SOCKET", group = "sockets")]

@@ -12,6 +12,10 @@ use crate::harness::{Attach, Guest, Platform, PlatformOptions, interrupt, oldest
 /// `vm` and `test` do this by themselves for whatever they lack. The results are kept in
 /// $XDG_CACHE_HOME/ocssd. Set OCSSD_MIRROR to choose a Debian mirror.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  ocssd setup
+  ocssd setup --guest current --attach blk
+  ocssd setup --print-qemu")]
 pub struct Args {
     /// Set up only this guest
     #[arg(long, value_enum)]

@@ -14,6 +14,10 @@ use crate::harness::{Catalog, PlatformOptions, Report, Scenario, Suite, interrup
 /// A scenario fails if one of its scripts does, if the kernel warns, crashes or hangs, or if its
 /// time runs out.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  ocssd test --list
+  ocssd test ext4-kill
+  ocssd test my-scenarios --kernel bzImage --jobs 2 --junit results.xml")]
 pub struct Args {
     /// Bundled scenarios by name, or folders that are or hold scenarios [default: all bundled]
     #[arg(value_name = "SCENARIO|DIR")]

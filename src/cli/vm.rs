@@ -21,6 +21,10 @@ use crate::nand::View;
 /// With a script, its output is printed, the guest is switched off without any clean-up, and the
 /// exit status is the script's. It is 1 if the kernel crashes or hangs, or the time runs out.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  ocssd vm
+  ocssd vm drive.img --attach blk --guest current
+  ocssd vm drive.img --script run.sh --copy job.fio:/job.fio --timeout 300")]
 pub struct Args {
     /// The drives [default: a new one, which is deleted afterwards]
     #[arg(value_name = "IMAGE")]

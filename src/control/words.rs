@@ -21,6 +21,7 @@ pub enum Words {
     List,
     /// Take rules out of force. The damage they did stays
     Remove {
+        /// The ids that `add` and `list` print
         #[arg(required = true, value_name = "ID")]
         ids: Vec<u64>,
     },
@@ -34,6 +35,7 @@ pub enum Words {
     },
     /// Change how long the NAND takes
     Timing {
+        /// The profile's times, none, or a slowdown such as 10x
         #[arg(value_name = "real|off|<N>x")]
         timing: Timing,
     },
@@ -41,6 +43,7 @@ pub enum Words {
     Counters,
     /// Measure how long operations take on each PU
     Latency {
+        /// What to do with the histograms
         #[arg(value_enum, default_value_t)]
         action: latency::Action,
     },

@@ -1,0 +1,25 @@
+//! `ocssd completions`
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use anyhow::Context;
+use clap_complete::Shell;
+
+/// Print the completion script for a shell
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  ocssd completions bash > ~/.local/share/bash-completion/completions/ocssd
+  ocssd completions fish > ~/.config/fish/completions/ocssd.fish")]
+pub struct Args {
+    /// The shell that will read it
+    shell: Shell,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    // The generator panics if it cannot write.
+    let mut script = Vec::new();
+    clap_complete::generate(args.shell, &mut super::command(), "ocssd", &mut script);
+    (std::io::stdout().write_all(&script)).context("cannot write the script")?;
+    Ok(ExitCode::SUCCESS)
+}
