@@ -12,6 +12,7 @@ use crate::profile::{Profile, Spec};
 #[command(after_help = "Examples:
   ocssd bench uflip --html uflip.html
   ocssd bench lightnvm --profile westlake-rail --spec 1.2 --json
+  ocssd bench rail --html rail.html
   ocssd bench speed --only reads,writes,lateness")]
 pub struct Args {
     #[command(subcommand)]
