@@ -38,12 +38,14 @@ fn write_pages(command: &Command, dir: &Path) -> Result<()> {
         .try_for_each(|subcommand| write_pages(subcommand, dir))
 }
 
-/// Not [`Man::render`], which would run the examples together as one paragraph.
+/// Not [`Man::render`], which runs the examples together, and leaves a parent's arguments out of the
+/// synopsis.
 fn render(man: &Man, command: &Command) -> io::Result<Vec<u8>> {
     let mut page = Vec::new();
     man.render_title(&mut page)?;
     man.render_name_section(&mut page)?;
-    man.render_synopsis_section(&mut page)?;
+    let usage = command.clone().render_usage().to_string();
+    verbatim("SYNOPSIS", usage.trim_start_matches("Usage:").lines()).to_writer(&mut page)?;
     man.render_description_section(&mut page)?;
     man.render_options_section(&mut page)?;
     if command.has_subcommands() {
@@ -51,14 +53,42 @@ fn render(man: &Man, command: &Command) -> io::Result<Vec<u8>> {
     }
 
     let AfterHelp { notes, examples } = AfterHelp::of(command);
-    let mut roff = Roff::new();
     if !notes.is_empty() {
+        let mut roff = Roff::new();
         roff.control("SH", ["NOTES"]).text([roman(notes)]);
+        roff.to_writer(&mut page)?;
     }
-    roff.control("SH", ["EXAMPLES"]).control("nf", []);
-    for example in examples {
-        roff.text([roman(example)]);
-    }
-    roff.control("fi", []).to_writer(&mut page)?;
+    verbatim("EXAMPLES", examples.iter().map(String::as_str)).to_writer(&mut page)?;
     Ok(page)
+}
+
+/// A section whose lines are neither filled nor wrapped.
+fn verbatim<'a>(heading: &str, lines: impl Iterator<Item = &'a str>) -> Roff {
+    let mut roff = Roff::new();
+    roff.control("SH", [heading]).control("nf", []);
+    for line in lines {
+        roff.text([roman(line.trim())]);
+    }
+    roff.control("fi", []);
+    roff
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_nested_subcommand_has_a_page_with_its_whole_usage_and_its_examples() {
+        let scratch = tempfile::tempdir().unwrap();
+        let dir = scratch.path().join("man1");
+        run(Args { dir: dir.clone() }).unwrap();
+        let page = fs::read_to_string(dir.join("ocssd-ctl-remove.1")).unwrap();
+        for line in [
+            "ocssd ctl <SOCKET> remove <ID>...",
+            "ocssd ctl drive.ctl remove 1 2",
+        ] {
+            assert!(page.lines().any(|written| written == line), "{page}");
+        }
+        assert!(!dir.join("ocssd-campaign-agent.1").exists());
+    }
 }
