@@ -21,10 +21,11 @@ test: setup
 lint: host-packages
 	@images/install-host-packages.sh shellcheck
 	$(CARGO) fmt --check
-	$(CARGO) clippy --locked --all-targets -- -D warnings
+	$(CARGO) fmt --check --manifest-path fuzz/Cargo.toml
+	$(CARGO) clippy --locked --all-targets --all-features -- -D warnings
 	RUSTDOCFLAGS=-Dwarnings $(CARGO) doc --locked --no-deps --lib
 	shellcheck --shell=sh --exclude=SC1091 .ci/run images/guest/init images/guest/bin/* \
-	    $$(find images guest-tests qemu-scripts src -name '*.sh')
+	    $$(find fuzz/*.sh images guest-tests qemu-scripts src -name '*.sh')
 
 setup: build
 	$(OCSSD) setup

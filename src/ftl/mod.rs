@@ -16,7 +16,7 @@ mod map;
 mod policy;
 mod pool;
 mod reader;
-mod records;
+pub mod records;
 mod recovery;
 mod requests;
 mod ring;

@@ -1,6 +1,6 @@
 //! Where a drive meets sockets and the wall clock.
 
-mod pci;
+pub mod pci;
 pub mod vfio_user;
 pub mod vhost_user_blk;
 

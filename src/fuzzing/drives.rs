@@ -1,0 +1,171 @@
+//! Drives small enough to make anew for each input, and work to give them.
+
+use std::sync::LazyLock;
+
+use arbitrary::{Result, Unstructured};
+
+use crate::disk::{Disk, Linear, Request};
+use crate::faults::{Plan, PowerCut, Rule};
+use crate::ftl::Ftl;
+use crate::nand::{Change, Nand, Summary, View};
+use crate::nvme::{self, Controller, Health};
+use crate::{Profile, SECTOR_BYTES, Time, Timing};
+
+/// More events than any input has cause for: the drive is going round in circles.
+const MAX_EVENTS: usize = 1_000_000;
+
+pub static PROFILES: LazyLock<Vec<Profile>> = LazyLock::new(|| {
+    let variants = [
+        "",
+        "spec=1.2",
+        "rules.mw_cunits=8 rules.window=error rules.reset_open=false rules.max_open_per_pu=2",
+        "spec=1.2 media.cell=mlc media.pair_lag=1 timing.suspend=hinted",
+        "ftl.policy=rail defects.write_fail=0.02 controller.write_back=buffer",
+        "ftl.policy=rail-hc rules.write_failure=next-unit defects.write_fail=0.02",
+        "ftl.policy=tinytail controller.in_order=true timing.cache_read=true",
+        "geometry.metadata=0 controller.write_back=register timing.suspend=always",
+    ];
+    variants.into_iter().map(tiny).collect()
+});
+
+pub static RULES: LazyLock<Vec<Rule>> = LazyLock::new(|| {
+    let rules = [
+        "'uncorrectable-read', probability = 0.3",
+        "'high-ecc', chunk = '0-1'",
+        "'write-early-close', nth = 2",
+        "'write-next-unit', probability = 0.3",
+        "'erase-fail', times = 2",
+        "'grown-bad', pu = 1, chunk = 0",
+        "'dead-pu', pu = 2",
+        "'slow-pu', factor = 50.0",
+        "'bit-flips', bits = 3, times = 4",
+        "'wrong-sector', times = 4",
+        "'power-cut', nth = 3, paired_page = true",
+        "'status', status = 0x4281, on = 'read', block = '0-9'",
+        "'delay-completion', delay = '2ms'",
+        "'lose-completion', nth = 2",
+        "'fatal-status', nth = 3",
+    ];
+    let parse = |keys| format!("{{ effect = {keys} }}").parse::<toml::Value>();
+    (rules.map(|keys| parse(keys).unwrap().try_into().unwrap())).into()
+});
+
+/// One group of 4 PUs of 14 chunks of 32 sectors, changed by `settings`.
+pub fn tiny(settings: &str) -> Profile {
+    let geometry = "geometry.groups=1 geometry.chunks=14 geometry.sectors=32 ftl.buffer_pages=1";
+    let all = [geometry, "defects.factory_bad=0.02", settings].join(" ");
+    Profile::load("small", &Vec::from_iter(all.split_whitespace())).unwrap()
+}
+
+/// A new drive, and the index of its profile.
+pub fn any(input: &mut Unstructured) -> Result<(Nand, usize)> {
+    let index = input.choose_index(PROFILES.len())?;
+    let mut nand = Nand::in_memory(&PROFILES[index], 1);
+    nand.set_timing(*input.choose(&[Timing::REAL, Timing::OFF])?);
+    Ok((nand, index))
+}
+
+/// The open-channel view, where the FTL refuses the drive.
+pub fn disk(nand: Nand, view: View) -> Box<dyn Disk> {
+    match view {
+        View::OpenChannel => Box::new(Linear::new(nand)),
+        View::Ftl => match Ftl::open(nand, Time::ZERO) {
+            Ok(ftl) => Box::new(ftl),
+            Err(refusal) => Box::new(Linear::new(refusal.nand)),
+        },
+    }
+}
+
+pub fn controller(nand: Nand, view: View) -> Controller {
+    let namespace = match view {
+        View::OpenChannel => nvme::open_channel(nand),
+        View::Ftl => Box::new(nvme::Block::new(disk(nand, view))),
+    };
+    Controller::new(namespace, 0)
+}
+
+pub fn any_view(input: &mut Unstructured) -> Result<View> {
+    input.choose(&[View::OpenChannel, View::Ftl]).copied()
+}
+
+/// Does something that `ocssd ctl` could.
+pub fn disturb(input: &mut Unstructured, nand: &mut Nand, now: Time) -> Result<()> {
+    let change = match input.int_in_range(0..=7)? {
+        0 => Change::ClearRules,
+        1 => Change::CutPower(PowerCut {
+            damages_paired_page: input.arbitrary()?,
+        }),
+        _ => Change::AddRules(Plan {
+            seed: None,
+            rules: vec![input.choose(&RULES)?.clone()],
+        }),
+    };
+    nand.apply(now, change).unwrap();
+    Ok(())
+}
+
+/// A disk with one request in flight at a time.
+pub struct Worker {
+    pub disk: Box<dyn Disk>,
+    pub now: Time,
+}
+
+impl Worker {
+    pub fn new(nand: Nand, view: View) -> Self {
+        Self {
+            disk: disk(nand, view),
+            now: Time::ZERO,
+        }
+    }
+
+    /// Every request must complete, unless the power fails.
+    pub fn run(&mut self, request: Request) {
+        if !self.disk.nand().is_powered() {
+            return self.disk.restore_power(self.now);
+        }
+        self.disk.submit(self.now, 0, request);
+        for _ in 0..MAX_EVENTS {
+            if self.disk.poll(self.now).is_some() || !self.disk.nand().is_powered() {
+                return;
+            }
+            self.now = (self.now).max(self.disk.next_event().expect("a request hangs"));
+        }
+        panic!("a request never ends");
+    }
+
+    pub fn write(&mut self, block: u64, count: usize) {
+        let mut data = vec![0; count * SECTOR_BYTES];
+        self.run(Request::Write {
+            block,
+            from: &data.as_mut_slice().into(),
+            durable: false,
+        });
+    }
+
+    pub fn discard(&mut self, block: u64, count: u64) {
+        self.run(Request::Discard {
+            block,
+            count,
+            durable: false,
+        });
+    }
+
+    /// Reads, writes and discards at the start of the disk, and stops it.
+    pub fn exercise(&mut self) {
+        let topology = self.disk.topology();
+        let count = (topology.min_write as usize).clamp(16, 64);
+        let mut data = vec![0; 2 * count * SECTOR_BYTES];
+        let into = &data.as_mut_slice().into();
+        self.run(Request::Read { block: 0, into });
+        self.write(0, count);
+        self.write(count as u64, count);
+        self.run(Request::Flush);
+        self.run(Request::Read { block: 0, into });
+        self.discard(0, topology.discard_unit.into());
+        self.write(0, count);
+        // It fails if faults have left no room for what is buffered.
+        let _ = self.disk.stop(self.now);
+        let nand = self.disk.nand();
+        std::hint::black_box((Summary::of(nand), Health::of(nand)));
+    }
+}

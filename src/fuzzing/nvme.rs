@@ -1,0 +1,283 @@
+//! A guest that does anything to the PCI function: registers, queues, commands and memory.
+
+use std::fs::File;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use arbitrary::{Result, Unstructured};
+use zerocopy::IntoBytes;
+
+use super::drives::{self, PROFILES};
+use super::{memory_file, mostly, number, some_bytes, steps};
+use crate::host::queue::QueuePair;
+use crate::host::{DriveGeometry, Host};
+use crate::nand::View;
+use crate::nvme::Ring;
+use crate::nvme::spec::register::*;
+use crate::nvme::spec::{SubmissionEntry, admin};
+use crate::transport::pci::{BAR_SIZE, Function};
+use crate::{Time, Timing, memory::AddressSpace};
+
+const PAGE: u64 = 4096;
+const ENTRIES: u16 = 8;
+/// Pages 0 to 5 are the rings of three queue pairs.
+const QUEUES: u16 = 3;
+const SHADOWS: u64 = 6 * PAGE;
+const LISTS: u64 = 8 * PAGE;
+const PRPS: u64 = 9 * PAGE;
+const METADATA: u64 = 10 * PAGE;
+const DATA: u64 = 11 * PAGE;
+const MEMORY_BYTES: u64 = 16 * PAGE;
+/// A guest can feed its own queues by DMA, so the controller need never be done.
+const MAX_ROUNDS: usize = 16;
+
+const ADMIN_OPCODES: &[u8] = &[
+    0, 1, 2, 2, 4, 5, 6, 8, 9, 9, 0x0a, 0x0c, 0x7c, 0xe2, 0xf1, 0xf2,
+];
+const IO_OPCODES: &[u8] = &[0, 1, 1, 2, 8, 9, 0x90, 0x91, 0x91, 0x91, 0x92, 0x93];
+
+static GEOMETRIES: LazyLock<Vec<DriveGeometry>> = LazyLock::new(|| {
+    let host = |profile| Host::in_memory(profile, 1, Timing::OFF).unwrap();
+    Vec::from_iter(PROFILES.iter().map(|it| host(it).geometry().unwrap()))
+});
+
+struct Guest {
+    function: Function,
+    file: File,
+    /// The guest's own view, which no unmap takes away.
+    memory: AddressSpace,
+    queues: Vec<QueuePair>,
+    /// `None` for an ordinary disk.
+    geometry: Option<&'static DriveGeometry>,
+    now: Time,
+}
+
+pub fn run(input: &mut Unstructured) -> Result<()> {
+    let ((nand, profile), view) = (drives::any(input)?, drives::any_view(input)?);
+    let mut guest = Guest {
+        function: Function::new(drives::controller(nand, view)),
+        file: memory_file(MEMORY_BYTES),
+        memory: AddressSpace::default(),
+        queues: Vec::new(),
+        geometry: (view == View::OpenChannel).then(|| &GEOMETRIES[profile]),
+        now: Time::ZERO,
+    };
+    let file = Some((guest.file.try_clone().unwrap(), 0));
+    guest.memory.map(0, MEMORY_BYTES, file, true).unwrap();
+    guest.boot();
+    steps(input, |input| guest.step(input))?;
+
+    guest.function.controller.nand().faults_mut().clear();
+    assert!(guest.boot(), "a reset does not bring the controller back");
+    let _ = guest.function.controller.stop(guest.now);
+    Ok(())
+}
+
+fn rings(queue: u16) -> [Ring; 2] {
+    [0, 1].map(|page| Ring {
+        base: (2 * u64::from(queue) + page) * PAGE,
+        entries: ENTRIES,
+    })
+}
+
+impl Guest {
+    /// Resets the function and makes the queues. Tells whether all went well.
+    fn boot(&mut self) -> bool {
+        self.function.reset();
+        self.remap(MEMORY_BYTES, true);
+        self.function.write_config(4, &[0b110]);
+        self.queues = Vec::from_iter((0..QUEUES).map(|id| QueuePair::new(rings(id), &self.memory)));
+        let last = u32::from(ENTRIES - 1);
+        self.set(AQA, last << 16 | last);
+        self.set(ASQ, 0);
+        self.set(ACQ, PAGE as u32);
+        self.set(CC, CC_ENTRY_SIZES | CC_ENABLE);
+        for id in 1..QUEUES {
+            let ([sq, cq], id) = (rings(id), u32::from(id));
+            for (opcode, ring, flags) in [(admin::CREATE_CQ, cq, 3), (admin::CREATE_SQ, sq, 1)] {
+                let mut entry = SubmissionEntry::default();
+                (entry.opcode, entry.prp1) = (opcode, ring.base.into());
+                entry.dwords[0].set(last << 16 | id);
+                entry.dwords[1].set(id << 16 | flags);
+                self.submit(0, &entry);
+            }
+        }
+        self.reap(0) == 2 * usize::from(QUEUES - 1)
+    }
+
+    fn remap(&mut self, size: u64, writable: bool) {
+        let file = Some((self.file.try_clone().unwrap(), 0));
+        self.function.memory.unmap_all();
+        let _ = self.function.memory.map(0, size, file, writable);
+    }
+
+    fn work(&mut self) {
+        let _ = (0..MAX_ROUNDS).all(|_| self.function.run(|| self.now).0);
+        self.function.intx_asserted();
+    }
+
+    fn set(&mut self, register: u64, value: u32) {
+        (self.function).write_bar(self.now, register as usize, &value.to_le_bytes());
+        self.work();
+    }
+
+    fn ring(&mut self, doorbell: u64, value: u16) {
+        self.memory.store(SHADOWS + doorbell, value.into()).unwrap();
+        self.set(DOORBELLS + doorbell, value.into());
+    }
+
+    fn submit(&mut self, queue: u16, entry: &SubmissionEntry) {
+        let pair = &mut self.queues[usize::from(queue)];
+        pair.push(entry, &self.memory);
+        let tail = pair.tail;
+        self.ring(tail_doorbell(queue), tail);
+    }
+
+    /// Returns the number of successes.
+    fn reap(&mut self, queue: u16) -> usize {
+        let pair = &mut self.queues[usize::from(queue)];
+        let posted = (0..ENTRIES).map_while(|_| pair.pop(&self.memory));
+        let successes = posted.filter(|entry| entry.status.get() >> 1 == 0).count();
+        let head = pair.head;
+        self.ring(head_doorbell(queue), head);
+        successes
+    }
+
+    fn step(&mut self, input: &mut Unstructured) -> Result<()> {
+        let choice: u8 = input.arbitrary()?;
+        match choice {
+            0..180 => {
+                let queue = u16::from(choice) % QUEUES;
+                let entry = self.command(input, queue)?;
+                self.submit(queue, &entry);
+                if choice < 160 {
+                    self.reap(queue);
+                }
+            }
+            180..215 => {
+                self.now += Duration::from_micros(1 << input.int_in_range(0..=16)?);
+                self.work();
+                self.function.request_doorbells();
+            }
+            215..225 => drives::disturb(input, self.function.controller.nand(), self.now)?,
+            225..232 => drop(self.boot()),
+            232..238 => {
+                let doorbell = DOORBELLS + number(input)? % 1024 * 4;
+                self.set(doorbell, number(input)? as u32);
+            }
+            238..244 => {
+                let register = input.int_in_range(0..=15)? * 4;
+                let flipped = 1 << input.int_in_range(0..=31)?;
+                let value = self.function.controller.read_register(register) ^ flipped;
+                self.set(register, mostly(input, value.into())? as u32);
+            }
+            244..247 => {
+                let offset = input.int_in_range(0..=BAR_SIZE - 16)?;
+                (self.function).write_bar(self.now, offset, some_bytes(input, 16)?);
+                self.function.read_bar(offset, &mut [0; 16]);
+            }
+            247..250 => {
+                let offset = input.int_in_range(0..=127)?;
+                self.function.write_config(offset, some_bytes(input, 4)?);
+                self.function.read_config(offset, &mut [0; 4]);
+            }
+            250..254 => {
+                let at = input.int_in_range(0..=10)? * PAGE + u64::from(input.arbitrary::<u8>()?);
+                self.memory.write(at, some_bytes(input, 64)?).unwrap();
+            }
+            _ => self.remap(input.int_in_range(0..=16)? * PAGE, input.arbitrary()?),
+        }
+        Ok(())
+    }
+
+    /// A command that is close to a sound one.
+    fn command(&mut self, input: &mut Unstructured, queue: u16) -> Result<SubmissionEntry> {
+        let opcodes = [ADMIN_OPCODES, IO_OPCODES][usize::from(queue != 0)];
+        let opcode = *input.choose(opcodes)?;
+        let mut entry = SubmissionEntry {
+            opcode,
+            id: u16::from(input.arbitrary::<u8>()? % 8).into(),
+            namespace: 1.into(),
+            metadata: METADATA.into(),
+            prp1: DATA.into(),
+            prp2: PRPS.into(),
+            ..SubmissionEntry::default()
+        };
+        self.put(PRPS, &[DATA; 128]);
+        if queue != 0 || opcode >= 0xf1 {
+            self.aim(input, &mut entry)?;
+        } else {
+            let small = |input: &mut Unstructured| Ok(number(input)? as u32);
+            let ids = [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 0, 0xca, 0xd0];
+            entry.dwords[0].set(input.choose(&ids)? | small(input)? << 16);
+            entry.dwords[1].set(small(input)? ^ small(input)? << 16);
+            if opcode == admin::DOORBELL_BUFFER_CONFIG {
+                (entry.prp1, entry.prp2) = (SHADOWS.into(), (SHADOWS + PAGE).into());
+            }
+        }
+        while input.arbitrary::<u8>()? >= 208 {
+            let dword = input.int_in_range(0..=15)?;
+            let value = number(input)?.to_le_bytes();
+            let field = &mut entry.as_mut_bytes()[4 * dword..];
+            let len = field.len().min(*input.choose(&[2, 4, 8])?);
+            field[..len].copy_from_slice(&value[..len]);
+        }
+        Ok(entry)
+    }
+
+    /// Gives an I/O command its addresses.
+    fn aim(&mut self, input: &mut Unstructured, entry: &mut SubmissionEntry) -> Result<()> {
+        let count = *input.choose(&[8, 8, 4, 1, 16, 32, 64, 3])?;
+        let is_write = matches!(entry.opcode, 0x01 | 0x91);
+        let mut set = |number: usize, value: u64| {
+            entry.dwords[number - 10].set(value as u32);
+            entry.dwords[number - 9].set((value >> 32) as u32);
+        };
+        let list = self.addresses(input, count, is_write)?;
+        let hints = [0, 1 << 16, 1 << 16, 1 << 16 | 1 << 24, 1 << 23, 3 << 30];
+        set(12, u64::from(count - 1) | input.choose(&hints)?);
+        match entry.opcode {
+            0x09 => {
+                set(10, (number(input)? % 4) | (4 << 32));
+                self.put(DATA, &[mostly(input, 32)? << 32, list[0]]);
+            }
+            0x90.. if count > 1 => {
+                set(10, LISTS);
+                self.put(LISTS, &list);
+            }
+            _ => set(10, list[0]),
+        }
+        if entry.opcode == 0x93 {
+            set(14, LISTS + 512);
+            let destinations = self.addresses(input, count, true)?;
+            self.put(LISTS + 512, &destinations);
+        }
+        Ok(())
+    }
+
+    fn addresses(
+        &mut self,
+        input: &mut Unstructured,
+        count: u32,
+        is_write: bool,
+    ) -> Result<Vec<u64>> {
+        let mut list = Vec::new();
+        if let Some(geometry) = self.geometry {
+            let nand = self.function.controller.nand();
+            let index = input.int_in_range(0..=3)? * 14 + input.int_in_range(0..=1)?;
+            let chunk = nand.geometry().chunk_at(index);
+            let first = u32::from(is_write) * nand.chunks()[index].write_pointer;
+            list.extend((first..first + count).map(|at| geometry.lba(chunk.sector(at % 32))));
+        } else {
+            let first = number(input)?;
+            list.extend((0..count).map(|offset| first.wrapping_add(offset.into())));
+        }
+        let odd = input.choose_index(list.len())?;
+        list[odd] = mostly(input, list[odd])?;
+        Ok(list)
+    }
+
+    fn put(&self, address: u64, words: &[u64]) {
+        self.memory.write(address, words.as_bytes()).unwrap();
+    }
+}

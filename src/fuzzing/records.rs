@@ -1,0 +1,122 @@
+//! The FTL, started on a log whose headers, maps, snapshots and labels say anything, with right
+//! checksums.
+
+use std::sync::LazyLock;
+
+use arbitrary::{Result, Unstructured};
+
+use super::drives::{PROFILES, Worker};
+use super::{number, steps};
+use crate::disk::Request;
+use crate::ftl::records::{self, LABEL_BYTES, Label, Sector, Tag, WORD_BYTES};
+use crate::nand::{Hints, Nand, View};
+use crate::{Profile, SECTOR_BYTES, Time};
+
+/// The written sectors of a drive, in the order of the chunk log.
+#[derive(Clone)]
+struct Log {
+    profile: Profile,
+    /// By their number on the drive, with their labels. Those of the host are zeros.
+    sectors: Vec<(u64, Option<Box<Sector>>, [u8; LABEL_BYTES])>,
+}
+
+/// Of each policy: one that stopped and one that crashed.
+static LOGS: LazyLock<Vec<Log>> = LazyLock::new(|| {
+    let both = |profile: usize| [true, false].map(|stops| Log::of(&PROFILES[profile], stops));
+    [0, 4, 5, 6].into_iter().flat_map(both).collect()
+});
+
+pub fn run(input: &mut Unstructured) -> Result<()> {
+    let mut log = input.choose(&LOGS)?.clone();
+    let overwrites = input.arbitrary::<u8>()?.saturating_sub(200);
+    steps(input, |input| log.change(input))?;
+    let mut worker = Worker::new(log.into_nand(), View::Ftl);
+    // Enough to have lines collected.
+    for round in 0..overwrites {
+        worker.write(u64::from(round % 3) * 32, 32);
+    }
+    worker.exercise();
+    // Starts the FTL again, on what it has made of the log.
+    worker.disk.restore_power(worker.now);
+    Ok(())
+}
+
+impl Log {
+    fn of(profile: &Profile, stops: bool) -> Self {
+        let mut profile = profile.clone();
+        profile.defects.write_fail = 0.0;
+        let mut worker = Worker::new(Nand::in_memory(&profile, 1), View::Ftl);
+        (0..4).for_each(|round| worker.write(round * 20, 32));
+        worker.discard(8, 9);
+        worker.run(Request::Flush);
+        if stops {
+            worker.disk.stop(worker.now).unwrap();
+        }
+        let (nand, mut sectors) = (worker.disk.nand(), Vec::new());
+        for (index, chunk) in (0..).zip(nand.chunks()) {
+            for at in 0..chunk.write_pointer {
+                let (mut data, mut label) = (Box::new([0; SECTOR_BYTES]), [0; LABEL_BYTES]);
+                (nand.image())
+                    .read(chunk, at, &(&mut data[..]).into(), &(&mut label[..]).into())
+                    .unwrap();
+                let number = index * profile.geometry.sectors + at;
+                let is_sealed = records::unseal(&data).is_some();
+                sectors.push((number.into(), is_sealed.then_some(data), label));
+            }
+        }
+        Self { profile, sectors }
+    }
+
+    fn change(&mut self, input: &mut Unstructured) -> Result<()> {
+        let choice: u8 = input.arbitrary()?;
+        let has_body = |&index: &usize| choice >= 160 || self.sectors[index].1.is_some();
+        let index = *input.choose(&Vec::from_iter((0..self.sectors.len()).filter(has_body)))?;
+        let (at, data, label) = &mut self.sectors[index];
+        match (choice, data) {
+            (0..160, Some(sector)) => {
+                let offset = match choice {
+                    // The members in a header are shorter than a word.
+                    0..30 => 36 + 4 * input.int_in_range(0..=3)?,
+                    30..110 => WORD_BYTES * input.int_in_range(0..=5)?,
+                    _ => WORD_BYTES * input.int_in_range(0..=40)?,
+                };
+                let len = if choice < 30 { 4 } else { WORD_BYTES };
+                let value = number(input)?.to_le_bytes();
+                for (byte, new) in sector[offset..offset + len].iter_mut().zip(value) {
+                    *byte = if choice % 2 == 0 { new } else { *byte ^ new };
+                }
+                *sector = records::seal(|body| body.copy_from_slice(&sector[..body.len()]));
+            }
+            (160..180, data) => *data = None,
+            (180..190, _) => label.fill(0),
+            _ => {
+                let value = number(input)? % (1 << 46);
+                let tags = [Tag::SNAPSHOT, Tag::of_block(value), Tag::of_header(value)];
+                let (tag, sequence) = (*input.choose(&tags)?, number(input)? % (1 << 48));
+                *label = Label { tag, sequence }.encode(*at);
+            }
+        }
+        Ok(())
+    }
+
+    fn into_nand(self) -> Nand {
+        let (mut nand, geometry) = (Nand::in_memory(&self.profile, 1), self.profile.geometry);
+        nand.set_view(View::Ftl);
+        for unit in self.sectors.chunks(self.profile.rules.ws_opt as usize) {
+            let (mut data, mut labels) = (Vec::new(), Vec::new());
+            for (_, sector, label) in unit {
+                data.extend_from_slice(sector.as_deref().unwrap_or(&[0; SECTOR_BYTES]));
+                labels.extend_from_slice(label);
+            }
+            let first = unit[0].0 as u32;
+            let chunk = geometry.chunk_at((first / geometry.sectors) as usize);
+            let at = chunk.sector(first % geometry.sectors);
+            let (data, labels) = (data.as_mut_slice().into(), labels.as_mut_slice().into());
+            (nand
+                .job(Time::ZERO)
+                .write(at, &data, &labels, Hints::default()))
+            .unwrap();
+        }
+        nand
+    }
+}

@@ -1,0 +1,154 @@
+//! What people type. Whatever is accepted is also put to work on a drive.
+
+use arbitrary::{Result, Unstructured};
+
+use super::drives::{self, PROFILES, RULES, Worker};
+use super::file_of;
+use crate::Profile;
+use crate::control::{self, Words};
+use crate::faults::{Plan, qemu_nvme};
+use crate::input::Source;
+use crate::nand::{Nand, View};
+use crate::profile::{BUILT_IN, pblk};
+
+/// Larger drives are sound, but too slow to make.
+const MAX_CHUNKS: usize = 4096;
+const MAX_CHUNK_SECTORS: u32 = 4096;
+
+/// The text, after a byte that chooses the view and the drive.
+fn split<'a>(input: &mut Unstructured<'a>) -> Result<(View, &'static Profile, &'a [u8])> {
+    let choice = usize::from(input.arbitrary::<u8>()?);
+    let view = [View::OpenChannel, View::Ftl][choice % 2];
+    let profile = &PROFILES[choice / 2 % PROFILES.len()];
+    Ok((view, profile, input.bytes(input.len())?))
+}
+
+fn for_both_views<T: AsRef<str>>(texts: impl IntoIterator<Item = T>) -> Vec<Vec<u8>> {
+    let both = |text: T| [0, 1].map(|choice| [&[choice], text.as_ref().as_bytes()].concat());
+    texts.into_iter().flat_map(both).collect()
+}
+
+/// A file, then a setting after each NUL.
+pub fn profile(input: &mut Unstructured) -> Result<()> {
+    let (view, _, text) = split(input)?;
+    let mut parts = text.split(|&byte| byte == 0);
+    let (_file, path) = file_of(parts.next().unwrap_or_default());
+    let settings = Vec::from_iter(parts.map(String::from_utf8_lossy));
+    let Ok(profile) = Profile::load(path.to_str().unwrap(), &settings) else {
+        return Ok(());
+    };
+    let stored = Profile::from_stored(&Source::new("stored", &profile.to_toml()));
+    assert_eq!(stored.unwrap(), profile);
+    let geometry = profile.geometry;
+    if geometry.total_chunks() <= MAX_CHUNKS && geometry.sectors <= MAX_CHUNK_SECTORS {
+        pblk::objections(&profile, |_| 1);
+        Worker::new(Nand::in_memory(&profile, 1), view).exercise();
+        drives::controller(Nand::in_memory(&profile, 1), View::OpenChannel);
+    }
+    Ok(())
+}
+
+pub fn profiles() -> Vec<Vec<u8>> {
+    let mut texts = Vec::from_iter(PROFILES.iter().map(Profile::to_toml));
+    texts.extend(BUILT_IN.iter().map(|(name, _)| format!("base = '{name}'")));
+    // One key at a time, so that most changes hit a value.
+    let table: toml::Table = texts[0].parse().unwrap();
+    for (section, keys) in &table {
+        for (key, value) in keys.as_table().into_iter().flatten() {
+            let small = "geometry = { chunks = 14, sectors = 32 }";
+            texts.push(format!("{small}\0{section}.{key}={value}"));
+        }
+    }
+    for_both_views(texts)
+}
+
+pub fn plan(input: &mut Unstructured) -> Result<()> {
+    let (view, profile, text) = split(input)?;
+    let parse = |source: Source| Plan::parse(&source, &profile.geometry);
+    if let Ok(plan) = Source::decode("plan", text).and_then(parse) {
+        assert_eq!(parse(Source::new("again", &plan.to_toml())).unwrap(), plan);
+        let mut nand = Nand::in_memory(profile, 1);
+        nand.add_faults(&plan);
+        Worker::new(nand, view).exercise();
+    }
+    Ok(())
+}
+
+pub fn plans() -> Vec<Vec<u8>> {
+    let plan = |rules: &[_]| Plan {
+        seed: Some(1),
+        rules: rules.to_vec(),
+    };
+    let rare_keys = "[[rule]]\nname = 'a'\neffect = 'uncorrectable-read'\nlasting = true\n\
+                     after = '1.5us'\nafter_erases = 0\nsector = [0, '2-9']\ngroup = '*'";
+    let plans = RULES.chunks(2).map(|rules| plan(rules).to_toml());
+    for_both_views(plans.chain([rare_keys.into()]))
+}
+
+/// The same text as each of the three files.
+pub fn qemu_nvme(input: &mut Unstructured) -> Result<()> {
+    let (view, profile, text) = split(input)?;
+    let Ok(source) = Source::decode("file", text) else {
+        return Ok(());
+    };
+    let mut nand = Nand::in_memory(profile, 1);
+    let plans = [qemu_nvme::write_failures, qemu_nvme::reset_failures];
+    for plan in plans
+        .iter()
+        .flat_map(|read| read(&source, &profile.geometry))
+    {
+        (plan.rules.iter()).for_each(|rule| rule.check(&profile.geometry).unwrap());
+        nand.add_faults(&plan);
+    }
+    let presets = qemu_nvme::chunk_states(&source, profile, nand.chunks(), view);
+    if presets.is_ok() || !nand.faults().is_empty() {
+        (presets.into_iter().flatten()).for_each(|preset| nand.preset(preset).unwrap());
+        Worker::new(nand, view).exercise();
+    }
+    Ok(())
+}
+
+pub fn qemu_nvme_files() -> Vec<Vec<u8>> {
+    for_both_views([
+        "grp=0 pu=0 chk=0 state=OPEN wp=16 type=W_SEQ wi=0\n\
+         grp=0 pu=1 chk=0 state=OFFLINE wp=65535 type=W_SEQ wi=9",
+        "# a comment\ngroup=0 punit=* chunk=0 state=CLOSED cnlb=0x10 pe_cycles=7 type=SEQ",
+        "group=* punit=0 chunk=* state=FREE\ngroup=0 punit=0 chunk=1 state=OFFLINE",
+        "grp=0 pu=0 chk=0 sec=4 writefail_prob=100",
+        "grp=0 pu=0 chk=0 resetfail_prob=50",
+        "group=0 punit=* chunk=0 sectr=* prob=30\ngroup=0 punit=1 chunk=0 sectr=3 prob=0",
+    ])
+}
+
+/// Each line is a request: in JSON, or else the words of a rule.
+pub fn control(input: &mut Unstructured) -> Result<()> {
+    let (view, profile, text) = split(input)?;
+    let mut worker = Worker::new(Nand::in_memory(profile, 1), view);
+    for (line, block) in text.split(|&byte| byte == b'\n').zip((0..8).map(|n| 8 * n)) {
+        let words = String::from_utf8_lossy(line);
+        let rule = Vec::from_iter(words.split(' ').map(String::from));
+        let typed = (Words::Add { rule }.into_request()).map(|it| serde_json::to_vec(&it).unwrap());
+        let line = typed.as_deref().unwrap_or(line);
+        let reply = control::answer(worker.disk.nand_mut(), worker.now, line);
+        assert_eq!(reply.find('\n'), Some(reply.len() - 1), "not one line");
+        let reply: serde_json::Value = serde_json::from_str(&reply).unwrap();
+        if reply["ok"].as_bool().unwrap() {
+            worker.write(block, 8);
+        }
+    }
+    Ok(())
+}
+
+pub fn requests() -> Vec<Vec<u8>> {
+    let add = |rule| {
+        let add = serde_json::json!({"command": "add", "seed": 1, "rules": [rule]});
+        format!("{add}\n{{\"command\":\"list\"}}\n{{\"command\":\"remove\",\"ids\":[1]}}")
+    };
+    let others = [
+        "{\"command\":\"power-cut\",\"paired_page\":true}\n{\"command\":\"status\"}",
+        "{\"command\":\"timing\",\"timing\":\"10x\"}\n{\"command\":\"counters\"}",
+        "{\"command\":\"latency\",\"action\":\"start\"}\n{\"command\":\"latency\"}",
+        "effect=slow-pu factor=4 pu=0,2-3 after=1.5us\n{\"command\":\"clear\"}",
+    ];
+    for_both_views(RULES.iter().map(add).chain(others.map(String::from)))
+}
