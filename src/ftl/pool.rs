@@ -102,18 +102,21 @@ impl Ftl {
         let Some(&chunk) = self.pool.pus[pu].dirty.front() else {
             return;
         };
-        if !self.may_start(pu, Work::Erase, true) {
+        if self.disk_is_full || !self.may_start(pu, Work::Erase, true) {
             return;
         }
-        self.activity.begin(pu, Work::Erase);
         self.snapshot_is_current = false;
         let mut job = self.nand.job(self.now);
         if let Err(error @ EraseError::Image(..)) = job.erase(self.shape.chunk(pu, chunk))
             && job.nand().is_powered()
         {
+            // The chunk is as good as before, and stays in the queue.
             warn_throttled!(self.now, "{error}");
+            self.disk_is_full = true;
+            return;
         }
         job.submit(self.pending.insert(Pending::Erase { pu, chunk }) as u64);
+        self.activity.begin(pu, Work::Erase);
     }
 
     pub(super) fn erase_done(&mut self, pu: usize, chunk: u32) {

@@ -1,5 +1,6 @@
 mod behaviour;
 mod crashes;
+mod host_disk;
 mod parity;
 
 use super::*;
