@@ -14,6 +14,8 @@ pub const STATE_OFFSET: u64 = 512;
 pub const PROFILE_OFFSET: u64 = 1024;
 pub const RECORD_BYTES: usize = 64;
 const ALIGNMENT: u64 = 4096;
+/// No drive counts this far. A higher counter is read as this, so that counting on cannot overflow.
+const MAX_COUNT: u64 = 1 << 60;
 
 /// Entries of a damage map. They differ in every bit from each other, and from zeroed or erased
 /// storage in four, so harm to the map cannot pass for a readable sector.
@@ -109,7 +111,7 @@ impl StateBlock {
             ..DriveState::default()
         };
         for (count, stored) in self.counters_of(&mut state) {
-            *count = stored.get();
+            *count = stored.get().min(MAX_COUNT);
         }
         self.is_intact(0).then_some(state)
     }
@@ -227,5 +229,18 @@ impl Layout {
 
     pub fn damage(&self, slot: u32, sector: u32) -> u64 {
         self.metadata(slot, self.sectors as u32) + u64::from(sector)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stored_counter_leaves_room_to_count_on() {
+        let mut state = DriveState::default();
+        (state.counters.erases, state.ftl.gc_sectors) = (u64::MAX, 7);
+        let state = StateBlock::encode(state).decode().unwrap();
+        assert_eq!((state.counters.erases, state.ftl.gc_sectors), (1 << 60, 7));
     }
 }
