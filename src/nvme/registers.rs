@@ -19,6 +19,7 @@ const CAP_CONTIGUOUS_QUEUES: u32 = 1 << 16;
 /// Ten seconds, in halves.
 const CAP_TIMEOUT: u32 = 20 << 24;
 const CAP_HIGH_NVM_COMMAND_SET: u32 = 1 << 5;
+const CC_FIELDS: u32 = 0x00ff_fff1;
 const AQA_FIELDS: u32 = 0x0fff_0fff;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -61,7 +62,7 @@ impl Registers {
     fn admin_ring(&self, which: usize) -> Ring {
         let [low, high] = [0, 1].map(|half| u64::from(self.admin_bases[2 * which + half]));
         Ring {
-            base: (high << 32 | low) & !(PAGE_SIZE as u64 - 1),
+            base: high << 32 | low,
             entries: (self.admin_sizes >> (16 * which)) as u16 + 1,
         }
     }
@@ -90,10 +91,12 @@ impl Controller {
         match offset {
             INTMS => registers.interrupt_mask |= value,
             INTMC => registers.interrupt_mask &= !value,
-            CC => self.configure(now, value, memory),
+            CC => self.configure(now, value & CC_FIELDS, memory),
             AQA => registers.admin_sizes = value & AQA_FIELDS,
             ASQ | ASQ_HIGH | ACQ | ACQ_HIGH => {
-                registers.admin_bases[(offset - ASQ) as usize / 4] = value;
+                let is_low = offset.is_multiple_of(8);
+                let reserved = if is_low { PAGE_SIZE as u32 - 1 } else { 0 };
+                registers.admin_bases[(offset - ASQ) as usize / 4] = value & !reserved;
             }
             DOORBELLS.. if !matches!(registers.state, State::Disabled | State::Failed) => {
                 let queue = u16::try_from((offset - DOORBELLS) / 8).unwrap_or(u16::MAX);

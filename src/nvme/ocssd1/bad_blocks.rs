@@ -3,10 +3,9 @@
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::Ocssd1;
-use super::spec::TableHeader;
+use super::spec::{GENERAL_ERROR, TABLE_NOT_SAVED, TableHeader};
 use crate::image::{BAD, GROWN_BAD};
 use crate::nand::MarkError;
-use crate::nvme::spec::Status;
 use crate::nvme::vector::{Failures, address_list};
 use crate::nvme::{Failure, Outcome, Request};
 use crate::profile::ChunkAddr;
@@ -45,8 +44,8 @@ impl Ocssd1 {
             let ppa = self.format.unpack(bits);
             if let Err(error) = self.nand.mark(ppa.block, ppa.plane, value) {
                 let status = match error {
-                    MarkError::NoSuchBlock(..) | MarkError::TrulyBad(_) => Status::INVALID_FIELD,
-                    MarkError::Image(..) => Status::INTERNAL_ERROR,
+                    MarkError::NoSuchBlock(..) | MarkError::TrulyBad(_) => GENERAL_ERROR,
+                    MarkError::Image(..) => TABLE_NOT_SAVED,
                 };
                 failures.add(index..index + 1, || Failure::new(status, error).at(bits));
             }

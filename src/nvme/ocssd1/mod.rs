@@ -9,6 +9,7 @@ use zerocopy::IntoBytes;
 
 use self::spec::*;
 use super::spec::IdentifyNamespace;
+use super::spec::feature;
 use super::spec::io::{FLUSH, READ};
 use super::vector::address_list;
 use super::{
@@ -28,6 +29,8 @@ const COMMANDS: CommandSet = CommandSet {
 pub struct Ocssd1 {
     nand: Nand,
     format: PpaFormat,
+    /// The time limit, which is only stored.
+    error_recovery: u32,
     read_commands: u64,
     write_commands: u64,
 }
@@ -36,6 +39,7 @@ impl Ocssd1 {
     pub fn new(nand: Nand) -> Self {
         Self {
             format: identity::format(nand.profile()),
+            error_recovery: 0,
             read_commands: 0,
             write_commands: 0,
             nand,
@@ -69,11 +73,23 @@ impl Namespace for Ocssd1 {
     }
 
     fn feature(&self, id: u8) -> Result<u32, Failure> {
-        Err(Failure::invalid_feature(id))
+        match id {
+            feature::ERROR_RECOVERY => Ok(self.error_recovery),
+            _ => Err(Failure::invalid_feature(id)),
+        }
     }
 
-    fn set_feature(&mut self, id: u8, _: u32) -> Result<(), Failure> {
-        Err(Failure::invalid_feature(id))
+    fn set_feature(&mut self, id: u8, value: u32) -> Result<(), Failure> {
+        match id {
+            feature::ERROR_RECOVERY if value & feature::DULBE != 0 => {
+                return Err(Failure::invalid_field(
+                    "OCSSD 1.2 has no deallocated blocks",
+                ));
+            }
+            feature::ERROR_RECOVERY => self.error_recovery = value & 0xffff,
+            _ => return Err(Failure::invalid_feature(id)),
+        }
+        Ok(())
     }
 
     fn describe(&self, request: Request<'_>) -> Command {
@@ -127,7 +143,9 @@ impl Namespace for Ocssd1 {
         }
     }
 
-    fn reset(&mut self) {}
+    fn reset(&mut self) {
+        self.error_recovery = 0;
+    }
 
     fn nand(&mut self) -> &mut Nand {
         &mut self.nand

@@ -8,10 +8,15 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 pub use crate::nvme::ocssd2::spec::{
     GEOMETRY as IDENTITY, LIMITED_RETRY, VECTOR_READ, VECTOR_RESET as VECTOR_ERASE, VECTOR_WRITE,
 };
+use crate::nvme::spec::Status;
 use crate::profile::{ChunkAddr, SectorAddr};
 
 pub const SET_BAD_BLOCKS: u8 = 0xf1;
 pub const GET_BAD_BLOCKS: u8 = 0xf2;
+
+/// The statuses that are specific to [`SET_BAD_BLOCKS`].
+pub const GENERAL_ERROR: Status = Status(0x4101);
+pub const TABLE_NOT_SAVED: Status = Status(0x4102);
 
 /// In dword 12 of a vector command, two bits hold the logarithm of the planes that work at once.
 pub const PLANE_MODE_SHIFT: u32 = 16;

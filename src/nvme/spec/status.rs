@@ -37,8 +37,9 @@ statuses! {
     LBA_OUT_OF_RANGE = 0x4080, "LBA Out of Range";
     WRITE_REFUSED = 0x40ff, "Write or Erase Refused";
     COMPLETION_QUEUE_INVALID = 0x4100, "Completion Queue Invalid";
-    INVALID_QUEUE_ID = 0x4101, "Invalid Queue Identifier";
-    INVALID_QUEUE_SIZE = 0x4102, "Invalid Queue Size";
+    // Setting a 1.2 bad-block table fails with the same two numbers.
+    INVALID_QUEUE_ID = 0x4101, "Invalid Queue Identifier, or Bad-Block Table Error";
+    INVALID_QUEUE_SIZE = 0x4102, "Invalid Queue Size, or Bad-Block Table Not Saved";
     ASYNC_EVENT_LIMIT = 0x4105, "Asynchronous Event Request Limit Exceeded";
     INVALID_INTERRUPT_VECTOR = 0x4108, "Invalid Interrupt Vector";
     INVALID_LOG_PAGE = 0x4109, "Invalid Log Page";

@@ -110,3 +110,18 @@ fn enabling_with_a_senseless_configuration_is_fatal() {
         assert_eq!(rig.controller.read_register(CSTS), CSTS_FATAL);
     }
 }
+
+#[test]
+fn reserved_bits_of_registers_read_as_zero() {
+    let mut rig = Rig::new();
+    for (register, kept) in [
+        (CC, 0x00ff_fff0),
+        (AQA, 0x0fff_0ffe),
+        (ASQ, 0xffff_f000),
+        (ACQ, 0xffff_f000),
+        (ACQ_HIGH, 0xffff_fffe),
+    ] {
+        rig.set(register, !1);
+        assert_eq!(rig.controller.read_register(register), kept);
+    }
+}

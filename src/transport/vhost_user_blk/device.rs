@@ -5,7 +5,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use slab::Slab;
-use virtio_bindings::virtio_blk::{VIRTIO_BLK_F_FLUSH, VIRTIO_BLK_S_IOERR, VIRTIO_BLK_S_OK};
+use virtio_bindings::virtio_blk::{
+    VIRTIO_BLK_F_CONFIG_WCE, VIRTIO_BLK_F_FLUSH, VIRTIO_BLK_S_IOERR, VIRTIO_BLK_S_OK,
+};
 use virtio_queue::{Queue, QueueOwnedT, QueueT};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
 
@@ -96,6 +98,9 @@ impl Device {
     pub fn activate(&mut self, now: Time, accepted: u64) {
         self.disk.nand_mut().trace(now, Event::Activate);
         (self.accepted, self.has_failed) = (accepted, false);
+        // A driver that can see the switch but cannot flush must find it off (section 5.2.5.2).
+        let has = |feature: u32| accepted & 1 << feature != 0;
+        self.writeback &= has(VIRTIO_BLK_F_FLUSH) || !has(VIRTIO_BLK_F_CONFIG_WCE);
         if !self.disk.nand().is_powered() {
             self.in_flight.clear();
             self.answered.clear();

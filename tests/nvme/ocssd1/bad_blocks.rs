@@ -2,6 +2,8 @@
 
 use super::*;
 
+const GENERAL_ERROR: Status = Status(0x4101);
+
 /// The entries for both planes of a block.
 fn entries(drive: &mut Drive, block: ChunkAddr) -> Vec<u8> {
     let table = drive.host.bad_block_table(block.group, block.pu).unwrap();
@@ -53,10 +55,7 @@ fn factory_bad_blocks_are_those_of_2_0_and_cannot_be_marked_good() {
 
     let before = entries(&mut drive, bad[0]);
     let plane = before.iter().position(|&entry| entry == 1).unwrap();
-    assert_eq!(
-        mark(&mut drive, bad[0], plane as u32, 0),
-        Status::INVALID_FIELD
-    );
+    assert_eq!(mark(&mut drive, bad[0], plane as u32, 0), GENERAL_ERROR);
     assert_eq!(entries(&mut drive, bad[0]), before);
     assert_eq!(drive.write(bad[0], 0..8), REFUSED);
 }
@@ -66,7 +65,7 @@ fn a_lun_or_block_that_does_not_exist_is_refused() {
     let mut drive = drive(&[]);
     let get = Command::admin(0xf2).dword(10, 2 << 14).receive(64 + 120);
     assert_eq!(drive.outcome(get).0, Status::INVALID_FIELD);
-    assert_eq!(mark(&mut drive, NO_SUCH_CHUNK, 0, 2), Status::INVALID_FIELD);
+    assert_eq!(mark(&mut drive, NO_SUCH_CHUNK, 0, 2), GENERAL_ERROR);
     assert_eq!(drive.host.bad_chunks().unwrap(), []);
 }
 

@@ -74,3 +74,14 @@ fn the_longest_pairing_table_fits_its_group() {
     assert_eq!(field(&page, 328..330), 886);
     assert_eq!(page[1215..1217], [0x82, 0]);
 }
+
+#[test]
+fn the_mandatory_error_recovery_feature_is_kept_until_a_reset() {
+    let mut drive = drive(&[]);
+    drive.host.set_feature(0x05, 30).unwrap();
+    let dulbe = drive.host.set_feature(0x05, 1 << 16);
+    assert_eq!(status(dulbe), Status::INVALID_FIELD);
+    assert_eq!(drive.host.feature(0x05).unwrap(), 30);
+    drive.host.reset().unwrap();
+    assert_eq!(drive.host.feature(0x05).unwrap(), 0);
+}

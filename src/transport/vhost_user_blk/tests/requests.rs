@@ -141,3 +141,13 @@ fn a_power_cut_silences_the_disk_until_a_driver_starts_it_again() {
         assert_eq!(rig.written(&lost), [0xee]);
     }
 }
+
+#[test]
+fn a_driver_that_can_switch_the_cache_but_not_flush_finds_it_off() {
+    let (switch, flush) = (1 << VIRTIO_BLK_F_CONFIG_WCE, 1 << VIRTIO_BLK_F_FLUSH);
+    for (accepted, writeback) in [(switch, false), (switch | flush, true), (0, true)] {
+        let mut rig = Rig::ftl();
+        rig.device.activate(Time::ZERO, accepted);
+        assert_eq!(rig.device.writeback, writeback);
+    }
+}
