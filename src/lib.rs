@@ -60,6 +60,7 @@ mod nvme;
 mod playback;
 mod profile;
 mod report;
+mod sigbus;
 mod throttle;
 mod time;
 mod trace;

@@ -7,6 +7,7 @@ use vm_memory::mmap::MmapRegionError;
 use vm_memory::{Bytes, FileOffset, MmapRegion, VolatileMemory, VolatileSlice};
 
 use crate::buffers::Buffers;
+use crate::sigbus::Watch;
 
 /// Each map keeps a descriptor open, and a process may have as few as 1,024.
 pub const MAX_MAPS: usize = 512;
@@ -25,6 +26,8 @@ pub enum DmaError {
     Unmapped(u64),
     #[error("address {0:#x} is in read-only memory")]
     ReadOnly(u64),
+    #[error("address {0:#x} is in write-only memory")]
+    WriteOnly(u64),
     #[error(
         "address {0:#x} is in memory that is not shared: give QEMU a memory backend with share=on"
     )]
@@ -46,6 +49,8 @@ pub enum MapError {
     TooMany,
     #[error("the map is longer than its file")]
     BeyondFile,
+    #[error("a file of its memory has shrunk since it was mapped")]
+    Shrunk,
     #[error(transparent)]
     Mmap(#[from] MmapRegionError),
 }
@@ -53,9 +58,10 @@ pub enum MapError {
 struct Map {
     start: u64,
     end: u64,
+    readable: bool,
     writable: bool,
     /// `None` for memory that the peer announced but did not share, such as ROMs.
-    pages: Option<MmapRegion>,
+    pages: Option<Watch>,
 }
 
 /// Bus addresses and the memory behind them.
@@ -83,16 +89,24 @@ impl AddressSpace {
             return Err(MapError::TooMany);
         }
         let pages = file
-            .map(|(file, offset)| map_file(file, offset, size, writable))
+            .map(|(file, offset)| map_file(file, offset, size, writable).map(Watch::new))
             .transpose()?;
         let map = Map {
             start,
             end,
+            readable: true,
             writable,
             pages,
         };
         self.maps.insert(index, map);
         Ok(())
+    }
+
+    /// Makes the map that begins at `start` one that the device cannot read.
+    pub fn forbid_reads(&mut self, start: u64) {
+        if let Some(map) = self.maps.iter_mut().find(|map| map.start == start) {
+            map.readable = false;
+        }
     }
 
     /// Removes every map inside the range.
@@ -112,6 +126,11 @@ impl AddressSpace {
         self.maps.clear();
     }
 
+    /// Whether a file has shrunk under its map, which has been cut off from the guest since.
+    pub fn is_cut(&self) -> bool {
+        (self.maps.iter().flat_map(|map| &map.pages)).any(Watch::is_cut)
+    }
+
     /// Up to `len` bytes from `address`: fewer if its map ends first.
     fn piece(
         &self,
@@ -124,8 +143,10 @@ impl AddressSpace {
             .filter(|map| map.start <= address)
             .ok_or(DmaError::Unmapped(address))?;
         let pages = map.pages.as_ref().ok_or(DmaError::NotShared(address))?;
-        if access == Access::Write && !map.writable {
-            return Err(DmaError::ReadOnly(address));
+        match access {
+            Access::Read if !map.readable => return Err(DmaError::WriteOnly(address)),
+            Access::Write if !map.writable => return Err(DmaError::ReadOnly(address)),
+            _ => {}
         }
         let offset = (address - map.start) as usize;
         pages

@@ -12,6 +12,7 @@ mod drive_options;
 mod examples;
 mod info;
 mod man;
+mod process;
 mod profiles;
 mod qemu_args;
 mod serve;
@@ -107,15 +108,14 @@ fn command() -> clap::Command {
 
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
-    env_logger::Builder::from_env(env_logger::Env::new().filter_or("OCSSD_LOG", "info"))
-        .format(|out, record| {
-            let level = record.level().as_str().to_lowercase();
-            writeln!(out, "ocssd: {level}: {}", record.args())
-        })
-        .init();
+    process::start_log();
+    if let Err(error) = process::catch_signals() {
+        log::warn!("cannot catch SIGBUS and SIGXFSZ: {error}");
+    }
     let cli = Cli::from_arg_matches(&command().get_matches()).unwrap_or_else(|error| error.exit());
     cli.command.run().unwrap_or_else(|error| {
-        eprintln!("ocssd: error: {error:#}");
+        // Standard error may be on the very disk that is full.
+        let _ = writeln!(std::io::stderr(), "ocssd: error: {error:#}");
         ExitCode::from(BAD_INPUT)
     })
 }

@@ -1,7 +1,7 @@
 //! The bytes under an image: a file, or memory for drives that need not outlive the process.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
@@ -9,6 +9,7 @@ use smallvec::SmallVec;
 use vm_memory::{FileOffset, MmapRegion, VolatileMemory, VolatileSlice};
 
 use crate::buffers::Buffers;
+use crate::sigbus::Watch;
 
 pub trait Storage: Send {
     fn len(&self) -> u64;
@@ -24,7 +25,7 @@ pub trait Storage: Send {
 pub struct FileStorage {
     file: File,
     len: u64,
-    map: Option<MmapRegion>,
+    map: Option<Watch>,
 }
 
 impl FileStorage {
@@ -42,8 +43,28 @@ impl FileStorage {
         let size = self.len.next_power_of_two().max(1 << 30) as usize;
         self.map = self.file.try_clone().ok().and_then(|file| {
             let whole = Some(FileOffset::new(file, 0));
-            MmapRegion::build(whole, size, libc::PROT_READ, libc::MAP_SHARED).ok()
+            MmapRegion::build(whole, size, libc::PROT_READ, libc::MAP_SHARED)
+                .map(Watch::new)
+                .ok()
         });
+    }
+
+    /// Writing to a file that something else has shortened would fill the gap with zeros, which
+    /// would then pass for data.
+    fn check_length(&self) -> io::Result<()> {
+        if (&self.file).seek(SeekFrom::End(0))? < self.len {
+            return Err(io::Error::other("the file was truncated while in use"));
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn read_unmapped(&self, offset: u64, into: &Buffers) -> io::Result<()> {
+        let mut bytes = vec![0; into.len()];
+        (self.file.read_exact_at(&mut bytes, offset))
+            .or_else(|error| self.check_length().and(Err(error)))?;
+        into.write(0, &bytes);
+        Ok(())
     }
 }
 
@@ -53,6 +74,7 @@ impl Storage for FileStorage {
     }
 
     fn grow(&mut self, len: u64) -> io::Result<()> {
+        self.check_length()?;
         self.file.set_len(len)?;
         self.len = len;
         if self.map.as_ref().is_some_and(|map| len > map.size() as u64) {
@@ -66,23 +88,22 @@ impl Storage for FileStorage {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
         let Some(map) = &self.map else {
-            let mut bytes = vec![0; into.len()];
-            self.file.read_exact_at(&mut bytes, offset)?;
-            into.write(0, &bytes);
-            return Ok(());
+            return self.read_unmapped(offset, into);
         };
-        let mut offset = offset as usize;
+        let mut at = offset as usize;
         for piece in into.pieces(0, into.len()) {
-            let stored = map
-                .get_slice(offset, piece.len())
-                .map_err(io::Error::other)?;
+            let stored = map.get_slice(at, piece.len()).map_err(io::Error::other)?;
             stored.copy_to_volatile_slice(piece);
-            offset += piece.len();
+            at += piece.len();
+        }
+        if map.is_cut() {
+            return self.read_unmapped(offset, into);
         }
         Ok(())
     }
 
     fn write(&mut self, offset: u64, from: &Buffers) -> io::Result<()> {
+        self.check_length()?;
         let mut done = 0;
         while done < from.len() {
             let pieces = from.pieces(done, from.len() - done);

@@ -8,9 +8,10 @@ use std::os::unix::net::UnixStream;
 use ocssd::SECTOR_BYTES;
 use ocssd::host::blk::{Client, DEPTH, Options, Request};
 use vhost::vhost_user::Frontend;
-use vhost::{VhostBackend, VhostUserMemoryRegionInfo};
+use vhost::{VhostBackend, VhostUserMemoryRegionInfo, VringConfigData};
 use virtio_bindings::virtio_blk::{VIRTIO_BLK_F_FLUSH, VIRTIO_BLK_F_RO};
 use virtio_bindings::virtio_ring::VIRTIO_RING_F_EVENT_IDX;
+use vmm_sys_util::eventfd::{EFD_CLOEXEC, EventFd};
 
 use crate::*;
 
@@ -29,7 +30,7 @@ fn connect_with(daemon: &Daemon, options: Options) -> Client {
     client.unwrap()
 }
 
-fn connect(daemon: &Daemon) -> Client {
+pub fn connect(daemon: &Daemon) -> Client {
     connect_with(daemon, Options::default())
 }
 
@@ -242,4 +243,49 @@ fn the_control_socket_reaches_the_disk_in_both_views() {
         assert_eq!(daemon.child.wait().unwrap().code(), Some(3));
         assert!(read(&mut connect(&folder.serve_on("--blk", &[view])), 0) == DATA);
     }
+}
+
+#[test]
+fn a_client_that_shrinks_its_memory_is_dropped_and_the_next_is_served() {
+    let folder = Folder::new();
+    let daemon = folder.serve_on("--blk", &[]);
+    let file = tempfile::tempfile().unwrap();
+    file.set_len(0x3000).unwrap();
+    let region = VhostUserMemoryRegionInfo {
+        memory_size: 0x3000,
+        mmap_handle: file.as_raw_fd(),
+        ..Default::default()
+    };
+    let ring = VringConfigData {
+        queue_max_size: 8,
+        queue_size: 8,
+        avail_ring_addr: 0x1000,
+        used_ring_addr: 0x2000,
+        ..Default::default()
+    };
+    let kick = EventFd::new(EFD_CLOEXEC).unwrap();
+    let frontend = Frontend::connect(&daemon.socket, 1).unwrap();
+    frontend.set_features(0).unwrap();
+    frontend.set_mem_table(&[region]).unwrap();
+    frontend.set_vring_num(0, 8).unwrap();
+    frontend.set_vring_addr(0, &ring).unwrap();
+    frontend.set_vring_kick(0, &kick).unwrap();
+    frontend.get_features().unwrap();
+
+    file.set_len(0).unwrap();
+    kick.write(1).unwrap();
+    wait_for("the end", || frontend.get_features().is_err());
+    assert_eq!(connect(&daemon).run(write(0)).unwrap().status, 0);
+    assert!(daemon.log().contains("has shrunk since it was mapped"));
+}
+
+#[test]
+fn a_client_cannot_flood_the_log_through_the_libraries() {
+    let folder = Folder::new();
+    let daemon = folder.serve_on("--blk", &[]);
+    let frontend = Frontend::connect(&daemon.socket, 1).unwrap();
+    (0..2000).for_each(|_| frontend.set_vring_num(0, 3).unwrap());
+    frontend.get_features().unwrap();
+    let lines = daemon.log().lines().count();
+    assert!((50..2000).contains(&lines), "{lines}");
 }

@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
 
 use libc::{EEXIST, EINVAL, ENOTSUP};
-use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
+use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EFD_SEMAPHORE, EventFd};
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
 use crate::*;
@@ -320,4 +320,56 @@ fn a_client_that_talks_nonsense_or_vanishes_makes_way_for_the_next() {
     drop(vanishing);
 
     assert_eq!(daemon.connect().geometry().unwrap().groups, 2);
+}
+
+#[test]
+fn the_reply_names_only_capabilities_that_were_proposed() {
+    let folder = Folder::new();
+    let daemon = folder.serve(&[]);
+    let mut peer = Peer::connect(&daemon);
+    let mut propose = |json: &str| {
+        let text = format!("\0\0\0\0{json:59}\0");
+        let words = text.as_bytes().as_chunks().0.iter().copied();
+        peer.call(VERSION, &Vec::from_iter(words.map(u32::from_ne_bytes)), &[])
+    };
+    assert_eq!(propose("{"), Err(EINVAL));
+    let reply = propose(r#"{"capabilities":{"max_msg_fds":1,"pgsizes":4096}}"#).unwrap();
+    assert_eq!(reply[4..], *b"{\"capabilities\":{\"max_msg_fds\":16}}\0");
+}
+
+#[test]
+fn a_queue_in_memory_that_was_not_made_readable_is_not_fetched_from() {
+    let folder = Folder::new();
+    let daemon = folder.serve(&[]);
+    let mut peer = Peer::negotiated(&daemon);
+    let memory = peer.enable();
+    peer.call(UNMAP, &[24, 0, 0, 0, 0x2000, 0], &[]).unwrap();
+    peer.map(2, 0, 0x2000, &[memory.as_raw_fd()]).unwrap();
+    peer.ring(0, 1);
+    assert_eq!(peer.read(BAR, CSTS), 2);
+    assert!(daemon.log().contains("0x0 is in write-only memory"));
+}
+
+#[test]
+fn a_client_that_shrinks_its_memory_is_dropped_and_the_next_is_served() {
+    let folder = Folder::new();
+    let daemon = folder.serve(&[]);
+    let mut peer = Peer::negotiated(&daemon);
+    peer.enable().set_len(0).unwrap();
+    peer.write(BAR, 0x1000, 1);
+
+    assert_eq!(peer.0.read(&mut [0]).unwrap(), 0, "it must be dropped");
+    assert_eq!(daemon.connect().geometry().unwrap().groups, 2);
+    assert!(daemon.log().contains("has shrunk since it was mapped"));
+}
+
+#[test]
+fn a_semaphore_for_unmasking_does_not_keep_the_daemon_awake() {
+    let folder = Folder::new();
+    let daemon = folder.serve(&[]);
+    let mut peer = Peer::negotiated(&daemon);
+    let semaphore = EventFd::new(EFD_SEMAPHORE | EFD_CLOEXEC).unwrap();
+    semaphore.write(1 << 60).unwrap();
+    (peer.set_irq(UNMASK_BY_EVENTFD, INTX, &[semaphore.as_raw_fd()])).unwrap();
+    daemon.wait_for_unbroken_sleep();
 }

@@ -73,6 +73,11 @@ impl Connection {
         poll(&mut stream, Some(&Timespec::default())) == Ok(1)
     }
 
+    /// Ends the connection as if the peer had.
+    pub fn hang_up(&self) {
+        let _ = self.stream.shutdown(std::net::Shutdown::Both);
+    }
+
     /// Whether a reply is waiting for the peer to make room.
     pub fn is_sending(&self) -> bool {
         !self.output.is_empty()

@@ -76,7 +76,9 @@ impl Interrupts {
         if let Some(old) = self.resampler.take() {
             let _ = ops.remove(Events::empty(&old));
         }
-        self.resampler = eventfd.filter(|new| ops.add(Events::new(new, EventSet::IN)).is_ok());
+        // Edge-triggered, because an eventfd that is a semaphore stays readable after a read.
+        let signalled = EventSet::IN | EventSet::EDGE_TRIGGERED;
+        self.resampler = eventfd.filter(|new| ops.add(Events::new(new, signalled)).is_ok());
     }
 
     /// Carries out `VFIO_USER_DEVICE_SET_IRQS`.

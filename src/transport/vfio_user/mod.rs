@@ -16,6 +16,7 @@ use self::session::Session;
 use super::pci::Function;
 use super::{Clock, Service};
 use crate::Time;
+use crate::memory::MapError;
 use crate::nand::Nand;
 use crate::nvme::Controller;
 use crate::throttle::warn_throttled;
@@ -127,6 +128,11 @@ impl Service for Server {
     fn work(&mut self) -> bool {
         let (busy, vectors) = self.function.run(|| self.clock.now());
         if let Some(client) = &mut self.client {
+            if self.function.memory.is_cut() {
+                warn_throttled!(self.clock.now(), "dropped the client: {}", MapError::Shrunk);
+                self.function.memory.unmap_all();
+                client.connection.hang_up();
+            }
             let interrupts = &mut client.session.interrupts;
             interrupts.raise(vectors);
             interrupts.set_intx(self.function.intx_asserted());

@@ -74,6 +74,7 @@ pub struct DmaMap {
 }
 
 impl DmaMap {
+    pub const READABLE: u32 = 1;
     pub const WRITABLE: u32 = 1 << 1;
 }
 

@@ -4,6 +4,7 @@ use std::os::fd::OwnedFd;
 
 use event_manager::EventOps;
 use rustix::io::Errno;
+use serde_json::{Value, json};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::connection::Message;
@@ -69,7 +70,8 @@ impl Session {
         }
         match header.command {
             command::VERSION => {
-                negotiate(parse(body)?.0, reply)?;
+                let (version, proposal) = parse(body)?;
+                negotiate(version, proposal, reply)?;
                 self.negotiated = true;
             }
             command::DMA_MAP => map(function, &parse(body)?.0, fds)?,
@@ -113,18 +115,30 @@ fn parse<T: FromBytes>(body: &[u8]) -> Result<(T, &[u8]), Refusal> {
     T::read_from_prefix(body).map_err(|_| Refusal::invalid("it is too short"))
 }
 
-/// The client's capabilities limit what a server may ask of it, and this one asks nothing.
-fn negotiate(Version { major, minor }: Version, reply: &mut Vec<u8>) -> Result<(), Refusal> {
+/// The client's capabilities limit what a server may ask of it, and this one asks nothing. The
+/// reply may name only those that the client has named.
+fn negotiate(
+    Version { major, minor }: Version,
+    proposal: &[u8],
+    reply: &mut Vec<u8>,
+) -> Result<(), Refusal> {
     if major != 0 {
         let cause = format!("the client speaks version {major}.{minor}, this server 0.1");
         return Err(Refusal::new(Errno::NOTSUP, cause));
     }
     let minor = minor.min(1);
-    let limits = serde_json::json!({"capabilities": {
-        "max_msg_fds": MAX_FDS,
-        "max_data_xfer_size": MAX_DATA,
-        "max_dma_maps": MAX_MAPS,
-    }});
+    let proposal = match proposal.split(|&byte| byte == 0).next() {
+        None | Some([]) => Value::Null,
+        Some(json) => serde_json::from_slice(json)
+            .map_err(|_| Refusal::invalid("its capabilities are not JSON"))?,
+    };
+    let limits = [
+        ("max_msg_fds", MAX_FDS),
+        ("max_data_xfer_size", MAX_DATA),
+        ("max_dma_maps", MAX_MAPS),
+    ];
+    let is_proposed = |&(name, _): &(&str, _)| proposal["capabilities"].get(name).is_some();
+    let limits = json!({"capabilities": Value::from_iter(limits.into_iter().filter(is_proposed))});
     reply.extend(Version { major, minor }.as_bytes());
     reply.extend(format!("{limits}\0").as_bytes());
     Ok(())
@@ -138,7 +152,11 @@ fn map(function: &mut Function, request: &DmaMap, mut fds: Vec<OwnedFd>) -> Resu
     let writable = request.flags & DmaMap::WRITABLE != 0;
     (function.memory)
         .map(request.address, request.size, file, writable)
-        .map_err(|error| map_refusal(request.address, request.size, &error))
+        .map_err(|error| map_refusal(request.address, request.size, &error))?;
+    if request.flags & DmaMap::READABLE == 0 {
+        function.memory.forbid_reads(request.address);
+    }
+    Ok(())
 }
 
 fn unmap(function: &mut Function, request: &DmaUnmap) -> Result<(), Refusal> {

@@ -33,6 +33,7 @@ pub use self::offer::MAX_TRANSFER_BYTES;
 pub use self::request::Command;
 use super::{Clock, Service};
 use crate::Time;
+use crate::memory::MapError;
 use crate::nand::Nand;
 use crate::throttle::warn_throttled;
 
@@ -111,7 +112,16 @@ impl Service for Server {
         if (self.turn_away_at).is_some_and(|at| at <= self.shared.clock.now()) {
             self.admit_clients();
         }
-        self.shared.work(&mut self.shared.lock())
+        let mut state = self.shared.lock();
+        let busy = self.shared.work(&mut state);
+        if state.rings.memory_is_cut() {
+            drop(state);
+            let now = self.shared.clock.now();
+            warn_throttled!(now, "dropped the client: {}", MapError::Shrunk);
+            self.client = None;
+            self.admit_clients();
+        }
+        busy
     }
 
     fn next_event(&self) -> Option<Time> {

@@ -7,10 +7,11 @@ use std::sync::atomic::Ordering;
 use vhost_user_backend::{VringState, VringT};
 use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
 use virtio_queue::{Error, Queue, QueueT};
-use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
+use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestRegionMmap};
 
 use super::device::{Device, Used};
 use super::vring::Vring;
+use crate::sigbus::Watch;
 use crate::throttle::warn_throttled;
 use crate::transport::Clock;
 
@@ -18,6 +19,7 @@ use crate::transport::Clock;
 pub struct Rings {
     /// Not the library's copy, which is replaced before anyone can check it.
     memory: Arc<GuestMemoryMmap>,
+    watches: Vec<Watch>,
     started: Vec<Ring>,
 }
 
@@ -31,10 +33,17 @@ struct Ring {
 
 impl Rings {
     pub fn set_memory(&mut self, memory: Arc<GuestMemoryMmap>) {
+        let watch = |region: &GuestRegionMmap| Watch::new(region.get_mmap());
+        self.watches = memory.iter().map(watch).collect();
         self.memory = memory;
         for ring in &mut self.started {
             ring.is_broken = false;
         }
+    }
+
+    /// Whether a file has shrunk under its region, which has been cut off from the guest since.
+    pub fn memory_is_cut(&self) -> bool {
+        self.watches.iter().any(Watch::is_cut)
     }
 
     pub fn add(&mut self, index: u16, vring: &Vring) {

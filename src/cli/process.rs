@@ -1,0 +1,38 @@
+//! What every subcommand sets up first: the log, and the signals that trouble with a file raises.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use signal_hook::consts::SIGXFSZ;
+
+use crate::sigbus;
+use crate::throttle::Throttle;
+use crate::transport::Clock;
+
+pub fn start_log() {
+    // A peer can make the vhost libraries log at will. Our own lines are throttled where they arise.
+    let (libraries, clock) = (Throttle::new(), Clock::start());
+    env_logger::Builder::from_env(env_logger::Env::new().filter_or("OCSSD_LOG", "info"))
+        .format(move |out, record| {
+            let is_ours = record.target().starts_with(env!("CARGO_CRATE_NAME"));
+            let dropped = match is_ours {
+                true => Some(0),
+                false => libraries.admit(clock.now()),
+            };
+            let (level, line) = (record.level().as_str().to_lowercase(), record.args());
+            match dropped {
+                None => Ok(()),
+                Some(0) => writeln!(out, "ocssd: {level}: {line}"),
+                Some(count) => writeln!(out, "ocssd: {level}: {line} ({count} lines dropped)"),
+            }
+        })
+        .init();
+}
+
+/// Turns a file-size limit, and a file that shrinks under its mapping, into ordinary errors.
+pub fn catch_signals() -> io::Result<()> {
+    // Caught and not ignored, which programs that we start would inherit.
+    signal_hook::flag::register(SIGXFSZ, Arc::new(AtomicBool::new(false)))?;
+    sigbus::install()
+}
