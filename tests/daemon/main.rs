@@ -2,6 +2,7 @@
 
 mod blk;
 mod control;
+mod durability;
 mod lifecycle;
 mod protocol;
 mod qemu_nvme;

@@ -1,0 +1,192 @@
+//! What was acknowledged is there: after SIGKILL, after a full disk, and never wrong after the
+//! image has been truncated. `OCSSD_KILLS` sets the number of kills for each view.
+
+mod blocks;
+mod chunks;
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::os::unix::process::ExitStatusExt;
+use std::process::Stdio;
+
+use ocssd::SECTOR_BYTES;
+use ocssd::host::{Error, Status};
+use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
+
+use self::blocks::Blocks;
+use self::chunks::Chunks;
+use crate::*;
+
+const KILLS_IN_CI: usize = 24;
+
+/// A client that keeps a drive busy, and knows what may be on it.
+trait Load: Sized {
+    const SOCKET: &str;
+    /// Small, so that it is written over many times and can be read whole after each kill.
+    const DRIVE: &str;
+    type Client;
+
+    fn new() -> Self;
+
+    fn connect(daemon: &Daemon) -> Self::Client;
+
+    /// Sends some commands together and waits for them.
+    fn batch(&mut self, client: &mut Self::Client, dice: &mut Dice) -> Result<(), Stop>;
+
+    /// Reads the whole drive. What a restarted daemon shows must stay.
+    fn verify(&mut self, client: &mut Self::Client, is_restarted: bool);
+
+    /// How many writes have been acknowledged as safe.
+    fn acknowledged(&self) -> u64;
+}
+
+#[derive(Debug, PartialEq)]
+enum Stop {
+    DaemonHasGone,
+    NotStored,
+}
+
+/// A repeatable stream of numbers.
+struct Dice(DefaultHasher);
+
+impl Dice {
+    fn below(&mut self, limit: u64) -> u64 {
+        limit.hash(&mut self.0);
+        self.0.finish() % limit
+    }
+}
+
+/// A sector that stands for one number, and zeros for 0.
+fn sector_of(stamp: u64) -> Vec<u8> {
+    stamp.to_le_bytes().repeat(SECTOR_BYTES / 8)
+}
+
+fn drive_for<L: Load>() -> Folder {
+    let folder = Folder(TempDir::new().unwrap());
+    let settings = L::DRIVE.split(' ').flat_map(|setting| ["--set", setting]);
+    let mut create = folder.ocssd(&["create", "drive.img", "--set=defects.factory_bad=0"]);
+    let created = create.args(settings).output().unwrap();
+    assert!(created.status.success(), "{created:?}");
+    folder
+}
+
+/// After the daemon has ended: the image is clean, and a new daemon shows what it must.
+fn restart<L: Load>(folder: &Folder, load: &mut L, timing: &str) -> (Daemon, L::Client) {
+    let checked = folder.run(&["check", "drive.img"]);
+    assert!(checked.status.success(), "{checked:?}");
+    let daemon = folder.serve_on(L::SOCKET, &["--timing", timing]);
+    let mut client = L::connect(&daemon);
+    load.verify(&mut client, true);
+    (daemon, client)
+}
+
+fn survives_kills<L: Load>() {
+    let kills = std::env::var("OCSSD_KILLS").map_or(KILLS_IN_CI, |count| count.parse().unwrap());
+    let (folder, mut load, mut dice) = (drive_for::<L>(), L::new(), Dice(DefaultHasher::new()));
+    for round in 0..kills {
+        // Without timing the daemon is mostly inside a write; with it, writes are in flight.
+        let (mut daemon, mut client) = restart(&folder, &mut load, ["off", "0.05x"][round % 2]);
+        (0..2).for_each(|_| load.batch(&mut client, &mut dice).unwrap());
+        let pid = Pid::from_child(&daemon.child);
+        let fuse = Duration::from_micros(dice.below(10_000));
+        let killer = std::thread::spawn(move || {
+            std::thread::sleep(fuse);
+            kill_process(pid, Signal::KILL).unwrap();
+        });
+        let stop = std::iter::repeat_with(|| load.batch(&mut client, &mut dice).err());
+        let stop = stop.flatten().next();
+        killer.join().unwrap();
+        assert_eq!(stop, Some(Stop::DaemonHasGone), "{}", daemon.log());
+        assert_eq!(daemon.child.wait().unwrap().signal(), Some(libc::SIGKILL));
+
+        // Now and then the next start is killed too, perhaps while it recovers.
+        if round % 4 == 0 {
+            let mut start = folder.ocssd(&["serve", "drive.img", L::SOCKET, "socket"]);
+            let mut starting = start.stderr(Stdio::null()).spawn().unwrap();
+            std::thread::sleep(fuse);
+            starting.kill().unwrap();
+            starting.wait().unwrap();
+        }
+    }
+    restart(&folder, &mut load, "off");
+    let writes = load.acknowledged();
+    assert!(writes >= kills as u64);
+    println!("{kills} kills, {writes} acknowledged writes, none lost");
+}
+
+fn limit_files(daemon: &Daemon, bytes: Option<u64>) {
+    let limit = Rlimit {
+        current: bytes.or(getrlimit(Resource::Fsize).current),
+        ..getrlimit(Resource::Fsize)
+    };
+    prlimit(Some(Pid::from_child(&daemon.child)), Resource::Fsize, limit).unwrap();
+}
+
+fn survives_a_full_disk<L: Load>() {
+    let (folder, mut load, mut dice) = (drive_for::<L>(), L::new(), Dice(DefaultHasher::new()));
+    // First the file cannot grow; later a write stops in the middle of a sector that it has.
+    for (round, kib) in [300, 1000, 1501, 701, 65, 4].into_iter().enumerate() {
+        let (daemon, mut client) = restart(&folder, &mut load, "off");
+        limit_files(&daemon, Some(kib << 10));
+        let stop = (0..1000).find_map(|_| load.batch(&mut client, &mut dice).err());
+        assert_eq!(stop, Some(Stop::NotStored));
+        assert!(daemon.log().contains("check the host's disk"));
+        load.verify(&mut client, false);
+
+        if round % 2 == 1 {
+            limit_files(&daemon, None);
+            (0..100).for_each(|_| load.batch(&mut client, &mut dice).unwrap());
+        }
+        let status = daemon.stop([Signal::KILL, Signal::TERM, Signal::TERM][round % 3]);
+        assert!(status.signal().is_none_or(|signal| signal == libc::SIGKILL));
+    }
+    restart(&folder, &mut load, "off");
+}
+
+#[test]
+fn kills_at_random_instants_lose_no_completed_write_or_reset() {
+    survives_kills::<Chunks>();
+}
+
+#[test]
+fn kills_at_random_instants_lose_no_flushed_write_of_the_ftl() {
+    survives_kills::<Blocks>();
+}
+
+#[test]
+fn a_full_disk_loses_no_completed_write_and_passes_once_there_is_room() {
+    survives_a_full_disk::<Chunks>();
+}
+
+#[test]
+fn a_full_disk_loses_no_flushed_write_of_the_ftl_and_passes_once_there_is_room() {
+    survives_a_full_disk::<Blocks>();
+}
+
+#[test]
+fn an_image_truncated_under_the_daemon_gives_errors_and_never_zeros() {
+    let folder = Folder::new();
+    let daemon = folder.serve(&[]);
+    let (mut host, data) = (daemon.connect(), sector_of(7).repeat(8));
+    let second_chunk = 1 << 10;
+    host.write(0, &data, &[]).unwrap();
+    let image = (File::options().write(true).open(folder.path("drive.img"))).unwrap();
+    let with_one_chunk = image.metadata().unwrap().len();
+    host.write(second_chunk, &data, &[]).unwrap();
+    image.set_len(with_one_chunk).unwrap();
+
+    let failures = [
+        host.read(second_chunk, 8).unwrap_err(),
+        host.write(second_chunk + 8, &data, &[]).unwrap_err(),
+        host.write(2 * second_chunk, &data, &[]).unwrap_err(),
+        host.read(second_chunk, 8).unwrap_err(),
+    ];
+    failures.iter().for_each(assert_not_stored);
+    assert!(host.read(0, 8).unwrap().data == data);
+    assert!(daemon.log().contains("truncated while in use"));
+    assert_eq!(daemon.stop(Signal::TERM).code(), Some(2));
+    assert_eq!(folder.run(&["check", "drive.img"]).status.code(), Some(1));
+}
+
+fn assert_not_stored(error: &Error) {
+    assert_eq!(error.status(), Some(Status::INTERNAL_ERROR), "{error}");
+}
