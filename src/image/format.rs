@@ -173,6 +173,9 @@ impl Record {
         if chunk.write_pointer > last_pointer {
             return Err("has a write pointer that its state rules out");
         }
+        if chunk.flags.contains(ChunkFlags::DEAD) && chunk.state != ChunkState::Offline {
+            return Err("is dead but not offline");
+        }
         let needs_slot = chunk.write_pointer > 0 || chunk.flags.contains(ChunkFlags::DAMAGED);
         if chunk.slot as usize > geometry.total_chunks() || (chunk.slot == 0 && needs_slot) {
             return Err("has no valid place for its data");
@@ -235,6 +238,22 @@ impl Layout {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    /// The FTL would try for ever to pad such a chunk.
+    #[test]
+    fn a_dead_chunk_that_is_not_offline_is_refused() {
+        let geometry = crate::Profile::load("small", &[""; 0]).unwrap().geometry;
+        let decode = |state| {
+            let chunk = Chunk {
+                state,
+                flags: ChunkFlags::DEAD,
+                ..Chunk::default()
+            };
+            Record::encode(&chunk, 0).decode(0, &geometry).map(drop)
+        };
+        assert_eq!(decode(ChunkState::Offline), Ok(()));
+        assert_eq!(decode(ChunkState::Open), Err("is dead but not offline"));
+    }
 
     #[test]
     fn a_stored_counter_leaves_room_to_count_on() {
