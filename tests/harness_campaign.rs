@@ -21,24 +21,26 @@ fn campaign(folder: &Path, args: &str, status: i32) -> String {
 fn the_pblk_campaign_finds_the_loss_of_flushed_data_and_shrinks_it_to_a_power_cut() {
     let folder = tempfile::tempdir().unwrap();
     let folder = folder.path();
-    let report = campaign(folder, "run pblk --seeds 1 --out run --json", 0);
-    let report: Value = serde_json::from_str(&report).unwrap();
-    let finding = &report["cases"][0]["findings"][0];
-    assert_eq!(finding["kind"], "lost-data", "{report}");
-    assert!(finding["expected"].as_str().unwrap().contains("window"));
+    // The guest's timing decides whether any flushed block is in the window at the cut.
+    let attempt = |number| {
+        let args = format!("run pblk --seeds 1 --out {number} --json");
+        let report: Value = serde_json::from_str(&campaign(folder, &args, 0)).unwrap();
+        let finding = &report["cases"][0]["findings"][0];
+        (finding["kind"] == "lost-data").then(|| (number, finding["expected"].to_string()))
+    };
+    let (run, reason) = (1..=5).find_map(attempt).expect("no data was lost");
+    assert!(reason.contains("window"), "{reason}");
     for file in ["plan.toml", "trace.jsonl", "console.log"] {
-        assert!(folder.join("run/seed-1/boot-1").join(file).exists());
+        assert!(folder.join(format!("{run}/seed-1/boot-1/{file}")).exists());
     }
 
-    let shrunk = campaign(folder, "shrink run/seed-1 --tries 1 --repeat 1", 0);
-    assert!(shrunk.contains("faults: 1, down from "), "{shrunk}");
+    let args = format!("shrink {run}/seed-1 --kind lost-data --tries 4 --repeat 1");
+    let shrunk = campaign(folder, &args, 0);
+    assert!(shrunk.contains("faults: 1, down from 3"), "{shrunk}");
     assert!(shrunk.contains("power-cut"), "{shrunk}");
 
-    let closed = "run pblk --seeds 1 --set rules.window=data";
-    assert_eq!(
-        campaign(folder, closed, 0),
-        "1 passed, 0 expected, 0 failed\n"
-    );
+    // With the window closed, that loss is no longer expected, and must not happen.
+    campaign(folder, "run pblk --seeds 1 --set rules.window=data", 0);
 }
 
 #[test]

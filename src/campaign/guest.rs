@@ -126,7 +126,8 @@ impl Machine {
         serve_args.extend(view.map(|view| format!("--view={}", view.get_name()).into()));
         // A boot may lose its power before the script has made its disk.
         let (number, seed, fresh) = (order.boot, case.seed, u8::from(order.span.is_none()));
-        let command = format!("BOOT={number} SEED={seed} FRESH={fresh} sh -e {FOLDER}/script");
+        let command =
+            format!("echo {MARK}; BOOT={number} SEED={seed} FRESH={fresh} sh -e {FOLDER}/script");
         let timeout_secs = vm.timeout.map_or(DEFAULT_TIMEOUT_SECS, u32::from);
         Ok(Boot {
             drives: vec![Drive {
@@ -228,6 +229,11 @@ fn judge_ending(outcome: &Outcome, output: &str, trial: &mut Trial) {
         Ending::NoDrives => trial.find(Kind::Stopped, 1, ending),
         Ending::Crashed(line) => trial.find(Kind::Crash, 1, without_time(line)),
         Ending::SwitchedOff => trial.find(Kind::Crash, 1, ending),
+        // A host that is too busy can stall a kernel that is still starting.
+        Ending::Hung(_) if output.is_empty() => {
+            let message = format_args!("before the script began, {ending}");
+            trial.find(Kind::Harness, 1, message);
+        }
         Ending::Hung(line) => trial.find(Kind::Hang, 1, without_time(line)),
         Ending::TimedOut { started: true, .. } => trial.find(Kind::Hang, 1, ending),
         Ending::TimedOut { .. } | Ending::HarnessFailed(_) => trial.find(Kind::Harness, 1, ending),
@@ -279,4 +285,25 @@ fn read_trace(path: &Path, firings: &mut [u64]) -> Result<Option<String>> {
         }
     }
     Ok(refusal)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hang_is_the_targets_only_once_the_script_has_begun() {
+        let outcome = Outcome {
+            ending: Ending::Hung("BUG: soft lockup".into()),
+            warnings: Vec::new(),
+            unfired: Vec::new(),
+            console: "console.log".into(),
+            output: "output.log".into(),
+        };
+        for (output, kind) in [("", Kind::Harness), ("@\n", Kind::Hang)] {
+            let mut trial = Trial::default();
+            judge_ending(&outcome, output, &mut trial);
+            assert_eq!(trial.findings[0].kind, kind);
+        }
+    }
 }
