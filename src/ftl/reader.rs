@@ -135,8 +135,10 @@ impl Reader<'_> {
             .lines
             .owner(shape, pu, chunk)
             .map(|line| &self.lines.all[line].header);
-        // A dead chunk has no write pointer, but its stride may still know it.
-        let in_parity = record.state == ChunkState::Offline && line.is_some_and(|line| line.parity);
+        // The stride may know more of a failed chunk than the chunk does. It is always asked, or a
+        // failed write would surface only once its chunk had gone offline.
+        let is_final = matches!(record.state, ChunkState::Closed | ChunkState::Offline);
+        let in_parity = is_final && line.is_some_and(|line| line.parity);
         let written = if in_parity {
             sectors
         } else {

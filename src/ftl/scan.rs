@@ -148,10 +148,13 @@ impl Ftl {
                 .min(shape.geometry.sectors);
             levels.extend(set.iter().map(|_| level));
         }
-        for (at, level) in levels.into_iter().enumerate() {
-            let member = &mut filling.members[at];
+        for (member, level) in filling.members.iter_mut().zip(levels) {
             self.pad(member.pu, member.chunk, level)?;
             (member.next, member.written) = (level, level);
+        }
+        // Only now does the line read as it will from here on.
+        for at in 0..filling.members.len() {
+            let member = &mut filling.members[at];
             if !member.holds_parity {
                 member.map = self.reader().chunk_map(member.pu, member.chunk);
             }

@@ -168,3 +168,17 @@ fn rail_hc_keeps_garbage_collection_on_its_own_lines_without_parity() {
     assert!(layouts.iter().all(|(cold, parity, _)| cold != parity));
     rig.assert_filled(all);
 }
+
+#[test]
+fn a_failed_write_is_found_alike_before_and_after_its_chunk_goes_offline() {
+    let mut rig = Rig::new(&["ftl.policy=rail"]);
+    rig.inject("effect = 'write-early-close', group = 0, pu = 0, sector = 8, times = 1");
+    rig.fill(0..80);
+    rig.flush();
+    rig.settle();
+    let while_closed = rig.ftl.reader().chunk_map(0, 0).tags;
+    let at = rig.ftl.shape.chunk(0, 0);
+    rig.ftl.nand.job(rig.now).erase(at).unwrap_err();
+    assert_eq!(rig.ftl.reader().chunk_map(0, 0).tags, while_closed);
+    assert_eq!(while_closed[8], Tag::of_block(21));
+}
