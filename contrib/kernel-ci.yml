@@ -38,9 +38,9 @@ jobs:
           make olddefconfig
           make -j"$(nproc)" bzImage
 
-      # Add the folders of your own scenarios to the list.
+      # Name more of `ocssd test --list` here, or folders of your own scenarios.
       - name: Test it
-        run: ocssd test one-pu ext4-kill --kernel linux/arch/x86/boot/bzImage --junit results.xml
+        run: ocssd test one-pu --kernel linux/arch/x86/boot/bzImage --junit results.xml
 
       - uses: actions/upload-artifact@v4
         if: always()
