@@ -83,7 +83,11 @@ impl Log {
                 let len = if choice < 30 { 4 } else { WORD_BYTES };
                 let value = number(input)?.to_le_bytes();
                 for (byte, new) in sector[offset..offset + len].iter_mut().zip(value) {
-                    *byte = if choice % 2 == 0 { new } else { *byte ^ new };
+                    *byte = if choice.is_multiple_of(2) {
+                        new
+                    } else {
+                        *byte ^ new
+                    };
                 }
                 *sector = records::seal(|body| body.copy_from_slice(&sector[..body.len()]));
             }

@@ -14,11 +14,13 @@ use crate::playback::{self, Entries, Filter};
 use crate::transport::vhost_user_blk::{self as blk, Device, Used};
 use crate::{ChunkAddr, SECTOR_BYTES, Time, nvme};
 
+type Work = fn(Nand, View);
+
 /// The first line of each, and the rest.
 static RECORDED: LazyLock<Vec<(String, String)>> = LazyLock::new(|| {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("trace");
-    let record = |(profile, view, work): (usize, View, fn(Nand, View))| {
+    let record = |(profile, view, work): (usize, View, Work)| {
         let mut nand = Nand::in_memory(&PROFILES[profile], 1);
         nand.faults_mut().add(RULES[0].clone(), 1);
         nand.trace_to(&path, view).unwrap();
@@ -27,7 +29,7 @@ static RECORDED: LazyLock<Vec<(String, String)>> = LazyLock::new(|| {
         let (header, records) = text.split_at(text.find('\n').unwrap() + 1);
         (header.into(), records.into())
     };
-    let runs: [(usize, View, fn(Nand, View)); 4] = [
+    let runs: [(usize, View, Work); 4] = [
         (0, View::OpenChannel, over_nvme),
         (1, View::OpenChannel, over_nvme),
         (0, View::OpenChannel, over_virtio),
