@@ -23,11 +23,10 @@ fn erases_that_the_host_cannot_store_do_not_wear_the_drive_out() {
     drop(nand);
 
     let mut rig = Rig::on(Nand::open(&path, Access::Read).unwrap(), Time::ZERO);
-    let room = rig.ftl.pool.sectors;
     rig.settle();
     let stored = rig.write(0, 1).and_then(|()| rig.run(Request::Flush));
 
     assert_eq!(stored, Err(DiskError::WriteFailed));
     assert!(!rig.ftl.is_read_only());
-    assert_eq!(rig.ftl.pool.sectors, room);
+    assert_eq!(rig.ftl.pool.sectors, rig.ftl.pool.good_sectors);
 }
