@@ -22,7 +22,7 @@ pub fn unfired(tallies: impl IntoIterator<Item = Tally>) -> Vec<String> {
     let describe = |Tally {
                         id, rule, matched, ..
                     }| {
-        format!("fault rule {id} {NEVER_FIRED}; {matched} operations matched {rule}")
+        format!("fault rule {id} {NEVER_FIRED}; operations matched: {matched}; {rule}")
     };
     let mut lines: Vec<_> = idle.by_ref().take(MAX_LINES).map(describe).collect();
     let more = idle.count();

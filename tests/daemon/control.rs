@@ -147,7 +147,7 @@ fn rules_that_never_fired_are_reported_at_exit() {
     let log = fs::read_to_string(folder.path("log")).unwrap();
     assert_eq!(log.matches("never fired").count(), 1, "{log}");
     assert!(
-        log.contains("rule 2 never fired; 1 operations matched {"),
+        log.contains("rule 2 never fired; operations matched: 1; {"),
         "{log}"
     );
 }
