@@ -71,6 +71,7 @@ impl EventLoop {
         self.add(service.clone());
         let mut spell = PollingSpell::default();
         let mut descriptors_due = Time::ZERO;
+        let mut deadline = None;
         while !self.stopping.get() {
             let busy = service.borrow_mut().work();
             if is_over(&mut service.borrow_mut()) {
@@ -78,9 +79,9 @@ impl EventLoop {
             }
             let now = self.clock.now();
             if busy {
-                spell.renew(now);
+                spell.renew(now, deadline.is_some_and(|deadline| deadline <= now));
             }
-            let deadline = service.borrow().next_event();
+            deadline = service.borrow().next_event();
             let polling = busy
                 || spell.lasts_at(now)
                 || deadline.is_some_and(|deadline| deadline - now <= WAKE_EARLY);
@@ -91,6 +92,10 @@ impl EventLoop {
             } else if now >= descriptors_due {
                 self.manager.run_with_timeout(0).map_err(io::Error::other)?;
                 descriptors_due = self.clock.now() + DESCRIPTOR_INTERVAL;
+            } else if !busy && deadline.is_none() && !spell.follows_deadline {
+                // The VMM's thread that delivers our interrupt may be waiting for this very core.
+                // A drive that keeps time holds on to it, since it may not get it back soon.
+                std::thread::yield_now();
             } else if !busy {
                 std::hint::spin_loop();
             }
@@ -115,11 +120,18 @@ impl EventLoop {
 struct PollingSpell {
     since: Time,
     length: Duration,
+    /// The last work was due to the drive's own deadline, not to the host.
+    follows_deadline: bool,
 }
 
 impl PollingSpell {
-    fn renew(&mut self, now: Time) {
+    fn renew(&mut self, now: Time, at_deadline: bool) {
         let gap = now - std::mem::replace(&mut self.since, now);
+        self.follows_deadline = at_deadline;
+        // The wait for the NAND says nothing of how soon the host sends its next command.
+        if at_deadline {
+            return;
+        }
         if gap > LONGEST_SPELL {
             self.length /= 2;
         } else if gap > self.length {
@@ -169,11 +181,22 @@ mod tests {
         let mut settle_on = |gap_us| {
             for _ in 0..20 {
                 now += Duration::from_micros(gap_us);
-                spell.renew(now);
+                spell.renew(now, false);
             }
             spell.length
         };
         assert_eq!(settle_on(100), Duration::from_micros(160));
         assert_eq!(settle_on(5000), Duration::ZERO);
+    }
+
+    #[test]
+    fn long_waits_for_the_nand_do_not_shorten_polling() {
+        let mut spell = PollingSpell::default();
+        let mut now = Time::ZERO;
+        for (gap_us, at_deadline) in [(100, false), (5000, true)].repeat(20) {
+            now += Duration::from_micros(gap_us);
+            spell.renew(now, at_deadline);
+        }
+        assert_eq!(spell.length, Duration::from_micros(160));
     }
 }
