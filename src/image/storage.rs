@@ -16,6 +16,8 @@ pub trait Storage: Send {
     fn grow(&mut self, len: u64) -> io::Result<()>;
     /// Fills `into` from a range that has been written.
     fn read(&self, offset: u64, into: &Buffers) -> io::Result<()>;
+    /// A hint that this range is about to be read.
+    fn prefetch(&self, _offset: u64, _len: usize) {}
     fn write(&mut self, offset: u64, from: &Buffers) -> io::Result<()>;
     fn sync(&mut self) -> io::Result<()>;
 }
@@ -102,6 +104,15 @@ impl Storage for FileStorage {
         Ok(())
     }
 
+    fn prefetch(&self, offset: u64, len: usize) {
+        if let Some(map) = &self.map {
+            let start = map.as_ptr().wrapping_add(offset as usize);
+            for line in (0..len.min(PREFETCH_BYTES)).step_by(CACHE_LINE_BYTES) {
+                prefetch_line(start.wrapping_add(line));
+            }
+        }
+    }
+
     fn write(&mut self, offset: u64, from: &Buffers) -> io::Result<()> {
         self.check_length()?;
         let mut done = 0;
@@ -119,6 +130,20 @@ impl Storage for FileStorage {
 
     fn sync(&mut self) -> io::Result<()> {
         self.file.sync_data()
+    }
+}
+
+const CACHE_LINE_BYTES: usize = 64;
+/// Enough to get the page's address translated, and the processor's own prefetcher going.
+const PREFETCH_BYTES: usize = 512;
+
+#[allow(unsafe_code)]
+fn prefetch_line(_address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 has the instruction, and it faults at no address.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T1>(_address.cast());
     }
 }
 

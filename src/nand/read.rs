@@ -134,6 +134,16 @@ impl Job<'_> {
 }
 
 impl Nand {
+    /// A hint that `at`, which need not exist, is read next. A random read spends most of its time
+    /// waiting for the host's memory, and this lets that overlap the read before it.
+    pub fn prefetch(&self, at: SectorAddr) {
+        if let Some(chunk) = self.chunk(at.chunk)
+            && at.sector < chunk.write_pointer
+        {
+            self.image.prefetch(chunk, at.sector);
+        }
+    }
+
     fn fetch(
         &self,
         index: usize,

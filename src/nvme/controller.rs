@@ -18,6 +18,8 @@ use crate::trace::{Event, Socket};
 
 /// How many commands one queue may start before the next has its turn.
 const BURST: usize = 32;
+/// A burst also ends once it has moved this much, or completions would wait for the copying.
+const BURST_SECTORS: usize = 64;
 
 /// The controller. Whoever drives it calls [`read_doorbells`](Self::read_doorbells), then reads
 /// the clock and calls [`run`](Self::run): in that order no command starts before it was sent.
@@ -194,14 +196,20 @@ impl Controller {
     fn start_commands(&mut self, now: Time, memory: &AddressSpace) -> Result<bool, DmaError> {
         let mut started = false;
         for sq in self.queues.loaded().iter_after(self.last_served) {
+            let mut sectors = 0;
             for _ in 0..BURST {
-                if !self.has_room_for(sq) {
+                if sectors >= BURST_SECTORS || !self.has_room_for(sq) {
                     break;
                 }
                 let Some(entry) = &self.queues.fetch(sq, memory)? else {
                     break;
                 };
-                self.start(now, sq, Request { entry, memory });
+                if let Some(next) = &self.queues.peek(sq, memory) {
+                    self.namespace.prefetch(next);
+                }
+                let request = Request { entry, memory };
+                self.start(now, sq, request);
+                sectors += request.extent().1;
                 (self.last_served, started) = (sq, true);
             }
         }

@@ -1,6 +1,6 @@
 //! What a command set must provide to sit behind the controller.
 
-use super::spec::{AsyncEvent, IdentifyNamespace};
+use super::spec::{AsyncEvent, IdentifyNamespace, SubmissionEntry};
 use super::{Failure, Outcome, Request};
 use crate::Time;
 use crate::buffers::Buffers;
@@ -34,6 +34,9 @@ pub trait Namespace: Send {
 
     /// What an I/O command asks for and where, as far as it can be made out.
     fn describe(&self, request: Request<'_>) -> Command;
+
+    /// A hint that this command, which may be anything, is likely to start next.
+    fn prefetch(&self, _entry: &SubmissionEntry) {}
 
     /// Starts an I/O command. An error completes it at once.
     fn submit(&mut self, now: Time, request: Request<'_>, tag: u64) -> Result<Started, Failure>;

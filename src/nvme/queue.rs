@@ -74,11 +74,17 @@ impl SubmissionQueue {
         self.head == self.tail
     }
 
-    /// Takes the command at the head of a queue that is not empty.
-    pub fn fetch(&mut self, memory: &AddressSpace) -> Result<SubmissionEntry, DmaError> {
+    /// The command at the head of a queue that is not empty.
+    pub fn peek(&self, memory: &AddressSpace) -> Result<SubmissionEntry, DmaError> {
         let mut entry = SubmissionEntry::default();
         let address = self.ring.address_of::<SubmissionEntry>(self.head);
         memory.read(address, entry.as_mut_bytes())?;
+        Ok(entry)
+    }
+
+    /// Takes that command.
+    pub fn fetch(&mut self, memory: &AddressSpace) -> Result<SubmissionEntry, DmaError> {
+        let entry = self.peek(memory)?;
         self.head = self.ring.after(self.head);
         Ok(entry)
     }

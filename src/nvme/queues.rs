@@ -288,6 +288,12 @@ impl Queues {
         }
     }
 
+    /// What [`fetch`](Self::fetch) is likely to return next.
+    pub fn peek(&self, id: u16, memory: &AddressSpace) -> Option<SubmissionEntry> {
+        let sq = self.sqs[usize::from(id)].as_ref();
+        sq.filter(|sq| !sq.is_empty())?.peek(memory).ok()
+    }
+
     /// Adds a completion to the backlog of its queue.
     pub fn complete(&mut self, entry: CompletionEntry) {
         if let Some(sq) = &self.sqs[usize::from(entry.sq.get())]

@@ -55,7 +55,11 @@ impl<'a> Media<'a> {
             ..self.hints()
         };
         let (mut errors, mut warnings) = (Failures::default(), Failures::default());
-        for (index, lba) in lbas.enumerate() {
+        let mut entries = lbas.enumerate().peekable();
+        while let Some((index, lba)) = entries.next() {
+            if let Some(&(_, next)) = entries.peek() {
+                self.job.nand().prefetch(self.format.unpack(next));
+            }
             let (at, sector) = (self.format.unpack(lba), out.part(index..index + 1));
             let entry = index..index + 1;
             match self.job.read(at, &sector.data, &sector.metadata, hints) {

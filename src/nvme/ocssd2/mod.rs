@@ -11,7 +11,7 @@ use zerocopy::IntoBytes;
 use self::notifications::Notifications;
 use self::spec::*;
 use super::spec::io::{DATASET_MANAGEMENT, FLUSH, READ, WRITE};
-use super::spec::{AsyncEvent, IdentifyNamespace, feature};
+use super::spec::{AsyncEvent, IdentifyNamespace, SubmissionEntry, feature};
 use super::vector::address_list;
 use super::{
     CommandSet, Failure, Health, LogRead, Namespace, Outcome, Polled, Request, Started, ocssd,
@@ -131,6 +131,13 @@ impl Namespace for Ocssd2 {
         Command {
             sectors,
             ..Command::new(op)
+        }
+    }
+
+    fn prefetch(&self, entry: &SubmissionEntry) {
+        let is_single = entry.halves(12).0 == 0;
+        if entry.opcode == READ || entry.opcode == VECTOR_READ && is_single {
+            self.nand.prefetch(self.format.unpack(entry.qword(10)));
         }
     }
 
