@@ -256,6 +256,8 @@ impl Image {
         metadata: &Buffers,
     ) -> io::Result<()> {
         self.place(chunk)?;
+        // A failed write that a power cut or a kill took back may have left its marks here.
+        self.undamage(chunk, first..first + (data.len() / SECTOR_BYTES) as u32)?;
         self.storage
             .write(self.layout.data(chunk.slot, first), data)?;
         let offset = self.layout.metadata(chunk.slot, first);
@@ -285,7 +287,7 @@ impl Image {
     }
 
     /// Takes sectors out of the damage map, if that is in force.
-    pub fn undamage(&mut self, chunk: &Chunk, sectors: Range<u32>) -> io::Result<()> {
+    fn undamage(&mut self, chunk: &Chunk, sectors: Range<u32>) -> io::Result<()> {
         if !chunk.flags.contains(ChunkFlags::DAMAGED) {
             return Ok(());
         }

@@ -27,10 +27,7 @@ impl Nand {
         }
         chunk.erase_count = preset.erase_count;
         chunk.missing_sectors = self.geometry().sectors - preset.sectors;
-        self.commit(index, chunk)?;
-        // Otherwise what is written there next would be born unreadable.
-        let beyond = chunk.write_pointer..self.geometry().sectors;
-        self.image.undamage(&chunk, beyond)
+        self.commit(index, chunk)
     }
 
     fn move_write_pointer(&mut self, preset: Preset, chunk: &mut Chunk) -> io::Result<()> {
@@ -60,7 +57,6 @@ impl Nand {
             let data = (&mut zeros[..count * SECTOR_BYTES]).into();
             self.image.write(chunk, first, &data, &Buffers::default())?;
         }
-        self.image.undamage(chunk, added)?;
         (chunk.state, chunk.write_pointer) = (preset.state, preset.write_pointer);
         Ok(())
     }

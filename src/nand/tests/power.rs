@@ -70,3 +70,20 @@ fn an_interrupted_erase_must_be_done_again() {
     erase(&mut nand, FIRST).unwrap();
     write(&mut nand, FIRST.sector(0), 4, 2).unwrap();
 }
+
+#[test]
+fn a_failed_write_that_had_not_begun_leaves_no_damage_behind() {
+    let mut nand = drive(&[]);
+    let rule = crate::faults::Rule {
+        nth: Some(2),
+        ..crate::faults::Rule::new(crate::faults::Effect::WriteNextUnit)
+    };
+    nand.faults_mut().add(rule, 0);
+    submit_write(&mut nand, 0, 1);
+    let mut job = nand.job(Time::ZERO);
+    add_write(&mut job, FIRST.sector(8), 8, 1, Hints::default()).unwrap_err();
+    job.submit(0);
+    cut_at_micros(&mut nand, 200, false);
+    write(&mut nand, FIRST.sector(8), 8, 2).unwrap();
+    assert_eq!(read(&mut nand, FIRST.sector(8)).unwrap(), 2);
+}
