@@ -53,7 +53,7 @@ use crate::time::Time;
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
     #[error("the built-in FTL cannot use this drive: {0}")]
-    Unsuitable(#[from] Unsuitable),
+    Unsuitable(Unsuitable),
     #[error("the built-in FTL cannot recover this drive: {0}")]
     Padding(WriteError),
     #[error(
@@ -63,6 +63,13 @@ pub enum OpenError {
     ShortChunks,
     #[error("the power failed while the built-in FTL was starting")]
     PowerCut,
+}
+
+/// Not `#[from]`: that would make it a source as well, and the cause would be printed twice.
+impl From<Unsuitable> for OpenError {
+    fn from(reason: Unsuitable) -> Self {
+        Self::Unsuitable(reason)
+    }
 }
 
 /// An FTL that did not start gives its NAND back.
