@@ -309,7 +309,7 @@ fn a_trace_of_pblk_under_faults_replays_with_the_same_statuses() {
         pblk_create $DRIVE disk
         dd if=/dev/zero of=/dev/disk bs=1M count=16 conv=fsync
         echo 1 >/sys/class/nvme/nvme0/reset_controller
-        dd if=/dev/disk of=/dev/null bs=64k count=200 iflag=direct conv=noerror || :";
+        dd if=/dev/disk of=/dev/null bs=64k count=200 || :";
     sandbox.write("plan.toml", plan);
     sandbox.write("run.sh", script);
     let run = |args| expect_status(&sandbox.ocssd(args).output().unwrap(), 0);
