@@ -1,17 +1,19 @@
 //! The memory a device can reach by DMA: pieces of the guest's RAM, shared as files.
 
+use std::collections::HashMap;
 use std::fs::File;
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Weak};
 
-use vm_memory::mmap::MmapRegionError;
-use vm_memory::{Bytes, FileOffset, MmapRegion, VolatileMemory, VolatileSlice};
+use vm_memory::{Bytes, VolatileMemory, VolatileSlice};
 
 use crate::buffers::Buffers;
 use crate::sigbus::Watch;
 
-/// Each map keeps a descriptor open, and a process may have as few as 1,024.
-pub const MAX_MAPS: usize = 512;
+/// vfio-user's default. Behind a virtual IOMMU, each of the guest's buffers is a map.
+pub const MAX_MAPS: usize = 65_535;
 
 /// What the device does to memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,14 +48,14 @@ pub enum MapError {
     Overlap,
     #[error("the range covers only part of a map")]
     Partial,
-    #[error("there are already {MAX_MAPS} maps")]
-    TooMany,
+    #[error("there can be at most {0} maps")]
+    TooMany(usize),
     #[error("the map is longer than its file")]
     BeyondFile,
     #[error("a file of its memory has shrunk since it was mapped")]
     Shrunk,
     #[error(transparent)]
-    Mmap(#[from] MmapRegionError),
+    Mmap(#[from] io::Error),
 }
 
 struct Map {
@@ -62,7 +64,7 @@ struct Map {
     readable: bool,
     writable: bool,
     /// `None` for memory that the peer announced but did not share, such as ROMs.
-    pages: Option<Watch>,
+    pages: Option<Arc<Watch>>,
     /// The bytes of `pages` that lie before `start`.
     lead: usize,
 }
@@ -72,6 +74,9 @@ struct Map {
 pub struct AddressSpace {
     /// Sorted and disjoint.
     maps: Vec<Map>,
+    /// By device and inode. A file is mapped whole and once, so that a map costs neither a
+    /// descriptor nor one of the process's mappings.
+    files: HashMap<(u64, u64), Weak<Watch>>,
 }
 
 impl AddressSpace {
@@ -89,10 +94,10 @@ impl AddressSpace {
             return Err(MapError::Overlap);
         }
         if self.maps.len() == MAX_MAPS {
-            return Err(MapError::TooMany);
+            return Err(MapError::TooMany(MAX_MAPS));
         }
         let (pages, lead) = file
-            .map(|(file, offset)| map_file(file, offset, size, writable))
+            .map(|(file, offset)| self.pages_of(&file, offset, size, writable))
             .transpose()?
             .unzip();
         let map = Map {
@@ -107,10 +112,38 @@ impl AddressSpace {
         Ok(())
     }
 
+    /// A mapping of the file, and how far into it `offset` lies.
+    fn pages_of(
+        &mut self,
+        file: &File,
+        offset: u64,
+        size: u64,
+        writable: bool,
+    ) -> Result<(Arc<Watch>, usize), MapError> {
+        let (metadata, end) = (file.metadata()?, end_of(offset, size)?);
+        // Touching a page past the end of the file would be SIGBUS.
+        if end > metadata.len() {
+            return Err(MapError::BeyondFile);
+        }
+        let identity = (metadata.dev(), metadata.ino());
+        let serves = |pages: &Arc<Watch>| {
+            pages.size() as u64 >= end && (!writable || pages.prot() & libc::PROT_WRITE != 0)
+        };
+        if let Some(pages) = (self.files.get(&identity).and_then(Weak::upgrade)).filter(serves) {
+            return Ok((pages, offset as usize));
+        }
+        let pages = Arc::new(Watch::of_file(file, metadata.len() as usize, writable)?);
+        if self.files.len() > 2 * self.maps.len() {
+            self.files.retain(|_, pages| pages.strong_count() > 0);
+        }
+        self.files.insert(identity, Arc::downgrade(&pages));
+        Ok((pages, offset as usize))
+    }
+
     /// Makes the map that begins at `start` one that the device cannot read.
     pub fn forbid_reads(&mut self, start: u64) {
-        if let Some(map) = self.maps.iter_mut().find(|map| map.start == start) {
-            map.readable = false;
+        if let Ok(index) = self.maps.binary_search_by_key(&start, |map| map.start) {
+            self.maps[index].readable = false;
         }
     }
 
@@ -133,7 +166,8 @@ impl AddressSpace {
 
     /// Whether a file has shrunk under its map, which has been cut off from the guest since.
     pub fn is_cut(&self) -> bool {
-        (self.maps.iter().flat_map(|map| &map.pages)).any(Watch::is_cut)
+        let mut mappings = self.maps.iter().flat_map(|map| &map.pages);
+        Watch::any_is_cut() && mappings.any(|pages| pages.is_cut())
     }
 
     /// Up to `len` bytes from `address`: fewer if its map ends first.
@@ -231,34 +265,6 @@ fn end_of(start: u64, size: u64) -> Result<u64, MapError> {
         .ok_or(MapError::BadRange)
 }
 
-/// Maps whole blocks of the file, as huge pages demand, and tells how far in `offset` lies.
-fn map_file(
-    file: File,
-    offset: u64,
-    size: u64,
-    writable: bool,
-) -> Result<(Watch, usize), MapError> {
-    let (file_size, block) =
-        (file.metadata()).map_or((0, 1), |file| (file.len(), file.blksize().max(1)));
-    let end = end_of(offset, size)?;
-    // Touching a page past the end of the file would be SIGBUS.
-    if end > file_size {
-        return Err(MapError::BeyondFile);
-    }
-    let (first, end) = (
-        offset - offset % block,
-        end.next_multiple_of(block).min(file_size),
-    );
-    let protection = libc::PROT_READ | if writable { libc::PROT_WRITE } else { 0 };
-    let region = MmapRegion::build(
-        Some(FileOffset::new(file, first)),
-        usize::try_from(end - first).map_err(|_| MapError::BadRange)?,
-        protection,
-        libc::MAP_SHARED | libc::MAP_NORESERVE,
-    )?;
-    Ok((Watch::new(region), (offset - first) as usize))
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -330,9 +336,31 @@ mod tests {
     }
 
     #[test]
-    fn the_number_of_maps_is_bounded() {
+    fn a_file_that_has_grown_or_become_writable_is_mapped_again() {
+        let (file, _) = file(0x1000).unwrap();
+        let page = |offset| Some((file.try_clone().unwrap(), offset));
         let mut memory = AddressSpace::default();
-        let mapped = (0..1000).filter(|&start| memory.map(start, 1, None, true).is_ok());
-        assert_eq!(mapped.count(), MAX_MAPS);
+        memory.map(0, 0x1000, page(0), false).unwrap();
+        memory.map(0x1000, 0x1000, page(0), true).unwrap();
+        file.set_len(0x2000).unwrap();
+        memory.map(0x2000, 0x1000, page(0x1000), true).unwrap();
+
+        memory.store(0x1000, 7).unwrap();
+        memory.store(0x2000, 8).unwrap();
+        assert_eq!([memory.load(0), memory.load(0x2000)], [Ok(7), Ok(8)]);
+        assert_eq!(memory.store(0, 1), Err(DmaError::ReadOnly(0)));
+    }
+
+    #[test]
+    fn one_file_serves_65535_maps_and_no_more() {
+        let (file, _) = file(0x1000).unwrap();
+        let mut memory = AddressSpace::default();
+        let mapped = (0..70_000).filter(|&page| {
+            let file = Some((file.try_clone().unwrap(), 0));
+            memory.map(page << 12, 0x1000, file, true).is_ok()
+        });
+        assert_eq!(mapped.count(), 65_535);
+        memory.store(65_534 << 12, 7).unwrap();
+        assert_eq!(memory.load(0), Ok(7));
     }
 }

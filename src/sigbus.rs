@@ -7,20 +7,40 @@
 #![allow(unsafe_code)]
 
 use std::ffi::c_void;
+use std::fs::File;
 use std::io;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize, compiler_fence};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use memmap2::{MmapOptions, MmapRaw};
 use vm_memory::MmapRegion;
 
-/// Room for a client's old and new memory tables, and for the image.
-const MAX_WATCHES: usize = 2048;
+/// More mappings than Linux gives a process by default. Unused slots take no memory.
+const MAX_WATCHES: usize = 1 << 16;
 
 /// A handler can take no lock, so the table is fixed and its fields are atomic.
 static SLOTS: [Slot; MAX_WATCHES] = [const { Slot::vacant() }; MAX_WATCHES];
-/// Held while a vacant slot is filled.
-static FILLING: Mutex<()> = Mutex::new(());
+static VACANCIES: Mutex<Vacancies> = Mutex::new(Vacancies {
+    freed: Vec::new(),
+    ever_used: 0,
+});
+static HAS_CUT: AtomicBool = AtomicBool::new(false);
+
+struct Vacancies {
+    freed: Vec<&'static Slot>,
+    ever_used: usize,
+}
+
+fn vacancies() -> MutexGuard<'static, Vacancies> {
+    VACANCIES.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Vacancies {
+    fn take(&mut self) -> Option<&'static Slot> {
+        (self.freed.pop()).or_else(|| SLOTS.get(self.ever_used).inspect(|_| self.ever_used += 1))
+    }
+}
 
 struct Slot {
     /// Zero while the slot is vacant. It is set last.
@@ -49,21 +69,50 @@ impl Slot {
 /// A mapping, kept alive for as long as the handler knows of it.
 pub struct Watch {
     region: Arc<MmapRegion>,
-    /// `None` if the table is full, which takes more drives in one process than a daemon has.
+    /// Owns the pages of a region that does not.
+    _pages: Option<MmapRaw>,
+    /// `None` if the table is full.
     slot: Option<&'static Slot>,
 }
 
 impl Watch {
     pub fn new(region: impl Into<Arc<MmapRegion>>) -> Self {
         let region = region.into();
-        let _filling = FILLING.lock().unwrap_or_else(PoisonError::into_inner);
-        let slot = SLOTS.iter().find(|slot| slot.start.load(SeqCst) == 0);
+        let slot = vacancies().take();
         if let Some(slot) = slot {
             slot.is_cut.store(false, SeqCst);
             slot.len.store(region.size(), SeqCst);
             slot.start.store(region.as_ptr() as usize, SeqCst);
         }
-        Self { region, slot }
+        Self {
+            region,
+            _pages: None,
+            slot,
+        }
+    }
+
+    /// Maps the first `len` bytes of a file. Unlike a region of `vm-memory`'s own making, this
+    /// keeps no descriptor open.
+    pub fn of_file(file: &File, len: usize, writable: bool) -> io::Result<Self> {
+        let mut options = MmapOptions::new();
+        options.len(len).no_reserve_swap();
+        let (pages, protection) = match writable {
+            true => (options.map_raw(file)?, libc::PROT_READ | libc::PROT_WRITE),
+            false => (options.map_raw_read_only(file)?, libc::PROT_READ),
+        };
+        // SAFETY: the arguments describe `pages`, which the watch keeps for as long as the region.
+        // The region is never handed out but as a reference.
+        let region =
+            unsafe { MmapRegion::build_raw(pages.as_mut_ptr(), len, protection, libc::MAP_SHARED) };
+        let mut watch = Self::new(region.map_err(io::Error::other)?);
+        watch._pages = Some(pages);
+        Ok(watch)
+    }
+
+    /// Whether any mapping of this process has ever been cut. If not, none need be asked.
+    pub fn any_is_cut() -> bool {
+        compiler_fence(SeqCst);
+        HAS_CUT.load(SeqCst)
     }
 
     /// Whether an access has found part of the file gone. From then on the mapping is only zeros.
@@ -86,6 +135,7 @@ impl Drop for Watch {
     fn drop(&mut self) {
         if let Some(slot) = self.slot {
             slot.start.store(0, SeqCst);
+            vacancies().freed.push(slot);
         }
     }
 }
@@ -112,6 +162,7 @@ extern "C" fn handle(signal: libc::c_int, info: *mut libc::siginfo_t, _: *mut c_
     for slot in SLOTS.iter().filter(|_| code == libc::BUS_ADRERR) {
         if let Some(found) = slot.around(address) {
             slot.is_cut.store(true, SeqCst);
+            HAS_CUT.store(true, SeqCst);
             mapping = Some(found);
         }
     }

@@ -373,3 +373,25 @@ fn a_semaphore_for_unmasking_does_not_keep_the_daemon_awake() {
     (peer.set_irq(UNMASK_BY_EVENTFD, INTX, &[semaphore.as_raw_fd()])).unwrap();
     daemon.wait_for_unbroken_sleep();
 }
+
+#[test]
+fn thousands_of_files_are_mapped_without_keeping_a_descriptor() {
+    let folder = Folder::new();
+    let daemon = folder.serve(&[]);
+    let mut peer = Peer::negotiated(&daemon);
+    let descriptors = || fs::read_dir(format!("/proc/{}/fd", daemon.child.id())).unwrap();
+    let before = descriptors().count();
+    for page in 2..3000 {
+        let file = memory(0x1000);
+        peer.map(3, page << 12, 0x1000, &[file.as_raw_fd()])
+            .unwrap();
+    }
+    // Mapped last, and watched all the same.
+    let queues = peer.enable();
+    assert_eq!(descriptors().count(), before);
+
+    queues.set_len(0).unwrap();
+    peer.write(BAR, 0x1000, 1);
+    assert_eq!(peer.0.read(&mut [0]).unwrap(), 0, "it must be dropped");
+    assert_eq!(daemon.connect().geometry().unwrap().groups, 2);
+}

@@ -176,7 +176,7 @@ fn unmap(function: &mut Function, request: &DmaUnmap) -> Result<(), Refusal> {
 fn map_refusal(address: u64, size: u64, error: &MapError) -> Refusal {
     let errno = match error {
         MapError::Overlap => Errno::EXIST,
-        MapError::TooMany => Errno::NOSPC,
+        MapError::TooMany(_) => Errno::NOSPC,
         _ => Errno::INVAL,
     };
     Refusal::new(errno, format!("{size:#x} bytes at {address:#x}: {error}"))

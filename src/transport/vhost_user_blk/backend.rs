@@ -21,9 +21,11 @@ use super::rings::Rings;
 use super::spec::Config;
 use super::vring::{Memory, Vring};
 use crate::Time;
-use crate::memory::{MAX_MAPS, MapError};
+use crate::memory::MapError;
 use crate::transport::Clock;
 
+/// The library keeps a descriptor open for each, and a process may have as few as 1,024.
+const MAX_REGIONS: usize = 512;
 const POISONED: &str = "another thread panicked while it held the disk";
 
 pub struct State {
@@ -173,8 +175,8 @@ impl VhostUserBackend for Backend {
 
     fn update_memory(&self, memory: Memory) -> io::Result<()> {
         let memory = memory.memory().into_inner();
-        if memory.num_regions() > MAX_MAPS {
-            return Err(io::Error::other(MapError::TooMany));
+        if memory.num_regions() > MAX_REGIONS {
+            return Err(io::Error::other(MapError::TooMany(MAX_REGIONS)));
         }
         for region in memory.iter() {
             // Touching a page past the end of the file would be SIGBUS.
