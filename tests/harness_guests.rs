@@ -234,6 +234,30 @@ fn vm_prints_exactly_what_the_script_does_and_exits_with_its_status() {
     assert_eq!(expect_status(&output, 42), "copied\n/dev/nvme0n1");
 }
 
+#[test]
+#[ignore = "boots a guest"]
+fn a_disk_of_the_users_own_is_never_taken_for_a_drive() {
+    let sandbox = Sandbox::new();
+    let blank = "\0".repeat(1 << 20);
+    sandbox.write(
+        "run.sh",
+        "echo $DRIVES; echo x | dd of=$DRIVE conv=fsync status=none",
+    );
+    let own = "-drive file=a.raw,format=raw,if=virtio \
+        -drive file=b.raw,format=raw,if=none,id=b -device nvme,drive=b,serial=OCSSD0";
+    for (options, drive) in [
+        ("--attach nvme --guest lightnvm", "/dev/nvme1n1\n"),
+        ("--attach blk --guest current", "/dev/vdb\n"),
+    ] {
+        sandbox.write("a.raw", &blank);
+        sandbox.write("b.raw", &blank);
+        let args = format!("vm {options} --view ftl --script run.sh --timeout 600 -- {own}");
+        let output = sandbox.ocssd(&args).output().unwrap();
+        assert_eq!(expect_status(&output, 0), drive);
+        assert!(sandbox.read("a.raw") == blank && sandbox.read("b.raw") == blank);
+    }
+}
+
 /// What the kernel prints when a launch script boots it with `root` as its root device.
 fn launch(script: &str, root: &str) -> String {
     let sandbox = Sandbox::new();

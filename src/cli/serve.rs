@@ -1,6 +1,5 @@
 //! `ocssd serve`
 
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -11,6 +10,7 @@ use crate::Time;
 use crate::daemon;
 use crate::disk::{Disk, Linear};
 use crate::ftl::{Ftl, OpenError};
+use crate::harness::serial_number;
 use crate::nand::{Nand, View};
 use crate::nvme::{self, Controller};
 use crate::transport::{vfio_user, vhost_user_blk};
@@ -73,7 +73,7 @@ impl Args {
             View::OpenChannel => nvme::open_channel(nand),
             View::Ftl => Box::new(nvme::Block::new(start_ftl(nand)?)),
         };
-        let controller = Controller::new(namespace, self.serial()?);
+        let controller = Controller::new(namespace, serial_number(&self.image)?);
         let options = self.options(socket, "NVMe over vfio-user");
         daemon::serve(&options, |listener, clock| {
             Ok(vfio_user::Server::new(listener, controller, clock))
@@ -87,7 +87,8 @@ impl Args {
             View::OpenChannel => Box::new(Linear::new(nand)),
             View::Ftl => start_ftl(nand)?,
         };
-        let device = vhost_user_blk::Device::new(disk, self.serial()?, self.drive.read_only);
+        let serial = serial_number(&self.image)?;
+        let device = vhost_user_blk::Device::new(disk, serial, self.drive.read_only);
         let options = self.options(socket, "a disk over vhost-user");
         daemon::serve(&options, |listener, clock| {
             vhost_user_blk::Server::new(listener, device, clock)
@@ -101,12 +102,6 @@ impl Args {
             control: self.control.as_deref(),
             exit_on_power_cut: self.drive.exit_on_power_cut,
         }
-    }
-
-    /// Linux ignores a second drive with the same serial number, and clones differ only in name.
-    fn serial(&self) -> anyhow::Result<u32> {
-        let path = self.image.canonicalize()?;
-        Ok(crc32fast::hash(path.as_os_str().as_bytes()))
     }
 }
 

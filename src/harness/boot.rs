@@ -12,7 +12,7 @@ use tempfile::TempDir;
 
 use super::channel::{Channel, Control, Request};
 use super::console::Console;
-use super::drive::Daemon;
+use super::drive::{Daemon, serial_number};
 use super::log_file::{Follower, tail};
 use super::process::Process;
 use super::qemu_args::{MAX_SOCKET_PATH_BYTES, option_value};
@@ -102,8 +102,11 @@ impl Boot {
 
     fn write_initramfs(&self, platform: &Platform, path: &Path) -> Result<()> {
         let mut own = GuestFiles::base();
-        let count = format!("{}\n", self.drives.len());
-        own.add(Path::new("/ocssd/drives"), 0o644, count);
+        let mut serials = String::new();
+        for drive in &self.drives {
+            serials += &format!("OCSSD{:08X}\n", serial_number(&drive.image)?);
+        }
+        own.add(Path::new("/ocssd/drives"), 0o644, serials);
         if let Task::Script(text) = &self.task {
             own.add(Path::new("/ocssd/script"), 0o644, text.as_str());
         }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::log_file::tail;
 use super::process::Process;
@@ -87,6 +87,13 @@ impl Drive {
             unfired_when_killed: Vec::new(),
         })
     }
+}
+
+/// Linux ignores a second drive with the same serial number, and clones differ only in name.
+pub fn serial_number(image: &Path) -> Result<u32> {
+    let path =
+        (image.canonicalize()).with_context(|| format!("cannot find {}", image.display()))?;
+    Ok(crc32fast::hash(path.as_os_str().as_encoded_bytes()))
 }
 
 /// A running `ocssd serve`. Dropping it stops it cleanly.
