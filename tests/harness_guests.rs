@@ -223,15 +223,20 @@ fn vm_prints_exactly_what_the_script_does_and_exits_with_its_status() {
     let long = sandbox.path(&"long".repeat(40));
     fs::create_dir(&long).unwrap();
     sandbox.write("in/note", "copied\n");
-    sandbox.write("run.sh", "cat /opt/in/note; printf %s $DRIVES; exit 42");
+    let script = "cat /opt/in/note /tmp/note /etc/note; printf %s $DRIVES; exit 42";
+    sandbox.write("run.sh", script);
     sandbox.write("logs/output.log", "of an earlier run");
     sandbox.write(
         "logs/console.log",
         "[ 1.0] Kernel panic - not syncing: earlier\n",
     );
-    let mut vm = sandbox.ocssd("vm --script run.sh --copy in:/opt/ --timeout 600 --logs logs");
+    let copies = "--copy in:/opt/ --copy in/note:/tmp --copy in/note:/etc";
+    let mut vm = sandbox.ocssd(&format!(
+        "vm --script run.sh {copies} --timeout 600 --logs logs"
+    ));
     let output = vm.env("TMPDIR", long).output().unwrap();
-    assert_eq!(expect_status(&output, 42), "copied\n/dev/nvme0n1");
+    let expected = "copied\n".repeat(3) + "/dev/nvme0n1";
+    assert_eq!(expect_status(&output, 42), expected);
 }
 
 #[test]

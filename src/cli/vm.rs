@@ -11,8 +11,8 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::drive_options::DriveOptions;
 use crate::harness::{
-    Attach, Boot, Drive, Ending, Guest, Memory, NewImage, Outcome, Platform, PlatformOptions, Task,
-    interrupt, scratch_dir,
+    Attach, Boot, Drive, Ending, Guest, GuestFiles, Memory, NewImage, Outcome, Platform,
+    PlatformOptions, Task, interrupt, scratch_dir,
 };
 use crate::nand::View;
 
@@ -93,6 +93,10 @@ pub fn run(args: Args) -> Result<ExitCode> {
         });
         (boot.drives.iter()).try_for_each(|drive| args.drive.check_inputs(&drive.image, view))?;
         let platform = Platform::prepare(&args.platform, args.guest, args.attach)?;
+        if !args.copy.is_empty() {
+            boot.files = GuestFiles::over(&platform.archives)?;
+            (args.copy.iter()).try_for_each(|(host, guest)| boot.files.copy(host, guest))?;
+        }
         let logs = args.logs.as_deref().unwrap_or(scratch.path());
         std::fs::create_dir_all(logs)
             .with_context(|| format!("cannot create {}", logs.display()))?;
@@ -109,12 +113,15 @@ impl Args {
                 "there is no image {name}; make one with `ocssd create {name}`"
             );
         }
+        for (host, _) in &self.copy {
+            (host.metadata()).with_context(|| format!("cannot copy {}", host.display()))?;
+        }
         let task = match &self.script {
             Some(path) => Task::Script(Task::read_text(path)?),
             None if std::io::stdin().is_terminal() => Task::Shell,
             None => Task::Script(Task::read_text(Path::new("/dev/stdin"))?),
         };
-        let mut boot = Boot {
+        Ok(Boot {
             drives: (self.images.iter().enumerate())
                 .map(|(index, image)| self.drive(index, image))
                 .collect(),
@@ -125,11 +132,7 @@ impl Args {
             timeout: self.timeout.map(|s| Duration::from_secs(s.get().into())),
             echo: true,
             ..Boot::new(task)
-        };
-        for (host, guest) in &self.copy {
-            boot.files.copy(host, guest)?;
-        }
-        Ok(boot)
+        })
     }
 
     /// Of several drives, each has a trace of its own: FILE.0, FILE.1 and so on.

@@ -2,26 +2,39 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{self, BufWriter, Write};
+use std::io::{self, BufReader, BufWriter, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Component, Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use include_dir::{Dir, DirEntry};
 
 use super::recipe::IMAGES;
 
+const FILE_TYPE: u32 = 0o170_000;
 const FOLDER: u32 = 0o040_755;
 const REGULAR_FILE: u32 = 0o100_000;
 
 /// The initramfs must fit below 4 GiB, beside the kernel, and is unpacked there as well.
 const MAX_COPIED_BYTES: u64 = 1 << 30;
 
+/// On the guest's PATH, or read by its `init`, so that a file can be copied into them.
+const EMPTY_FOLDERS: [&str; 5] = [
+    "sbin",
+    "usr/bin",
+    "usr/sbin",
+    "usr/local/bin",
+    "ocssd/modules",
+];
+const MOUNT_POINTS: [&str; 3] = ["dev", "proc", "sys"];
+
 /// Files to lay over the guest's own.
 #[derive(Clone, Debug, Default)]
 pub struct GuestFiles {
     /// Modes and contents by path. In this order a folder comes before what it holds.
     entries: BTreeMap<PathBuf, (u32, Vec<u8>)>,
+    /// The modes of the guest's own files, if they are known.
+    below: BTreeMap<PathBuf, u32>,
 }
 
 impl GuestFiles {
@@ -42,7 +55,26 @@ impl GuestFiles {
         if let Some(dir) = IMAGES.get_dir("guest") {
             add_all(&mut files, dir);
         }
+        for folder in EMPTY_FOLDERS {
+            files.insert(Path::new(folder), FOLDER, Vec::new());
+        }
         files
+    }
+
+    /// No files yet, for a guest that starts from `archives`. Copies then heed what is in those.
+    pub fn over(archives: &[PathBuf]) -> Result<Self> {
+        let mut files = Self::default();
+        for archive in archives {
+            let mut reader = cpio::NewcReader::new(BufReader::new(open_archive(archive)?))?;
+            while !reader.entry().is_trailer() {
+                let entry = reader.entry();
+                (files.below).insert(from_root(Path::new(entry.name())), entry.mode());
+                reader = cpio::NewcReader::new(reader.finish()?)?;
+            }
+        }
+        let base = Self::base().entries.into_iter();
+        (files.below).extend(base.map(|(path, (mode, _))| (path, mode)));
+        Ok(files)
     }
 
     /// Adds or replaces a file, with the folders above it.
@@ -50,18 +82,25 @@ impl GuestFiles {
         self.insert(guest, REGULAR_FILE | permissions, contents.into());
     }
 
-    /// Adds a file of the host, or a folder with all it holds. Links are followed.
+    /// Adds a file of the host, or a folder with all it holds. Links are followed. As with `cp`,
+    /// a file goes into `guest` if that is a folder.
     pub fn copy(&mut self, host: &Path, guest: &Path) -> Result<()> {
+        let mut guest = from_root(guest);
+        if !host.is_dir() && self.is_folder(&guest) == Some(true) {
+            guest.extend(host.file_name());
+        }
         let mut copied_bytes = 0;
         for entry in walkdir::WalkDir::new(host).follow_links(true) {
             let entry = entry.map_err(|error| anyhow::anyhow!("cannot copy: {error}"))?;
             let (path, metadata) = (entry.path(), fs::metadata(entry.path())?);
-            let target = guest.join(path.strip_prefix(host)?);
+            let name = path.display();
+            let target = from_root(&guest.join(path.strip_prefix(host)?));
+            self.check_place(&target, metadata.is_dir())
+                .with_context(|| format!("cannot copy {name} to /{}", target.display()))?;
             if metadata.is_dir() {
                 self.insert(&target, FOLDER, Vec::new());
                 continue;
             }
-            let name = path.display();
             ensure!(
                 metadata.is_file(),
                 "cannot copy {name}: it is neither a file nor a folder"
@@ -78,15 +117,33 @@ impl GuestFiles {
         Ok(())
     }
 
-    fn insert(&mut self, guest: &Path, mode: u32, contents: Vec<u8>) {
-        let mut path = PathBuf::new();
-        for part in guest.components() {
-            match part {
-                Component::Normal(name) => path.push(name),
-                Component::ParentDir => drop(path.pop()),
-                _ => {}
-            }
+    /// `None` if the guest has nothing there.
+    fn is_folder(&self, path: &Path) -> Option<bool> {
+        let own = self.entries.get(path).map(|(mode, _)| mode);
+        let root = path.as_os_str().is_empty().then_some(&FOLDER);
+        let mode = root.or(own).or(self.below.get(path))?;
+        Some(mode & FILE_TYPE == FOLDER & FILE_TYPE)
+    }
+
+    /// Where a file and a folder meet, the kernel drops one of them without a word.
+    fn check_place(&self, target: &Path, for_folder: bool) -> Result<()> {
+        if let Some(mount) = MOUNT_POINTS.iter().find(|it| target.starts_with(it)) {
+            bail!("the guest mounts a file system on /{mount}; choose another place");
         }
+        for path in target.ancestors() {
+            let needs_folder = for_folder || path != target;
+            ensure!(
+                self.is_folder(path).is_none_or(|is| is == needs_folder),
+                "/{} is a {} in the guest; choose another place",
+                path.display(),
+                if needs_folder { "file" } else { "folder" }
+            );
+        }
+        Ok(())
+    }
+
+    fn insert(&mut self, guest: &Path, mode: u32, contents: Vec<u8>) {
+        let path = from_root(guest);
         for folder in path.ancestors().skip(1) {
             self.entries.insert(folder.into(), (FOLDER, Vec::new()));
         }
@@ -109,15 +166,31 @@ impl GuestFiles {
     }
 }
 
+/// A path of the guest as an archive names it.
+fn from_root(guest: &Path) -> PathBuf {
+    let mut path = PathBuf::new();
+    for part in guest.components() {
+        match part {
+            Component::Normal(name) => path.push(name),
+            Component::ParentDir => drop(path.pop()),
+            _ => {}
+        }
+    }
+    path
+}
+
+fn open_archive(archive: &Path) -> Result<File> {
+    File::open(archive).with_context(|| {
+        let name = archive.display();
+        format!("cannot open {name}; delete its folder to have it built again")
+    })
+}
+
 /// Writes an initramfs, in which later archives and layers win, and returns its size.
 pub fn write(path: &Path, archives: &[PathBuf], layers: &[&GuestFiles]) -> Result<u64> {
     let mut out = BufWriter::new(File::create(path)?);
     for archive in archives {
-        let mut file = File::open(archive).with_context(|| {
-            let name = archive.display();
-            format!("cannot open {name}; delete its folder to have it built again")
-        })?;
-        io::copy(&mut file, &mut out)?;
+        io::copy(&mut open_archive(archive)?, &mut out)?;
     }
     for layer in layers {
         layer.write_cpio(&mut out)?;
@@ -140,6 +213,51 @@ mod tests {
         let paths: Vec<_> = files.entries.keys().flat_map(|p| p.to_str()).collect();
         assert_eq!(paths, ["opt", "opt/t", "opt/t/jobs", "opt/t/jobs/a.fio"]);
         assert_eq!(files.entries[Path::new("opt/t/jobs/a.fio")].1, b"[a]");
+    }
+
+    /// Copies each of the host's `job` and `jobs/` to its place, and lists the guest's new files.
+    fn copied(copies: &[(&str, &str)]) -> Result<Vec<PathBuf>> {
+        let host = tempfile::tempdir().unwrap();
+        fs::create_dir_all(host.path().join("jobs/job")).unwrap();
+        fs::write(host.path().join("job"), "[a]").unwrap();
+        let (mut tools, archive) = (GuestFiles::default(), host.path().join("tools.cpio"));
+        tools.add(Path::new("/etc/mtab"), 0o644, "odd");
+        tools.insert(Path::new("/tmp"), FOLDER, Vec::new());
+        write(&archive, &[], &[&tools]).unwrap();
+
+        let mut files = GuestFiles::over(&[archive])?;
+        for (name, guest) in copies {
+            files.copy(&host.path().join(name), Path::new(guest))?;
+        }
+        files.entries.retain(|_, (mode, _)| *mode != FOLDER);
+        Ok(files.entries.into_keys().collect())
+    }
+
+    #[test]
+    fn a_file_that_is_copied_to_a_folder_goes_into_it() {
+        for (copies, file) in [
+            (&[("job", "/tmp")][..], "tmp/job"),
+            (&[("job", "/etc")], "etc/job"),
+            (&[("job", "/tmp/..")], "job"),
+            (&[("job", "/usr/bin")], "usr/bin/job"),
+            (&[("job", "/etc/mtab")], "etc/mtab"),
+            (&[("jobs", "/new"), ("job", "/new/job")], "new/job/job"),
+        ] {
+            assert_eq!(copied(copies).unwrap(), [Path::new(file)]);
+        }
+    }
+
+    #[test]
+    fn a_copy_that_the_guest_would_not_see_or_that_would_destroy_another_is_refused() {
+        for (copies, reason) in [
+            (&[("jobs", "/etc/mtab")][..], "/etc/mtab is a file"),
+            (&[("job", "/a"), ("job", "/a/b")], "/a is a file"),
+            (&[("jobs", "/a"), ("job", "/a")], "/a/job is a folder"),
+            (&[("job", "/dev/shm/job")], "mounts a file system on /dev"),
+        ] {
+            let error = format!("{:#}", copied(copies).unwrap_err());
+            assert!(error.contains(reason), "{error}");
+        }
     }
 
     #[test]
