@@ -158,6 +158,48 @@ fn a_hung_task_ends_the_scenario() {
 
 #[test]
 #[ignore = "boots a guest"]
+fn a_processor_that_is_stuck_ends_the_scenario() {
+    let script = format!("echo SOFTLOCKUP >{PROVOKE}");
+    Sandbox::new().fails("", &script, "BUG: soft lockup");
+}
+
+#[test]
+#[ignore = "boots a guest"]
+fn a_guest_that_is_starved_while_it_boots_keeps_the_time() {
+    for guest in ["lightnvm", "current"] {
+        let sandbox = Sandbox::new();
+        sandbox.write("run.sh", "echo; sleep 5; echo");
+        let args = format!("vm --guest {guest} --accel tcg --script run.sh --logs logs");
+        let mut child = sandbox.start(&args);
+        let qemu = sandbox.process("-kernel").unwrap();
+        // QEMU never runs for as long as the kernel takes to time the TSC against the PIT.
+        while !sandbox
+            .read("logs/console.log")
+            .contains("Calibrating delay")
+        {
+            for (signal, millis) in [(Signal::STOP, 20), (Signal::CONT, 8)] {
+                kill_process(qemu, signal).unwrap();
+                std::thread::sleep(Duration::from_millis(millis));
+            }
+        }
+        let lines = BufReader::new(child.stdout.take().unwrap()).lines();
+        let times = Vec::from_iter(lines.map(|_| Instant::now()));
+        assert!(child.wait().unwrap().success());
+
+        let console = sandbox.read("logs/console.log");
+        let number_after = |text: &str| {
+            let rest = console.rsplit_once(text).expect(text).1;
+            rest.split(' ').next().unwrap().replace('.', "")
+        };
+        let khz = number_after("tsc_early_khz=");
+        assert_eq!(number_after("tsc: Detected "), khz, "{console}");
+        let slept = (times[1] - times[0]).as_secs_f64();
+        assert!((4.0..9.0).contains(&slept), "{guest} slept for {slept} s");
+    }
+}
+
+#[test]
+#[ignore = "boots a guest"]
 fn a_script_that_never_ends_times_out() {
     Sandbox::new().fails("timeout = 4", "sleep 9999", "timed out after 4s");
 }

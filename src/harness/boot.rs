@@ -17,13 +17,13 @@ use super::log_file::{Follower, tail};
 use super::process::Process;
 use super::qemu_args::{MAX_SOCKET_PATH_BYTES, option_value};
 use super::{
-    Drive, Ending, GuestFiles, Memory, Outcome, Platform, attach_args, initramfs, interrupt,
+    Drive, Ending, GuestFiles, Memory, Outcome, Platform, attach_args, clock, initramfs, interrupt,
     scratch_dir, scratch_dir_in,
 };
 use crate::input::Source;
 
-/// A panic ends QEMU at once. The kernel's check of its timer fails at random on a busy host.
-const KERNEL_ARGS: &str = "console=ttyS0 loglevel=7 panic=-1 no_timer_check mitigations=off";
+/// A panic ends QEMU at once.
+const KERNEL_ARGS: &str = "console=ttyS0 loglevel=7 panic=-1 mitigations=off";
 
 /// How long a kernel that has crashed or hung gets to print its stack traces.
 const LAST_WORDS: Duration = Duration::from_secs(2);
@@ -140,7 +140,10 @@ impl Boot {
         qemu.args(["-smp", &self.cpus.to_string()]);
         qemu.arg("-kernel").arg(&platform.kernel);
         qemu.arg("-initrd").arg(scratch.join(INITRAMFS));
-        qemu.args(["-append", &format!("{KERNEL_ARGS} {}", self.append)]);
+        // With -icount the TSC counts instructions.
+        let counts = |arg: &OsString| arg == "-icount" || arg == "--icount";
+        let clock = clock::kernel_args(!platform.kvm && !self.qemu_args.iter().any(counts));
+        qemu.args(["-append", &format!("{KERNEL_ARGS} {clock} {}", self.append)]);
 
         let file = |name| anyhow::Ok(format!("file,path={}", option_value(&logs.join(name))?));
         let output = match self.task {

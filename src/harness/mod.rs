@@ -7,6 +7,7 @@ mod boot;
 mod cache;
 mod channel;
 mod choices;
+mod clock;
 mod console;
 mod drive;
 mod initramfs;

@@ -5,7 +5,7 @@ use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
@@ -14,8 +14,9 @@ use super::qemu::{self, Qemu};
 use super::recipe::Recipe;
 use super::{Attach, Boot, Ending, Task, scratch_dir};
 
-/// Under KVM a guest boots in about a second.
+/// Under KVM a guest boots in about a second, on an idle machine.
 const KVM_TRIAL_TIMEOUT: Duration = Duration::from_secs(8);
+const TCG_TRIAL_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The bundled guests. They differ only in their kernel.
 #[derive(
@@ -171,18 +172,25 @@ impl Platform {
         ]);
         let answer = cache.remember(&format!("kvm-{question}"), || {
             log::info!("trying whether KVM works here");
-            let platform = Self {
-                kvm: true,
-                ..self.clone()
-            };
-            let trial = Boot {
-                timeout: Some(KVM_TRIAL_TIMEOUT),
-                ..Boot::new(Task::Script("true".into()))
-            };
-            let works = trial.run(&platform, scratch_dir()?.path())?.ending == Ending::Exited(0);
-            Ok(works.to_string())
+            let start = Instant::now();
+            self.boots(false, TCG_TRIAL_TIMEOUT)?;
+            // The answer is kept, so a busy machine must not decide it: KVM gets as long as TCG took.
+            let timeout = start.elapsed().max(KVM_TRIAL_TIMEOUT);
+            Ok(self.boots(true, timeout)?.to_string())
         })?;
         Ok(answer == "true")
+    }
+
+    fn boots(&self, kvm: bool, timeout: Duration) -> Result<bool> {
+        let platform = Self {
+            kvm,
+            ..self.clone()
+        };
+        let trial = Boot {
+            timeout: Some(timeout),
+            ..Boot::new(Task::Script("true".into()))
+        };
+        Ok(trial.run(&platform, scratch_dir()?.path())?.ending == Ending::Exited(0))
     }
 }
 
