@@ -30,9 +30,10 @@
   <!--
     The NVMe controller of ocssd@nvme, for QEMU 10.1.1 or later. libvirt does not know of this
     device, so choose a slot that it leaves free, and let AppArmor or SELinux allow the socket.
+    Without x-msg-timeout, a register access fails if the daemon takes more than 5 s.
   -->
   <qemu:commandline>
     <qemu:arg value='-device'/>
-    <qemu:arg value='{"driver":"vfio-user-pci","bus":"pcie.0","addr":"0x10","socket":{"type":"unix","path":"/run/ocssd/nvme/drive.sock"}}'/>
+    <qemu:arg value='{"driver":"vfio-user-pci","bus":"pcie.0","addr":"0x10","x-msg-timeout":600000,"socket":{"type":"unix","path":"/run/ocssd/nvme/drive.sock"}}'/>
   </qemu:commandline>
 </domain>

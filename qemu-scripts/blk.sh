@@ -1,14 +1,17 @@
 #!/bin/sh
 # blk.sh IMAGE [QEMU ARGUMENT]...: runs a virtual machine of your own with IMAGE as a virtio disk.
 # For example: blk.sh drive.img -accel kvm -nographic -drive file=system.qcow2,if=virtio
+# $MEMORY is the guest's memory, in place of -m. $SERVE_OPTIONS go to `ocssd serve`.
 set -eu
 ocssd=${OCSSD:-ocssd}
 image=${1:?usage: blk.sh IMAGE [QEMU ARGUMENT]...}
 shift
+case " $* " in *" -m "*) echo "warning: set MEMORY in place of -m" >&2 ;; esac
 qemu=$("$ocssd" setup --attach blk --print-qemu)
 dir=$(mktemp -d)
 
-"$ocssd" serve "$image" --blk "$dir/blk.sock" &
+# shellcheck disable=SC2086 # a list of words
+"$ocssd" serve "$image" --blk "$dir/blk.sock" ${SERVE_OPTIONS:-} &
 daemon=$!
 trap 'kill $daemon 2>/dev/null && wait $daemon; rm -rf "$dir"' EXIT
 trap 'exit 130' INT TERM

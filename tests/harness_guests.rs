@@ -322,7 +322,9 @@ fn launch(script: &str, root: &str) -> String {
         &format!("console=ttyS0 panic=-1 no_timer_check rootwait root={root}"),
     ]);
     launch.args(["-kernel", kernel.unwrap().trim()]);
+    launch.env("SERVE_OPTIONS", "--view ftl --trace trace");
     let console = expect_status(&launch.env("OCSSD", OCSSD).output().unwrap(), 0);
+    assert!(sandbox.read("trace").contains(r#""view":"ftl""#));
     sandbox.expect_nothing_left();
     console
 }

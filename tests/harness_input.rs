@@ -4,6 +4,7 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::process::{Command, Stdio};
 
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
 /// A folder to work in, with an empty cache and no programs on the path.
@@ -21,10 +22,12 @@ impl Bare {
         self
     }
 
-    /// A program that answers every question as this release of QEMU answers `--version`.
+    /// A program that answers every question as this release of QEMU answers `--version`, and
+    /// has only the virtio disk.
     fn fake_qemu(&self, version: &str) -> &Self {
         // A file that this process had open for writing could be busy: other tests fork.
-        let script = format!("#!/bin/sh\necho QEMU emulator version {version}");
+        let script =
+            format!("#!/bin/sh\necho QEMU emulator version {version} '\"vhost-user-blk-pci\"'");
         let mut writer = Command::new("sh");
         writer.args(["-c", "echo \"$0\" >qemu", &script]);
         assert!(writer.current_dir(&self.0).status().unwrap().success());
@@ -126,6 +129,43 @@ fn every_bundled_scenario_is_listed_with_a_description_outside_the_checkout() {
         let row = rows.find(|(run, _)| run.split('@').next() == Some(name));
         assert_ne!(row.map_or("", |row| row.1.trim()), "", "{name} in {list}");
     }
+}
+
+#[test]
+fn an_option_of_qemus_that_clashes_is_answered_with_the_one_to_use() {
+    let bare = Bare::new();
+    bare.refuses("vm -- -m 2G", "use --memory");
+    bare.refuses("vm --memory 2G -- -m size=1024,slots=2", "use --memory");
+    // These go on, as far as the set-up.
+    bare.refuses("vm -- -m 1G", "apt-get install");
+    bare.refuses("vm -- -append quiet", "use --append");
+    bare.refuses("vm -- -enable-kvm", "use --accel");
+}
+
+#[test]
+fn each_device_gets_its_own_options_and_nvme_minutes_to_answer() {
+    let args = "qemu-args --blk b --nvme a --id first --id second --bus port --bootindex 3";
+    let words = String::from_utf8(Bare::new().run(args).stdout).unwrap();
+    let devices = words.split(' ').filter(|word| word.starts_with('{'));
+    let devices = Vec::<Value>::from_iter(devices.map(|word| word.parse().unwrap()));
+    let nvme = json!({
+        "driver": "vfio-user-pci", "socket": {"type": "unix", "path": "a"},
+        "x-msg-timeout": 600_000, "id": "first", "bus": "port", "bootindex": 3,
+    });
+    let blk = json!({"driver": "vhost-user-blk-pci", "chardev": "ocssd-1", "id": "second"});
+    assert_eq!(devices, [nvme, blk]);
+    assert!(include_str!("../contrib/libvirt.xml").contains(r#""x-msg-timeout":600000"#));
+    Bare::new().refuses("qemu-args --blk b --id a --id b", "once for each socket");
+}
+
+#[test]
+fn reconnect_is_spelt_as_the_qemu_at_hand_takes_it() {
+    for (version, option) in [("9.1.3", "reconnect=2"), ("9.2.0", "reconnect-ms=2000")] {
+        let args = "qemu-args --blk b --reconnect 2 --qemu ./qemu";
+        let words = String::from_utf8(Bare::new().fake_qemu(version).run(args).stdout).unwrap();
+        assert!(words.contains(&format!("path=b,{option} ")), "{words}");
+    }
+    Bare::new().refuses("qemu-args --nvme a --reconnect 2", "never reconnects");
 }
 
 #[test]

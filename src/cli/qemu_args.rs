@@ -1,20 +1,23 @@
 //! `ocssd qemu-args`
 
+use std::num::NonZeroU16;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 
-use crate::harness::{Attach, Memory, attach_args};
+use crate::harness::{Attach, Memory, PlatformOptions, Plug, Reconnect, attach_args};
 
 /// Print the arguments that plug a served drive into your own QEMU
 ///
 /// They include the guest's memory, which the daemon must be able to map, so give QEMU no -m of
-/// your own.
+/// your own. For several drives, repeat --id, --bus and --bootindex: first for those on --nvme, then
+/// for those on --blk.
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("sockets").required(true).multiple(true))]
 #[command(after_help = "Examples:
   qemu-system-x86_64 -machine q35 $(ocssd qemu-args --nvme drive.sock) -drive file=system.qcow2
+  ocssd qemu-args --blk drive.sock --id disk --bus port1 --reconnect 1
   ocssd qemu-args --blk a.sock --blk b.sock --memory 2G --quoted")]
 pub struct Args {
     /// The socket of `serve --nvme`; repeat it for more drives
@@ -25,6 +28,26 @@ pub struct Args {
     #[arg(long, value_name = "SOCKET", group = "sockets")]
     blk: Vec<PathBuf>,
 
+    /// The device's name in QEMU's monitor
+    #[arg(long, value_name = "NAME")]
+    id: Vec<String>,
+
+    /// The PCI bus or root port to plug it into
+    #[arg(long, value_name = "NAME")]
+    bus: Vec<String>,
+
+    /// Its place in the firmware's boot order
+    #[arg(long, value_name = "N")]
+    bootindex: Vec<u16>,
+
+    /// If the daemon of a --blk disk ends, try its socket again this often
+    #[arg(long, value_name = "SECS")]
+    reconnect: Option<NonZeroU16>,
+
+    /// The QEMU to spell --reconnect for [default: the one that `setup --print-qemu` names]
+    #[arg(long, value_name = "FILE", env = "OCSSD_QEMU")]
+    qemu: Option<PathBuf>,
+
     /// The guest's memory
     #[arg(long, value_name = "SIZE", default_value_t)]
     memory: Memory,
@@ -34,10 +57,53 @@ pub struct Args {
     quoted: bool,
 }
 
+impl Args {
+    fn plugs(&self) -> Result<Vec<Plug<'_>>> {
+        let drives = self.nvme.len() + self.blk.len();
+        for (option, count) in [
+            ("--id", self.id.len()),
+            ("--bus", self.bus.len()),
+            ("--bootindex", self.bootindex.len()),
+        ] {
+            ensure!(
+                count <= drives,
+                "{option} is given {count} times: give it at most once for each socket"
+            );
+        }
+        let reconnect = self.reconnect.map(|secs| self.reconnect_every(secs));
+        let reconnect = reconnect.transpose()?;
+        let nvme = self.nvme.iter().map(|path| Plug::new(Attach::Nvme, path));
+        let blk = self.blk.iter().map(|path| Plug::new(Attach::Blk, path));
+        let plugs = nvme.chain(blk).enumerate().map(|(index, plug)| Plug {
+            id: self.id.get(index).map(String::as_str),
+            bus: self.bus.get(index).map(String::as_str),
+            bootindex: self.bootindex.get(index).copied(),
+            reconnect,
+            ..plug
+        });
+        Ok(plugs.collect())
+    }
+
+    fn reconnect_every(&self, secs: NonZeroU16) -> Result<Reconnect> {
+        ensure!(
+            !self.blk.is_empty(),
+            "QEMU never reconnects to an NVMe drive: use --blk, or leave out --reconnect"
+        );
+        let options = PlatformOptions {
+            qemu: self.qemu.clone(),
+            ..PlatformOptions::default()
+        };
+        let needed = match self.nvme.is_empty() {
+            true => Attach::Blk,
+            false => Attach::Nvme,
+        };
+        let qemu = options.installed_qemu(needed)?.map(|qemu| qemu.version);
+        Ok(Reconnect { secs, qemu })
+    }
+}
+
 pub fn run(args: Args) -> Result<ExitCode> {
-    let nvme = args.nvme.iter().map(|path| (Attach::Nvme, path.as_path()));
-    let blk = args.blk.iter().map(|path| (Attach::Blk, path.as_path()));
-    let words = attach_args(args.memory, nvme.chain(blk))?;
+    let words = attach_args(args.memory, args.plugs()?)?;
     if args.quoted {
         println!("{}", shlex::try_join(words.iter().map(String::as_str))?);
     } else {

@@ -113,6 +113,7 @@ impl Args {
                 "there is no image {name}; make one with `ocssd create {name}`"
             );
         }
+        self.check_qemu_args()?;
         for (host, _) in &self.copy {
             (host.metadata()).with_context(|| format!("cannot copy {}", host.display()))?;
         }
@@ -133,6 +134,31 @@ impl Args {
             echo: true,
             ..Boot::new(task)
         })
+    }
+
+    /// Points from QEMU's options to ours, where the two would clash.
+    fn check_qemu_args(&self) -> Result<()> {
+        let words = Vec::from_iter(self.qemu_args.iter().map(|arg| arg.to_string_lossy()));
+        for (index, word) in words.iter().enumerate() {
+            match word.strip_prefix("--").or(word.strip_prefix('-')) {
+                Some("m") => {
+                    let size = words.get(index + 1).and_then(|it| it.split(',').next());
+                    let size = size.and_then(|it| it.trim_start_matches("size=").parse().ok());
+                    ensure!(
+                        size.is_none_or(|size: Memory| size == self.memory),
+                        "QEMU's {word} cannot change the memory that the daemon maps: use --memory"
+                    );
+                }
+                Some("append") => {
+                    log::warn!("QEMU's {word} drops the guest's own arguments: use --append");
+                }
+                Some("accel" | "enable-kvm") => {
+                    log::warn!("QEMU's {word} comes after the one that `vm` gives: use --accel");
+                }
+                _ => {}
+            }
+        }
+        Ok(())
     }
 
     /// Of several drives, each has a trace of its own: FILE.0, FILE.1 and so on.

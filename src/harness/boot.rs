@@ -17,8 +17,8 @@ use super::log_file::{Follower, tail};
 use super::process::Process;
 use super::qemu_args::{MAX_SOCKET_PATH_BYTES, option_value};
 use super::{
-    Drive, Ending, GuestFiles, Memory, Outcome, Platform, attach_args, clock, initramfs, interrupt,
-    scratch_dir, scratch_dir_in,
+    Drive, Ending, GuestFiles, Memory, Outcome, Platform, Plug, attach_args, clock, initramfs,
+    interrupt, scratch_dir, scratch_dir_in,
 };
 use crate::input::Source;
 
@@ -159,9 +159,9 @@ impl Boot {
             qemu.args(["-serial", &format!("chardev:ttyS{port}")]);
         }
 
-        let sockets = self.drives.iter().zip(daemons);
-        let sockets = sockets.map(|(drive, daemon)| (drive.attach, daemon.socket.as_path()));
-        qemu.args(attach_args(self.memory, sockets)?);
+        let drives = self.drives.iter().zip(daemons);
+        let plugs = drives.map(|(drive, daemon)| Plug::new(drive.attach, &daemon.socket));
+        qemu.args(attach_args(self.memory, plugs)?);
         qemu.args(&self.qemu_args);
         Ok(qemu)
     }

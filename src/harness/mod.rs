@@ -32,7 +32,7 @@ pub use junit::write_junit;
 pub use outcome::{Ending, Outcome};
 pub use platform::{Guest, Platform, PlatformOptions, oldest_qemu};
 pub use process::Process;
-pub use qemu_args::{Attach, Memory, attach_args, option_value};
+pub use qemu_args::{Attach, Memory, Plug, Reconnect, attach_args, option_value};
 pub use scenario::{Catalog, Scenario};
 pub use suite::{Report, Suite};
 

@@ -92,7 +92,7 @@ impl PlatformOptions {
     }
 
     /// The user's QEMU, which must do, or the system's if it will.
-    fn installed_qemu(&self, attach: Attach) -> Result<Option<Qemu>> {
+    pub fn installed_qemu(&self, attach: Attach) -> Result<Option<Qemu>> {
         match &self.qemu {
             Some(program) => Qemu::check(program, attach).map(Some),
             None => Ok(Qemu::check(Path::new(qemu::PROGRAM), attach).ok()),

@@ -1,15 +1,21 @@
 //! The arguments that plug a served drive into QEMU.
 
 use std::fmt;
+use std::num::NonZeroU16;
 use std::path::Path;
 use std::str::FromStr;
 
 use anyhow::{Context, Result, ensure};
+use serde_json::{Value, json};
 
 use super::qemu::Version;
 
 /// What fits in `sockaddr_un`, less the closing zero.
 pub const MAX_SOCKET_PATH_BYTES: usize = 107;
+
+/// How long QEMU waits for the daemon to answer a register access. Its default of 5 s fails one
+/// whenever the daemon is stopped, or waits for a slow disk.
+const REPLY_TIMEOUT_MS: u32 = 600_000;
 
 /// How a drive is plugged into the guest.
 #[derive(
@@ -57,25 +63,82 @@ impl Attach {
             Self::Blk => "--blk",
         }
     }
+}
 
-    fn device_args(self, index: usize, socket: &Path) -> Result<Vec<String>> {
-        let (driver, _) = self.qemu_device();
-        Ok(match self {
-            Self::Nvme => {
-                let path = json_word(utf8(socket)?);
-                vec![
-                    "-device".into(),
-                    format!(r#"{{"driver":"{driver}","socket":{{"type":"unix","path":{path}}}}}"#),
-                ]
+/// A served drive, and how QEMU is to know it.
+#[derive(Clone, Copy, Debug)]
+pub struct Plug<'a> {
+    pub attach: Attach,
+    pub socket: &'a Path,
+    pub id: Option<&'a str>,
+    pub bus: Option<&'a str>,
+    pub bootindex: Option<u16>,
+    /// Only vhost-user can.
+    pub reconnect: Option<Reconnect>,
+}
+
+/// How often QEMU tries a socket again whose daemon has gone.
+#[derive(Clone, Copy, Debug)]
+pub struct Reconnect {
+    pub secs: NonZeroU16,
+    /// Decides the option's name. `None` is a current one.
+    pub qemu: Option<Version>,
+}
+
+impl fmt::Display for Reconnect {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.qemu {
+            Some(version) if version < Version([9, 2, 0]) => write!(f, "reconnect={}", self.secs),
+            _ => write!(f, "reconnect-ms={}000", self.secs),
+        }
+    }
+}
+
+impl<'a> Plug<'a> {
+    pub fn new(attach: Attach, socket: &'a Path) -> Self {
+        Self {
+            attach,
+            socket,
+            id: None,
+            bus: None,
+            bootindex: None,
+            reconnect: None,
+        }
+    }
+
+    fn args(&self, index: usize) -> Result<Vec<String>> {
+        let path = utf8(self.socket)?;
+        ensure!(
+            path.len() <= MAX_SOCKET_PATH_BYTES,
+            "{path} is too long for a socket: use a path of at most {MAX_SOCKET_PATH_BYTES} bytes"
+        );
+        let mut args = Vec::new();
+        // QEMU creates devices in JSON after the others, so both kinds are, to keep their order.
+        let mut device = match self.attach {
+            Attach::Nvme => json!({
+                "socket": {"type": "unix", "path": path},
+                "x-msg-timeout": REPLY_TIMEOUT_MS,
+            }),
+            Attach::Blk => {
+                let id = format!("ocssd-{index}");
+                let mut chardev = format!("socket,id={id},path={}", option_value(self.socket)?);
+                chardev.extend(self.reconnect.map(|option| format!(",{option}")));
+                args.extend(["-chardev".into(), chardev]);
+                json!({"chardev": id})
             }
-            Self::Blk => vec![
-                "-chardev".into(),
-                format!("socket,id=ocssd-{index},path={}", option_value(socket)?),
-                "-device".into(),
-                // QEMU creates devices in JSON after the others, which would upset the order.
-                format!(r#"{{"driver":"{driver}","chardev":"ocssd-{index}"}}"#),
-            ],
-        })
+        };
+        for (key, value) in [
+            ("driver", json!(self.attach.qemu_device().0)),
+            ("id", json!(self.id)),
+            ("bus", json!(self.bus)),
+            ("bootindex", json!(self.bootindex)),
+        ] {
+            if !value.is_null() {
+                device[key] = value;
+            }
+        }
+        args.extend(["-device".into(), json_word(&device)]);
+        Ok(args)
     }
 }
 
@@ -131,12 +194,12 @@ impl TryFrom<String> for Memory {
     }
 }
 
-/// QEMU's arguments for drives on `sockets`, and for guest memory that their daemons can map.
+/// QEMU's arguments for these drives, and for guest memory that their daemons can map.
 /// They survive a shell's `$(...)`, unless the path of a vhost-user socket would not: `-chardev`
 /// has no escapes.
 pub fn attach_args<'a>(
     memory: Memory,
-    sockets: impl IntoIterator<Item = (Attach, &'a Path)>,
+    plugs: impl IntoIterator<Item = Plug<'a>>,
 ) -> Result<Vec<String>> {
     let mut args = vec![
         "-m".into(),
@@ -146,13 +209,8 @@ pub fn attach_args<'a>(
         "-machine".into(),
         "memory-backend=ocssd-ram".into(),
     ];
-    for (index, (attach, socket)) in sockets.into_iter().enumerate() {
-        let path = utf8(socket)?;
-        ensure!(
-            path.len() <= MAX_SOCKET_PATH_BYTES,
-            "{path} is too long for a socket: use a path of at most {MAX_SOCKET_PATH_BYTES} bytes"
-        );
-        args.extend(attach.device_args(index, socket)?);
+    for (index, plug) in plugs.into_iter().enumerate() {
+        args.extend(plug.args(index)?);
     }
     Ok(args)
 }
@@ -167,9 +225,9 @@ fn utf8(path: &Path) -> Result<&str> {
         .with_context(|| format!("QEMU needs paths in UTF-8, unlike {}", path.display()))
 }
 
-/// A JSON string in which a shell finds nothing to split or expand.
-fn json_word(text: &str) -> String {
-    let mut word = serde_json::Value::from(text).to_string();
+/// JSON in which a shell finds nothing to split or expand. It must hold no list.
+fn json_word(value: &Value) -> String {
+    let mut word = value.to_string();
     for special in [' ', '*', '?', '[', '\''] {
         word = word.replace(special, &format!("\\u{:04x}", u32::from(special)));
     }
@@ -183,10 +241,11 @@ mod tests {
     #[test]
     fn an_awkward_socket_path_stays_one_word_and_reads_back() {
         let path = r#"/tmp/a b,c/"[*]"\ü's"#;
-        let args = attach_args(Memory::default(), [(Attach::Nvme, Path::new(path))]).unwrap();
+        let plug = Plug::new(Attach::Nvme, Path::new(path));
+        let args = attach_args(Memory::default(), [plug]).unwrap();
         let device = args.last().unwrap();
         assert!(!device.contains([' ', '*', '[']), "{device}");
-        let device: serde_json::Value = serde_json::from_str(device).unwrap();
+        let device: Value = serde_json::from_str(device).unwrap();
         assert_eq!(device["socket"]["path"], path);
     }
 
