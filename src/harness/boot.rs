@@ -63,6 +63,8 @@ pub struct Boot {
     pub files: GuestFiles,
     pub cpus: u8,
     pub memory: Memory,
+    /// Whether DMA goes through an emulated Intel IOMMU.
+    pub iommu: bool,
     /// Added to the kernel's command line.
     pub append: String,
     /// Added to QEMU's command line.
@@ -84,6 +86,7 @@ impl Boot {
             files: GuestFiles::default(),
             cpus: 1,
             memory: Memory::default(),
+            iommu: false,
             append: String::new(),
             qemu_args: Vec::new(),
             timeout: None,
@@ -143,7 +146,13 @@ impl Boot {
         // With -icount the TSC counts instructions.
         let counts = |arg: &OsString| arg == "-icount" || arg == "--icount";
         let clock = clock::kernel_args(!platform.kvm && !self.qemu_args.iter().any(counts));
-        qemu.args(["-append", &format!("{KERNEL_ARGS} {clock} {}", self.append)]);
+        let mut append = format!("{KERNEL_ARGS} {clock}");
+        if self.iommu {
+            // Only in caching mode does QEMU learn of each map, which it must pass to the daemon.
+            qemu.args(["-device", "intel-iommu,caching-mode=on,intremap=off"]);
+            append += " intel_iommu=on";
+        }
+        qemu.args(["-append", &format!("{append} {}", self.append)]);
 
         let file = |name| anyhow::Ok(format!("file,path={}", option_value(&logs.join(name))?));
         let output = match self.task {
@@ -192,6 +201,7 @@ struct Run<'a> {
     qemu_started: Instant,
     task_started: bool,
     fatal_since: Option<Instant>,
+    stalled_until: Option<Instant>,
 }
 
 impl<'a> Run<'a> {
@@ -236,6 +246,7 @@ impl<'a> Run<'a> {
             qemu_started: Instant::now(),
             task_started: false,
             fatal_since: None,
+            stalled_until: None,
         })
     }
 
@@ -245,7 +256,7 @@ impl<'a> Run<'a> {
         if let Some(ending) = self.check_daemons()? {
             return Ok(Some(ending));
         }
-        for request in self.channel.requests()? {
+        for request in self.requests()? {
             if let Some(ending) = self.serve(request)? {
                 return Ok(Some(ending));
             }
@@ -271,6 +282,17 @@ impl<'a> Run<'a> {
             after,
             started: self.task_started,
         }))
+    }
+
+    /// The guest's requests. They wait for the end of a stall, as most need the daemons.
+    fn requests(&mut self) -> Result<Vec<Request>> {
+        if (self.stalled_until.take_if(|end| *end <= Instant::now())).is_some() {
+            self.daemons.iter_mut().for_each(Daemon::resume);
+        }
+        match self.stalled_until {
+            Some(_) => Ok(Vec::new()),
+            None => self.channel.requests(),
+        }
     }
 
     fn check_daemons(&mut self) -> Result<Option<Ending>> {
@@ -303,6 +325,12 @@ impl<'a> Run<'a> {
                 self.pull_the_plug();
                 Some(Ending::Killed)
             }
+            Request::Stall(duration) => {
+                self.daemons.iter_mut().for_each(Daemon::pause);
+                self.stalled_until = Some(Instant::now() + duration);
+                self.channel.answer(Ok(String::new()));
+                None
+            }
             Request::Control(control) => {
                 let reply = self.control(control);
                 let ending = self.check_daemons()?;
@@ -317,6 +345,7 @@ impl<'a> Run<'a> {
     }
 
     fn pull_the_plug(&mut self) {
+        self.daemons.iter_mut().for_each(Daemon::resume);
         self.daemons.iter_mut().for_each(Daemon::note_unfired);
         // The daemons go first, so that they never see the guest leave.
         self.daemons.iter_mut().for_each(Daemon::kill);
@@ -339,6 +368,7 @@ impl<'a> Run<'a> {
         // What the kernel says while its drives are being taken away is not held against it.
         self.read_logs()?;
         let console = std::mem::take(&mut self.console);
+        self.daemons.iter_mut().for_each(Daemon::resume);
         self.qemu.stop(QEMU_STOP_GRACE)?;
         let stopped = self.daemons.iter_mut().try_for_each(Daemon::stop);
         self.read_logs()?;
@@ -362,6 +392,7 @@ impl<'a> Run<'a> {
 
 impl Drop for Run<'_> {
     fn drop(&mut self) {
+        self.daemons.iter_mut().for_each(Daemon::resume);
         let _ = self.qemu.stop(QEMU_STOP_GRACE);
     }
 }

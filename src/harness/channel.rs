@@ -5,6 +5,7 @@ use std::io::{ErrorKind, Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::str::FromStr;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::Parser;
@@ -36,6 +37,8 @@ pub enum Request {
     Exit(u8),
     /// From a script: send SIGKILL to the daemons and QEMU.
     Kill,
+    /// From a script: send SIGSTOP to the daemons, and SIGCONT after this long.
+    Stall(Duration),
     /// From a script: pass this on to a daemon.
     Control(Control),
 }
@@ -44,12 +47,15 @@ impl FromStr for Request {
     type Err = String;
 
     fn from_str(line: &str) -> Result<Self, String> {
-        let unknown = || format!("`{line}` is not a request; a script may ask for: kill, ctl");
+        let unknown =
+            || format!("`{line}` is not a request; a script may ask for: kill, stall SECS, ctl");
         match line.split_whitespace().collect::<Vec<_>>()[..] {
             ["started"] => Ok(Self::Started),
             ["no-drives"] => Ok(Self::NoDrives),
             ["exit", status] => status.parse().map(Self::Exit).map_err(|_| unknown()),
             ["kill"] => Ok(Self::Kill),
+            ["stall", secs] => (secs.parse::<u16>().map_err(|_| unknown()))
+                .map(|secs| Self::Stall(Duration::from_secs(secs.into()))),
             ["ctl", ref words @ ..] => Control::try_parse_from(words)
                 .map(Self::Control)
                 .map_err(|error| error.to_string()),

@@ -7,6 +7,7 @@ use std::process::{Command, ExitStatus};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use rustix::process::Signal;
 
 use super::log_file::tail;
 use super::process::Process;
@@ -149,6 +150,14 @@ impl Daemon {
             Ok((!waits || self.process.status()?.is_some()).then_some(()))
         })?;
         Ok(reply?.to_string())
+    }
+
+    pub fn pause(&mut self) {
+        self.process.signal(Signal::STOP);
+    }
+
+    pub fn resume(&mut self) {
+        self.process.signal(Signal::CONT);
     }
 
     pub fn kill(&mut self) {

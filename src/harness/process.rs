@@ -70,7 +70,7 @@ impl Process {
         Ok(self.child.wait()?)
     }
 
-    fn signal(&mut self, signal: Signal) {
+    pub(super) fn signal(&mut self, signal: Signal) {
         // Once the child is reaped, its id may be someone else's.
         if let Ok(None) = self.child.try_wait() {
             let pid = Pid::from_child(&self.child);

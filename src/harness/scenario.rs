@@ -37,6 +37,8 @@ struct Manifest {
     #[serde(default)]
     memory: Memory,
     #[serde(default)]
+    iommu: bool,
+    #[serde(default)]
     append: String,
     timeout: Option<NonZeroU32>,
     drive: Option<Vec<DriveEntry>>,
@@ -120,6 +122,7 @@ impl Scenario {
                 files: files.clone(),
                 cpus: manifest.cpus.map_or(1, u8::from),
                 memory: manifest.memory,
+                iommu: manifest.iommu,
                 append: manifest.append.clone(),
                 timeout: Some(Duration::from_secs(timeout_secs.into())),
                 allow,
