@@ -1,8 +1,7 @@
 //! `ocssd test`
 
-use std::fs::File;
 use std::num::NonZeroUsize;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
@@ -48,7 +47,9 @@ pub fn run(args: Args) -> Result<ExitCode> {
     interrupt::deferring(|| {
         // First, so that a wrong path shows at once and no earlier report outlives a failure.
         let junit = args.junit.as_deref().filter(|_| !args.list);
-        let junit = junit.map(create_report).transpose()?;
+        let junit = junit
+            .map(|path| output::claim(path, output::JUNIT))
+            .transpose()?;
         let catalog = Catalog::new()?;
         let scenarios = catalog.select(&args.scenarios)?;
         let width = scenarios.iter().map(|s| s.name.len()).max().unwrap_or(0);
@@ -71,11 +72,6 @@ pub fn run(args: Args) -> Result<ExitCode> {
         println!("{} passed, {failed} failed", reports.len() - failed);
         Ok(ExitCode::from(u8::from(failed > 0)))
     })
-}
-
-fn create_report(path: &Path) -> Result<File> {
-    output::check_replaceable(path, "a JUnit report", "<testsuite")?;
-    File::create(path).with_context(|| format!("cannot create {}", path.display()))
 }
 
 fn print(report: &Report, width: usize) {

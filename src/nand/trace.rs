@@ -6,9 +6,10 @@ use super::schedule::Kind;
 use super::timeline::{Stretch, Timeline};
 use super::{Nand, View};
 use crate::faults::Op;
+use crate::output::RefusedFile;
 use crate::profile::SECTOR_BYTES;
 use crate::time::{Time, nanos};
-use crate::trace::{Event, Header, PuOperation, Recorder, RefusedFile, Run, VERSION};
+use crate::trace::{Event, Header, PuOperation, Recorder, Run, VERSION};
 
 impl Nand {
     /// Traces the drive from here on. Call it before the FTL or a controller is given the NAND.

@@ -10,12 +10,12 @@ mod tests;
 use std::fmt;
 use std::path::Path;
 
-use anyhow::Context;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
 pub use self::chart::{Chart, Series, Style};
 pub use self::grid::Grid;
+use crate::output;
 
 pub struct Report {
     pub title: String,
@@ -142,9 +142,7 @@ impl Report {
     }
 
     pub fn write_html(&self, path: &Path) -> anyhow::Result<()> {
-        crate::output::check_replaceable(path, "an HTML page", "<!doctype html")?;
-        std::fs::write(path, html::page(self)?)
-            .with_context(|| format!("cannot write {}", path.display()))
+        Ok(output::write(path, output::HTML, &html::page(self)?)?)
     }
 }
 

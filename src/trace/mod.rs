@@ -7,4 +7,4 @@ mod recorder;
 
 pub use self::format::*;
 pub use self::reader::Reader;
-pub use self::recorder::{Recorder, RefusedFile};
+pub use self::recorder::Recorder;

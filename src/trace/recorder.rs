@@ -2,27 +2,21 @@
 
 use std::collections::BTreeSet;
 use std::fs::File;
-use std::io::{self, BufWriter, Read, Write};
-use std::os::unix::fs::FileTypeExt;
+use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
 use super::{Completion, Event, Fault, Header, MAGIC, Record, Run, Submission, Wire};
 use crate::faults::{Command, Faults};
+use crate::output::{Kind, RefusedFile, claim, unwritable};
 use crate::time::{Time, Timing};
 
 const BUFFER_BYTES: usize = 64 << 10;
-
-#[derive(Debug, thiserror::Error)]
-pub enum RefusedFile {
-    #[error("{} exists and is not a trace; give the trace another name", .0.display())]
-    NotATrace(PathBuf),
-    #[error("another drive is writing the trace {}; give each its own", .0.display())]
-    InUse(PathBuf),
-    #[error("cannot write the trace {}: {reason}; check the path", path.display())]
-    Unwritable { path: PathBuf, reason: io::Error },
-}
+const TRACE: Kind = Kind {
+    name: "a trace",
+    has_head: |head| head.starts_with(MAGIC),
+};
 
 enum Sink {
     File(BufWriter<File>, PathBuf),
@@ -47,7 +41,7 @@ pub struct Recorder {
 impl Recorder {
     /// Begins a trace in a new file or a pipe, or in place of an earlier trace.
     pub fn create(path: &Path, header: &Header) -> Result<Self, RefusedFile> {
-        let mut out = BufWriter::with_capacity(BUFFER_BYTES, claim(path)?);
+        let mut out = BufWriter::with_capacity(BUFFER_BYTES, claim(path, TRACE)?);
         (write_line(&mut out, header).and_then(|()| out.flush())).map_err(unwritable(path))?;
         Ok(Self::new(Sink::File(out, path.to_owned())))
     }
@@ -171,33 +165,4 @@ impl Recorder {
 fn write_line(out: &mut impl Write, line: &impl Serialize) -> io::Result<()> {
     serde_json::to_writer(&mut *out, line)?;
     out.write_all(b"\n")
-}
-
-fn unwritable(path: &Path) -> impl Fn(io::Error) -> RefusedFile {
-    |reason| RefusedFile::Unwritable {
-        path: path.to_owned(),
-        reason,
-    }
-}
-
-/// Opens the file, and empties it unless that would destroy something other than a trace.
-fn claim(path: &Path) -> Result<File, RefusedFile> {
-    let failed = unwritable(path);
-    let file = File::options().append(true).create(true).open(path);
-    let file = file.map_err(&failed)?;
-    let kind = file.metadata().map_err(&failed)?.file_type();
-    if kind.is_fifo() || kind.is_char_device() {
-        return Ok(file);
-    }
-    let mut start = Vec::new();
-    (File::open(path).and_then(|old| old.take(MAGIC.len() as u64).read_to_end(&mut start)))
-        .map_err(&failed)?;
-    if !kind.is_file() || !(start.is_empty() || start == MAGIC) {
-        return Err(RefusedFile::NotATrace(path.to_owned()));
-    }
-    if matches!(file.try_lock(), Err(std::fs::TryLockError::WouldBlock)) {
-        return Err(RefusedFile::InUse(path.to_owned()));
-    }
-    file.set_len(0).map_err(&failed)?;
-    Ok(file)
 }
