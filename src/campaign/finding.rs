@@ -4,6 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::harness::and_more;
+
 /// The ways to fail, the gravest first.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, clap::ValueEnum,
@@ -47,11 +49,8 @@ pub struct Finding {
 
 impl fmt::Display for Finding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} in boot {}: {}", self.kind, self.boot, self.message)?;
-        match self.count {
-            0 | 1 => Ok(()),
-            count => write!(f, " (and {} more)", count - 1),
-        }
+        let (kind, boot, more) = (self.kind, self.boot, and_more(self.count));
+        write!(f, "{kind} in boot {boot}: {}{more}", self.message)
     }
 }
 

@@ -135,8 +135,7 @@ impl Machine {
         serve_args.extend(view.map(|view| format!("--view={}", view.get_name()).into()));
         // A boot may lose its power before the script has made its disk.
         let (number, seed, fresh) = (order.boot, case.seed, u8::from(order.span.is_none()));
-        let command =
-            format!("echo {MARK}; BOOT={number} SEED={seed} FRESH={fresh} sh -e {FOLDER}/script");
+        let command = format!("BOOT={number} SEED={seed} FRESH={fresh} sh -e {FOLDER}/script");
         let timeout_secs = vm.timeout.map_or(DEFAULT_TIMEOUT_SECS, u32::from);
         Ok(Boot {
             drives: vec![Drive {
@@ -239,13 +238,12 @@ fn judge_ending(outcome: &Outcome, output: &str, trial: &mut Trial) {
         Ending::Crashed(line) => trial.find(Kind::Crash, 1, without_time(line)),
         Ending::SwitchedOff => trial.find(Kind::Crash, 1, ending),
         // A host that is too busy can stall a kernel that is still starting.
-        Ending::Hung(_) if output.is_empty() => {
-            let message = format_args!("before the script began, {ending}");
-            trial.find(Kind::Harness, 1, message);
+        Ending::Hung(_) | Ending::TimedOut(_) if !outcome.script_started => {
+            trial.find(Kind::Harness, 1, outcome.describe_ending());
         }
         Ending::Hung(line) => trial.find(Kind::Hang, 1, without_time(line)),
-        Ending::TimedOut { started: true, .. } => trial.find(Kind::Hang, 1, ending),
-        Ending::TimedOut { .. } | Ending::HarnessFailed(_) => trial.find(Kind::Harness, 1, ending),
+        Ending::TimedOut(_) => trial.find(Kind::Hang, 1, outcome.describe_ending()),
+        Ending::HarnessFailed(_) => trial.find(Kind::Harness, 1, ending),
     }
 }
 
@@ -297,18 +295,21 @@ mod tests {
 
     #[test]
     fn a_hang_is_the_targets_only_once_the_script_has_begun() {
-        let outcome = Outcome {
-            ending: Ending::Hung("BUG: soft lockup".into()),
-            script_started: false,
-            warnings: Vec::new(),
-            unfired: Vec::new(),
-            console: "console.log".into(),
-            output: "output.log".into(),
-        };
-        for (output, kind) in [("", Kind::Harness), ("@\n", Kind::Hang)] {
-            let mut trial = Trial::default();
-            judge_ending(&outcome, output, &mut trial);
-            assert_eq!(trial.findings[0].kind, kind);
+        let hung = Ending::Hung("BUG: soft lockup".into());
+        for ending in [hung, Ending::TimedOut(Duration::from_secs(1))] {
+            for (script_started, kind) in [(false, Kind::Harness), (true, Kind::Hang)] {
+                let outcome = Outcome {
+                    ending: ending.clone(),
+                    script_started,
+                    warnings: Vec::new(),
+                    unfired: Vec::new(),
+                    console: "console.log".into(),
+                    output: "output.log".into(),
+                };
+                let mut trial = Trial::default();
+                judge_ending(&outcome, "", &mut trial);
+                assert_eq!(trial.findings[0].kind, kind);
+            }
         }
     }
 }

@@ -69,53 +69,55 @@ impl Rig {
     /// If the case fails, its evidence is left in `keep`, which must be new or empty. An error means
     /// that this process was interrupted, or that the evidence could not be kept.
     pub fn run(&self, case: &Case, keep: Option<&Path>) -> Result<Trial> {
-        let judge = |run: &dyn Fn(&mut Trial) -> Result<()>| judge(&self.telling_texts, run);
-        let trial = match (&self.machine, keep) {
-            (None, _) => {
-                let trial = judge(&|trial| in_process::run(case, None, trial));
-                // Evidence costs time, and a second run is the same as the first.
-                if let Some(keep) = keep.filter(|_| !trial.findings.is_empty()) {
-                    case.save(keep)?;
-                    let again = judge(&|trial| in_process::run(case, Some(keep), trial));
-                    if again.has(Kind::Harness) && !trial.has(Kind::Harness) {
-                        bail!("cannot keep the evidence: {}", again.findings[0].message);
-                    }
-                }
-                trial
-            }
-            (Some(machine), Some(keep)) => {
-                case.save(keep)?;
-                let trial = judge(&|trial| machine.run(case, keep, trial));
-                if trial.findings.is_empty() || interrupt::check().is_err() {
-                    fs::remove_dir_all(keep)?;
-                }
-                trial
-            }
-            (Some(machine), None) => {
-                let scratch = crate::harness::scratch_dir()?;
-                judge(&|trial| machine.run(case, scratch.path(), trial))
-            }
-        };
-        interrupt::check()?;
-        Ok(trial)
+        self.run_and_review(case, keep, |trial| !trial.findings.is_empty())
     }
-}
 
-/// Turns an error into a failure of the harness, and a panic into a crash.
-fn judge(telling_texts: &[String], run: impl FnOnce(&mut Trial) -> Result<()>) -> Trial {
-    let mut trial = Trial {
-        telling_texts: telling_texts.into(),
-        ..Trial::default()
-    };
-    match catch_unwind(AssertUnwindSafe(|| run(&mut trial))) {
-        Ok(Ok(())) => {}
-        Ok(Err(error)) => trial.find(Kind::Harness, 1, format_args!("{error:#}")),
-        Err(panic) => {
-            let text = (panic.downcast_ref::<String>().map(String::as_str))
-                .or(panic.downcast_ref::<&str>().copied());
-            let message = format_args!("ocssd panicked: {}", text.unwrap_or_default());
-            trial.find(Kind::Crash, 1, message);
+    /// As [`Rig::run`], but `review` sees the trial first, and says whether to leave its evidence.
+    pub fn run_and_review(
+        &self,
+        case: &Case,
+        keep: Option<&Path>,
+        review: impl FnOnce(&mut Trial) -> bool,
+    ) -> Result<Trial> {
+        let Some(machine) = &self.machine else {
+            let mut trial = self.judge(|trial| in_process::run(case, None, trial));
+            // Evidence costs time, and a second run is the same as the first.
+            if let (true, Some(keep)) = (review(&mut trial), keep) {
+                case.save(keep)?;
+                let again = self.judge(|trial| in_process::run(case, Some(keep), trial));
+                if again.has(Kind::Harness) && !trial.has(Kind::Harness) {
+                    bail!("cannot keep the evidence: {}", again.findings[0].message);
+                }
+            }
+            return interrupt::check().map(|()| trial);
+        };
+        // A guest cannot run without its image and logs.
+        let scratch = crate::harness::scratch_dir()?;
+        let folder = keep.unwrap_or(scratch.path());
+        case.save(folder)?;
+        let mut trial = self.judge(|trial| machine.run(case, folder, trial));
+        if !review(&mut trial) || interrupt::check().is_err() {
+            fs::remove_dir_all(folder)?;
         }
+        interrupt::check().map(|()| trial)
     }
-    trial
+
+    /// Turns an error into a failure of the harness, and a panic into a crash.
+    fn judge(&self, run: impl FnOnce(&mut Trial) -> Result<()>) -> Trial {
+        let mut trial = Trial {
+            telling_texts: self.telling_texts.clone(),
+            ..Trial::default()
+        };
+        match catch_unwind(AssertUnwindSafe(|| run(&mut trial))) {
+            Ok(Ok(())) => {}
+            Ok(Err(error)) => trial.find(Kind::Harness, 1, format_args!("{error:#}")),
+            Err(panic) => {
+                let text = (panic.downcast_ref::<String>().map(String::as_str))
+                    .or(panic.downcast_ref::<&str>().copied());
+                let message = format_args!("ocssd panicked: {}", text.unwrap_or_default());
+                trial.find(Kind::Crash, 1, message);
+            }
+        }
+        trial
+    }
 }

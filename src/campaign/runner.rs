@@ -12,7 +12,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::journal::{Heading, Journal, Record, Verdict, evidence_in};
-use super::{Campaign, Rig};
+use super::{Campaign, Case, Rig, Trial};
 
 const MAX_SEEDS: u64 = 10_000_000;
 /// Later failures keep only their case, which makes the rest again, so that no disk fills up. As
@@ -101,6 +101,18 @@ struct FullFolders {
     expected: AtomicUsize,
 }
 
+impl FullFolders {
+    /// Whether a case with this verdict keeps all its evidence.
+    fn take_one(&self, verdict: Verdict) -> bool {
+        let count = match verdict {
+            Verdict::Passed => return false,
+            Verdict::Expected => &self.expected,
+            Verdict::Failed => &self.failed,
+        };
+        count.fetch_add(1, Ordering::Relaxed) < MAX_FULL_FOLDERS
+    }
+}
+
 pub struct Runner<'a> {
     pub campaign: &'a Campaign,
     pub rig: &'a Rig,
@@ -164,26 +176,12 @@ impl Runner<'_> {
             std::fs::remove_dir_all(&folder)?;
         }
         let case = self.campaign.draw(seed)?;
-        let has_room = full_folders.failed.load(Ordering::Relaxed) < MAX_FULL_FOLDERS;
-        let mut trial = self.rig.run(&case, has_room.then_some(&folder))?;
-        for index in 0..trial.findings.len() {
-            let faults = case.exposure(&trial.fired_by(trial.findings[index].boot));
-            let finding = &mut trial.findings[index];
-            finding.expected = self.campaign.excuse(finding, &case, &faults);
-        }
-        let verdict = match &trial.findings[..] {
-            [] => Verdict::Passed,
-            all if all.iter().all(|it| it.expected.is_some()) => Verdict::Expected,
-            _ => Verdict::Failed,
-        };
+        let mut verdict = Verdict::Passed;
+        let trial = self.rig.run_and_review(&case, Some(&folder), |trial| {
+            verdict = self.verdict_on(&case, trial);
+            full_folders.take_one(verdict)
+        })?;
         if verdict != Verdict::Passed {
-            let count = match verdict {
-                Verdict::Expected => &full_folders.expected,
-                _ => &full_folders.failed,
-            };
-            if count.fetch_add(1, Ordering::Relaxed) >= MAX_FULL_FOLDERS && folder.exists() {
-                std::fs::remove_dir_all(&folder)?;
-            }
             case.save(&folder)?;
         }
         Ok(Record {
@@ -196,5 +194,19 @@ impl Runner<'_> {
             findings: trial.findings,
             logs: trial.logs,
         })
+    }
+
+    /// Marks the findings that the campaign expects.
+    fn verdict_on(&self, case: &Case, trial: &mut Trial) -> Verdict {
+        for index in 0..trial.findings.len() {
+            let faults = case.exposure(&trial.fired_by(trial.findings[index].boot));
+            let finding = &mut trial.findings[index];
+            finding.expected = self.campaign.excuse(finding, case, &faults);
+        }
+        match &trial.findings[..] {
+            [] => Verdict::Passed,
+            all if all.iter().all(|it| it.expected.is_some()) => Verdict::Expected,
+            _ => Verdict::Failed,
+        }
     }
 }

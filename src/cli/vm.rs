@@ -205,7 +205,7 @@ fn conclude(outcome: &Outcome, task: &Task) -> Result<ExitCode> {
         log::warn!("{cut}");
     }
     if status.is_none() {
-        log::error!("{}", outcome.ending);
+        log::error!("{}", outcome.describe_ending());
     }
     Ok(ExitCode::from(status.unwrap_or(1)))
 }

@@ -1,7 +1,6 @@
 //! One run of a guest, from starting its daemons to stopping them.
 
 use std::ffi::OsString;
-use std::fs::File;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -14,7 +13,7 @@ use super::channel::{Channel, Control, Request};
 use super::console::Console;
 use super::drive::{Daemon, serial_number};
 use super::log_file::{Follower, tail};
-use super::process::Process;
+use super::process::{Process, create_log};
 use super::qemu_args::{MAX_SOCKET_PATH_BYTES, option_value};
 use super::{
     Drive, Ending, GuestFiles, Memory, Outcome, Platform, Plug, attach_args, clock, initramfs,
@@ -216,8 +215,8 @@ impl<'a> Run<'a> {
         }
 
         // QEMU empties these too, but only after the first look at them.
-        for log in [CONSOLE_LOG, OUTPUT_LOG].map(|name| logs.join(name)) {
-            File::create(&log).with_context(|| format!("cannot create {}", log.display()))?;
+        for name in [CONSOLE_LOG, OUTPUT_LOG] {
+            create_log(&logs.join(name))?;
         }
         let qemu_log = logs.join(QEMU_LOG);
         let mut echoes: Vec<(_, Box<dyn Write>)> = Vec::new();
@@ -278,10 +277,7 @@ impl<'a> Run<'a> {
         }
         let elapsed = self.qemu_started.elapsed();
         let expired = self.boot.timeout.filter(|&timeout| elapsed > timeout);
-        Ok(expired.map(|after| Ending::TimedOut {
-            after,
-            started: self.task_started,
-        }))
+        Ok(expired.map(Ending::TimedOut))
     }
 
     /// The guest's requests. They wait for the end of a stall, as most need the daemons.

@@ -56,11 +56,20 @@ pub struct Warning {
 
 impl fmt::Display for Warning {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "the kernel warned: {}", self.line)?;
-        match self.count {
-            1 => Ok(()),
-            count => write!(f, " (and {} more)", count - 1),
-        }
+        write!(
+            f,
+            "the kernel warned: {}{}",
+            self.line,
+            and_more(self.count)
+        )
+    }
+}
+
+/// What follows the first of `count` like messages.
+pub fn and_more(count: u64) -> String {
+    match count {
+        0 | 1 => String::new(),
+        count => format!(" (and {} more)", count - 1),
     }
 }
 

@@ -25,7 +25,7 @@ mod scenario;
 mod suite;
 
 pub use boot::{Boot, Task};
-pub use console::without_time;
+pub use console::{and_more, without_time};
 pub use drive::{Drive, NewImage, serial_number};
 pub use initramfs::GuestFiles;
 pub use junit::write_junit;

@@ -20,8 +20,8 @@ pub enum Ending {
     Crashed(String),
     /// The kernel printed this line about a task or processor that is stuck.
     Hung(String),
-    /// The time allowed ran out, before or after the script had started.
-    TimedOut { after: Duration, started: bool },
+    /// The time allowed ran out.
+    TimedOut(Duration),
     /// The guest's kernel did not find every drive.
     NoDrives,
     /// The guest switched off or rebooted by itself.
@@ -38,10 +38,7 @@ impl fmt::Display for Ending {
             Self::PowerCut => f.write_str("the power was cut"),
             Self::Crashed(line) => write!(f, "the kernel crashed: {line}"),
             Self::Hung(line) => write!(f, "the kernel hung: {line}"),
-            Self::TimedOut { after, started } => {
-                let when = if *started { "in" } else { "before starting" };
-                write!(f, "timed out after {after:?} {when} the script")
-            }
+            Self::TimedOut(after) => write!(f, "timed out after {after:?}"),
             Self::NoDrives => f.write_str(
                 "the guest did not find its drives; is their driver built into the kernel?",
             ),
@@ -68,13 +65,23 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    /// The ending in words. Of a guest that was stuck, they say whether the script had started.
+    pub fn describe_ending(&self) -> String {
+        match (&self.ending, self.script_started) {
+            (ending @ Ending::TimedOut(_), true) => format!("{ending} in the script"),
+            (ending @ Ending::TimedOut(_), false) => format!("{ending} before starting the script"),
+            (ending @ Ending::Hung(_), false) => format!("before the script began, {ending}"),
+            (ending, _) => ending.to_string(),
+        }
+    }
+
     /// What went wrong, if anything did.
     pub fn failure(&self) -> Option<String> {
         let warning = self.warnings.first().map(Warning::to_string);
         match (&self.ending, warning) {
             (Ending::Exited(0) | Ending::Killed | Ending::PowerCut, warning) => warning,
-            (ending, Some(warning)) => Some(format!("{ending}; {warning}")),
-            (ending, None) => Some(ending.to_string()),
+            (_, Some(warning)) => Some(format!("{}; {warning}", self.describe_ending())),
+            (_, None) => Some(self.describe_ending()),
         }
     }
 

@@ -23,14 +23,14 @@ impl Process {
     /// Starts `command` with all its output in `log`. It gets a process group of its own, so that
     /// Ctrl-C reaches only the harness, which stops its children in the right order.
     pub fn background(command: &mut Command, log: &Path) -> Result<Self> {
-        let log = create(log)?;
+        let log = create_log(log)?;
         command.stdin(Stdio::null()).process_group(0);
         Self::spawn(command.stdout(log.try_clone()?).stderr(log), true)
     }
 
     /// Starts `command` on this process's terminal, with its errors in `log`.
     pub fn foreground(command: &mut Command, log: &Path) -> Result<Self> {
-        Self::spawn(command.stderr(create(log)?), false)
+        Self::spawn(command.stderr(create_log(log)?), false)
     }
 
     fn spawn(command: &mut Command, leads_group: bool) -> Result<Self> {
@@ -91,7 +91,7 @@ impl Drop for Process {
     }
 }
 
-fn create(log: &Path) -> Result<File> {
+pub(super) fn create_log(log: &Path) -> Result<File> {
     File::create(log).with_context(|| format!("cannot create {}", log.display()))
 }
 
