@@ -96,7 +96,8 @@ mod tests {
                 "effect = 'high-ecc'\nbits = 2",
                 "`bits` belongs to bit-flips",
             ),
-            ("effect = 'high-ecc'\nnth = 0", "1 or more"),
+            ("effect = 'high-ecc'\nnth\u{a0}= 0", "1 or more"),
+            ("effect = 'high-ecc'\nseed = 1", "above the first table"),
             ("effect = 'status'\nstatus = 0x8000", "0x7fff"),
         ] {
             let error =
@@ -107,6 +108,8 @@ mod tests {
                 "{error}"
             );
         }
+        let error = parse("effect = 'dead-pu'").unwrap_err();
+        assert!(error.ends_with("it belongs below [[rule]]"), "{error}");
         let error = parse("\n[[rule]]\neffect = 'slow-pu'").unwrap_err();
         assert_eq!(
             error,

@@ -341,6 +341,11 @@ mod tests {
         for (manifest, message) in [
             ("", "add a [[boot]]"),
             ("\ngest = \"current\"", ":2: unknown key `gest`"),
+            (
+                "[[boot]]\ntimeout = 5",
+                ":2: unknown key `timeout` here: it belongs above",
+            ),
+            ("faults = 'a'", "below [[drive]] or below [[boot]]"),
             ("attach = []", ":1: the list is empty"),
             ("attach = [\"blk\", \"blk\"]", ":1: `blk` is listed twice"),
             ("attach = \"blck\"", "`blk`"),

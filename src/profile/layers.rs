@@ -4,7 +4,7 @@ use toml::{Table, Value};
 
 use super::validate::validate;
 use super::{DEFAULT, Profile, Unchecked, built_in};
-use crate::input::{InputError, Source, explain};
+use crate::input::{InputError, Source, explain, homes};
 
 pub fn resolve(source: &Source, settings: &[impl AsRef<str>]) -> Result<Profile, InputError> {
     // Each layer is first parsed alone, so that its mistakes are reported in its own terms.
@@ -65,7 +65,16 @@ fn parse_setting(setting: &str, current: &Table) -> Result<Table, InputError> {
     let layer = layer_of(key, value);
     match layer.clone().try_into::<Unchecked>() {
         Ok(_) => Ok(layer),
-        Err(error) => Err(refuse(&explain(error.message()))),
+        Err(error) => Err(refuse(&match homes::<Unchecked>(error.message()) {
+            Some((name, headers)) => {
+                let key = format!("{}.{name}", headers[0].trim_matches(['[', ']']));
+                format!(
+                    "unknown key; did you mean `{}`?",
+                    key.trim_start_matches('.')
+                )
+            }
+            None => explain(error.message()),
+        })),
     }
 }
 
@@ -194,6 +203,14 @@ mod tests {
                 "--set defects.factory_bad:",
                 "from 0 to 1",
             ),
+            ("groups = 4", "spec=2.0", "my.toml:1:", "below [geometry]"),
+            (
+                "[rules]\nbase = 'strict'",
+                "spec=2.0",
+                "my.toml:2:",
+                "above the first table",
+            ),
+            ("", "groups=4", "--set groups=4:", "mean `geometry.groups`"),
             ("", "geometry.pus", "--set geometry.pus:", "KEY=VALUE"),
         ] {
             let error = from(file, &[setting]).unwrap_err();

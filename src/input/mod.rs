@@ -1,6 +1,9 @@
 //! The one place that reads files people type, whatever editor saved them, and that points at
 //! their mistakes by file and line.
 
+mod keys;
+mod syntax;
+
 use std::fmt;
 use std::fs::File;
 use std::io::Read;
@@ -8,6 +11,8 @@ use std::path::Path;
 
 use serde::de::DeserializeOwned;
 use toml::de::{DeTable, DeValue};
+
+pub use self::keys::homes;
 
 /// A mistake in a file or an option.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -122,7 +127,8 @@ impl Source {
     /// An error about a dotted TOML key, such as `geometry.pus` or `rule.2.effect`. It names the
     /// line of as much of the key as the text has.
     pub fn error_at_key(&self, key: &str, message: impl fmt::Display) -> InputError {
-        let offset = DeTable::parse(&self.text).ok().and_then(|table| {
+        let text = syntax::with_plain_spaces(&self.text);
+        let offset = DeTable::parse(&text).ok().and_then(|table| {
             let root = DeValue::Table(table.into_inner());
             let (mut value, mut offset) = (&root, None);
             for part in key.split('.') {
@@ -139,15 +145,30 @@ impl Source {
     }
 
     /// Parses the text as TOML. Give `T` `deny_unknown_fields`, and a misspelt key is answered
-    /// with the nearest right one.
+    /// with the nearest right one, and a stray one with its table.
     pub fn toml<T: DeserializeOwned>(&self) -> Result<T, InputError> {
-        toml::from_str(&self.text).map_err(|error| {
-            self.error_at(
-                error.span().map(|span| span.start),
-                explain(error.message()),
-            )
+        let text = syntax::with_plain_spaces(&self.text);
+        toml::from_str(&text).map_err(|error| {
+            let offset = error.span().map(|span| span.start);
+            let advice = if DeTable::parse(&text).is_ok() {
+                stray_key::<T>(error.message())
+            } else {
+                let line = offset.and_then(|at| text.lines().nth(line_at(text.as_bytes(), at) - 1));
+                line.and_then(syntax::slip_in).map(Into::into)
+            };
+            self.error_at(offset, advice.unwrap_or_else(|| explain(error.message())))
         })
     }
+}
+
+fn stray_key<T: DeserializeOwned>(message: &str) -> Option<String> {
+    let (key, headers) = homes::<T>(message)?;
+    let places = headers.iter().map(|header| match header.as_str() {
+        "" => "above the first table".into(),
+        header => format!("below {header}"),
+    });
+    let places = Vec::from_iter(places).join(" or ");
+    Some(format!("unknown key `{key}` here: it belongs {places}"))
 }
 
 fn line_at(bytes: &[u8], offset: usize) -> usize {
@@ -230,6 +251,39 @@ mod tests {
             source.error_at_key("rule.1.pu", "no").to_string(),
             "f:5: no"
         );
+    }
+
+    #[test]
+    fn a_no_break_space_is_a_space_except_in_a_string() {
+        let text = "# it's\n~a~=~'x~y'~# ~\nb~= \"\\\"~\"~\nc = '''\n~''''~\nd\u{202f}= 1";
+        let source = Source::new("f", &text.replace('~', "\u{a0}"));
+        let expected = toml::toml! { a = "x\u{a0}y" b = "\"\u{a0}" c = "\u{a0}'" d = 1 };
+        assert_eq!(source.toml(), Ok(expected));
+        assert_eq!(source.error_at_key("d", "no").to_string(), "f:6: no");
+    }
+
+    #[test]
+    fn a_slip_in_typing_is_named() {
+        for (line, advice) in [
+            ("chunks = 64 ; note", "`;`"),
+            ("; note", "`;`"),
+            ("chunks = 64 // note", "`//`"),
+            ("chunks = 1%", "`%`"),
+            ("chunks = “60us”", "curly"),
+            ("chunks = 1,024", "no comma"),
+            ("chunks = 0,5", "no comma"),
+            ("chunks = 64,", "end in a comma"),
+            ("chunks = 064", "begin with a zero"),
+            ("chunks: 64", "`=`"),
+            ("chunks = 60us # 5%; or so", "must be quoted"),
+        ] {
+            let source = Source::new("f", &format!("# first\n{line}\n"));
+            let error = source.toml::<Sample>().unwrap_err().to_string();
+            assert!(
+                error.starts_with("f:2: ") && error.contains(advice),
+                "{error}"
+            );
+        }
     }
 
     #[test]

@@ -1,0 +1,98 @@
+//! Slips in typing TOML, which its parser describes only by what it had expected.
+
+/// The characters of `text` that are in no string and no comment, with their offsets.
+fn bare_chars(text: &str) -> impl Iterator<Item = (usize, char)> {
+    const ENCLOSURES: [(&str, &str); 5] = [
+        ("\"\"\"", "\"\"\""),
+        ("'''", "'''"),
+        ("\"", "\""),
+        ("'", "'"),
+        ("#", "\n"),
+    ];
+    let mut offset = 0;
+    std::iter::from_fn(move || {
+        let opens = |offset: usize| {
+            let mut enclosures = ENCLOSURES.into_iter();
+            enclosures.find(|(open, _)| text[offset..].starts_with(open))
+        };
+        while let Some((open, close)) = opens(offset) {
+            offset += open.len();
+            offset += enclosed_bytes(&text[offset..], close);
+        }
+        let (at, next) = (offset, text[offset..].chars().next()?);
+        offset += next.len_utf8();
+        Some((at, next))
+    })
+}
+
+/// The length of the string or comment that `text` begins within, with its `close`.
+fn enclosed_bytes(text: &str, close: &str) -> usize {
+    let mut chars = text.char_indices();
+    while let Some((at, next)) = chars.next() {
+        if text[at..].starts_with(close) {
+            // A long string may end in quotes of its own.
+            let quotes = text[at..].len() - text[at..].trim_start_matches(next).len();
+            return at + if close.len() > 1 { quotes } else { 1 };
+        }
+        if next == '\\' && close.starts_with('"') {
+            chars.next();
+        }
+    }
+    text.len()
+}
+
+/// Makes plain spaces of the no-break and other spaces that come with text from a web page, outside
+/// strings. Every offset stays as it was.
+pub fn with_plain_spaces(text: &str) -> String {
+    let mut plain = text.to_owned();
+    for (at, space) in bare_chars(text).filter(|(_, c)| c.is_whitespace() && !c.is_ascii()) {
+        let bytes = space.len_utf8();
+        plain.replace_range(at..at + bytes, &" ".repeat(bytes));
+    }
+    plain
+}
+
+/// The likely slip in a line that is not TOML, and its fix.
+pub fn slip_in(line: &str) -> Option<&'static str> {
+    let bare: String = bare_chars(line).map(|(_, c)| c).collect();
+    let is_list = bare.contains(['[', '{']);
+    let value = bare.split_once('=').map_or("", |(_, value)| value.trim());
+    let has_pair = |first: u8| matches!(value.as_bytes(), [a, b'0'..=b'9', ..] if *a == first);
+    let is_grouped =
+        (value.as_bytes().windows(3)).any(|it| matches!(it, [b'0'..=b'9', b',', b'0'..=b'9']));
+    let slips = [
+        (
+            bare.contains(['“', '”', '„', '‘', '’']),
+            "these quotes are curly: type straight ones, as in \"60us\"",
+        ),
+        (
+            bare.contains(';'),
+            "`;` neither starts a comment nor ends a line: write `#` before a comment",
+        ),
+        (
+            bare.contains("//"),
+            "`//` does not start a comment: write `#`",
+        ),
+        (
+            value.contains('%'),
+            "a number takes no `%`: write a fraction, such as 0.01 for 1%",
+        ),
+        (
+            is_grouped && !is_list,
+            "a number takes no comma: write 1024 or 0.5, and a list as [1, 2]",
+        ),
+        (
+            value.ends_with(',') && !is_list,
+            "a line does not end in a comma: remove it",
+        ),
+        (
+            has_pair(b'0') && !value.contains(char::is_alphabetic),
+            "a number may not begin with a zero: write 64, not 064",
+        ),
+        (
+            bare.contains(':') && !bare.contains('='),
+            "`:` does not give a key its value: write `=`",
+        ),
+    ];
+    (slips.into_iter()).find_map(|(is_there, advice)| is_there.then_some(advice))
+}
