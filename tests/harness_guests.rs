@@ -305,6 +305,32 @@ fn a_disk_of_the_users_own_is_never_taken_for_a_drive() {
     }
 }
 
+#[test]
+#[ignore = "boots a guest"]
+fn the_ftls_size_is_known_before_its_first_use_and_pblks_loss_is_warned_of_only_where_it_runs() {
+    let sandbox = Sandbox::new();
+    let run = |args| sandbox.ocssd(args).output().unwrap();
+    let warns = |text: &[u8]| String::from_utf8_lossy(text).contains("pblk loses flushed data");
+    assert!(warns(&run("create a.img --profile strict --seed 3").stderr));
+    let info: serde_json::Value = serde_json::from_slice(&run("info a.img --json").stdout).unwrap();
+    sandbox.write("run.sh", "blockdev --getsize64 $DRIVE");
+    let on_ftl = run("vm a.img --view ftl --script run.sh");
+    assert_eq!(
+        expect_status(&on_ftl, 0).trim(),
+        info["ftl_capacity_bytes"].to_string()
+    );
+    assert!(!warns(&on_ftl.stderr));
+    assert!(warns(&run("vm a.img --force --script run.sh").stderr));
+
+    let drive = "[[drive]]\nprofile = 'strict'";
+    sandbox.scenario(&format!("{drive}\nview = 'ftl'\n{drive}"), "true");
+    let notes = expect_status(&run("test case"), 0);
+    assert!(
+        notes.contains("drive-1.img: pblk loses") && !notes.contains("drive-0"),
+        "{notes}"
+    );
+}
+
 /// What the kernel prints when a launch script boots it with `root` as its root device.
 fn launch(script: &str, root: &str) -> String {
     let sandbox = Sandbox::new();

@@ -72,17 +72,17 @@ impl Folder {
 #[test]
 fn a_new_drive_is_described_checked_and_cloned() {
     let folder = Folder::new();
-    folder.succeed("create a.img --profile strict --set geometry.chunks=30 --seed 5");
+    folder.succeed("create a.img --profile dfc --set geometry.chunks=30 --seed 5");
     let info = folder.info("a.img");
-    assert_eq!(info["capacity_bytes"], 8 * 30 * 1024 * 4096);
+    assert_eq!(info["capacity_bytes"], 32u64 * 30 * 4096 * 4096);
     assert_eq!(
         (&info["seed"], &info["rules"]["mw_cunits"]),
-        (&5.into(), &24.into())
+        (&5.into(), &16.into())
     );
     assert!(
         folder
             .succeed("info a.img")
-            .contains("2 groups x 4 PUs x 30 chunks")
+            .contains("8 groups x 4 PUs x 30 chunks")
     );
     assert!(folder.succeed("check a.img").contains("clean"));
     folder.succeed("clone a.img b.img");
@@ -99,8 +99,10 @@ fn each_printed_profile_makes_the_same_drive_as_its_name() {
             folder.succeed(&format!("profiles {name}")),
         )
         .unwrap();
-        folder.succeed(&format!("create a.img --force --profile {name}"));
-        folder.succeed("create b.img --force --profile p.toml");
+        let by_name = folder.run(&format!("create a.img --force --profile {name}"));
+        let by_file = folder.run("create b.img --force --profile p.toml");
+        assert_eq!((by_name.status, by_file.status), (0, 0));
+        assert_eq!(by_name.err, by_file.err);
         assert_eq!(folder.info("a.img"), folder.info("b.img"));
     }
 }
@@ -113,6 +115,46 @@ fn a_geometry_that_pblk_cannot_use_is_made_with_a_warning() {
     assert!(
         run.err
             .contains("pblk cannot use this drive: it needs more than 10 usable lines")
+    );
+}
+
+#[test]
+fn a_window_that_pblk_loses_data_to_is_warned_of_with_its_cures() {
+    let folder = Folder::new();
+    for profile in ["strict", "qemu-nvme"] {
+        let create = format!("create a.img --force --profile {profile}");
+        let run = folder.run(&create);
+        assert_eq!((run.status, run.err.lines().count()), (0, 1), "{}", run.err);
+        for cure in ["nvme lnvm remove", "--set rules.window=data", "`small`"] {
+            assert!(run.err.contains(cure), "{}", run.err);
+        }
+        folder.succeed(&format!("{create} --set rules.window=data"));
+        folder.succeed(&format!("{create} --spec 1.2"));
+    }
+}
+
+#[test]
+fn a_key_that_followed_another_is_named_and_shown() {
+    let run = Folder::new().run("create a.img --set rules.ws_min=8");
+    assert!(
+        run.err.contains("geometry.planes went from 2 to 1"),
+        "{}",
+        run.err
+    );
+    assert!(run.out.contains("1024 sectors, 1 planes"), "{}", run.out);
+}
+
+#[test]
+fn both_sizes_are_shown_before_the_drive_is_used() {
+    let folder = Folder::new();
+    let sizes = "2.15 GB raw, 1.86 GB with --view ftl";
+    assert!(folder.succeed("create a.img").contains(sizes));
+    assert!(folder.succeed("info a.img").contains(sizes));
+    let created = folder.succeed("create b.img --set geometry.metadata=0");
+    assert!(created.contains("2.15 GB raw, unfit for --view ftl"));
+    assert_eq!(
+        folder.info("b.img").get("ftl_capacity_bytes"),
+        Some(&Value::Null)
     );
 }
 

@@ -81,8 +81,13 @@ struct DriveArgs {
 impl DriveArgs {
     fn subject(self, default_profile: &str) -> anyhow::Result<Subject> {
         let name = self.profile.unwrap_or_else(|| default_profile.into());
+        let profile = self.changes.apply_to(&name)?;
+        // The drive's warnings about worn pages are what the benchmarks count.
+        if std::env::var_os("OCSSD_LOG").is_none() {
+            log::set_max_level(log::LevelFilter::Error);
+        }
         Ok(Subject {
-            profile: self.changes.apply_to(&name)?,
+            profile,
             name,
             seed: self.seed,
         })
@@ -90,10 +95,6 @@ impl DriveArgs {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    // The drive's warnings about worn pages are what the benchmarks count.
-    if std::env::var_os("OCSSD_LOG").is_none() && !matches!(args.benchmark, Benchmark::Speed(_)) {
-        log::set_max_level(log::LevelFilter::Error);
-    }
     let mut not_run = Vec::new();
     let report = match args.benchmark {
         Benchmark::Uflip(drive) => uflip::run(&drive.subject(uflip::PROFILE)?)?,

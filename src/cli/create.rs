@@ -3,12 +3,11 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use indicatif::DecimalBytes;
-
 use super::profile_changes::ProfileChanges;
+use super::sizes::Sizes;
 use crate::image::Existing;
 use crate::nand::{ChunkState, Nand};
-use crate::profile::{self, SECTOR_BYTES, pblk};
+use crate::profile::{self, pblk};
 
 /// Make a new drive
 #[derive(clap::Args)]
@@ -52,15 +51,20 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     for reason in pblk::objections(&profile, good_chunks) {
         log::warn!("pblk cannot use this drive: {reason}");
     }
+    if let Some(warning) = pblk::window_loss(&profile) {
+        log::warn!("{warning}");
+    }
     println!(
-        "{}: OCSSD {}, {} ({} groups x {} PUs x {} chunks x {} sectors), {} factory bad chunks",
+        "{}: OCSSD {}, {} ({} groups x {} PUs x {} chunks x {} sectors, {} planes), \
+         {} factory bad chunks",
         args.image.display(),
         profile.spec,
-        DecimalBytes(geometry.total_sectors() * SECTOR_BYTES as u64),
+        Sizes::of(&nand),
         geometry.groups,
         geometry.pus,
         geometry.chunks,
         geometry.sectors,
+        geometry.planes,
         nand.chunks()
             .iter()
             .filter(|chunk| chunk.is_factory_bad())

@@ -5,6 +5,7 @@ use std::process::ExitCode;
 
 use indicatif::{DecimalBytes, HumanCount};
 
+use super::sizes::Sizes;
 use crate::image::Access;
 use crate::nand::{FtlStats, Nand, Summary};
 use crate::profile::SECTOR_BYTES;
@@ -26,11 +27,18 @@ pub struct Args {
     html: Option<PathBuf>,
 }
 
+#[derive(serde::Serialize)]
+struct Document {
+    #[serde(flatten)]
+    summary: Summary,
+    ftl_capacity_bytes: Option<u64>,
+}
+
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let nand = Nand::open(&args.image, Access::Read)?;
-    let summary = Summary::of(&nand);
+    let (summary, sizes) = (Summary::of(&nand), Sizes::of(&nand));
     if let Some(path) = &args.html {
-        let facts = rows(&summary).into_iter();
+        let facts = rows(&summary, &sizes).into_iter();
         let report = Report {
             title: args.image.display().to_string(),
             facts: facts.map(|(label, text)| (label, text.into())).collect(),
@@ -39,17 +47,21 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         report.write_html(path)?;
     }
     if args.json {
-        println!("{}", serde_json::to_string_pretty(&summary)?);
+        let document = Document {
+            summary,
+            ftl_capacity_bytes: sizes.ftl_bytes,
+        };
+        println!("{}", serde_json::to_string_pretty(&document)?);
     } else {
         println!("{:<10} {}", "image", args.image.display());
-        for (label, text) in rows(&summary) {
+        for (label, text) in rows(&summary, &sizes) {
             println!("{label:<10} {text}");
         }
     }
     Ok(ExitCode::SUCCESS)
 }
 
-fn rows(summary: &Summary) -> Vec<(&'static str, String)> {
+fn rows(summary: &Summary, sizes: &Sizes) -> Vec<(&'static str, String)> {
     let Summary {
         profile,
         chunks,
@@ -59,11 +71,8 @@ fn rows(summary: &Summary) -> Vec<(&'static str, String)> {
     } = summary;
     let (geometry, rules) = (&profile.geometry, &profile.rules);
     let drive = format!(
-        "OCSSD {}, {}, seed {}, format version {}",
-        profile.spec,
-        DecimalBytes(summary.capacity_bytes),
-        summary.seed,
-        summary.format_version
+        "OCSSD {}, {sizes}, seed {}, format version {}",
+        profile.spec, summary.seed, summary.format_version
     );
     let shape = format!(
         "{} groups x {} PUs x {} chunks x {} sectors, {} planes, {} bytes of metadata",

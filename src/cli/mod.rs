@@ -18,6 +18,7 @@ mod profiles;
 mod qemu_args;
 mod serve;
 mod setup;
+mod sizes;
 mod test;
 mod trace;
 mod vm;

@@ -15,6 +15,8 @@ pub struct ProfileChanges {
 impl ProfileChanges {
     pub fn apply_to(mut self, profile: &str) -> anyhow::Result<Profile> {
         (self.set).extend(self.spec.map(|spec| format!("spec={spec}")));
-        Ok(Profile::load(profile, &self.set)?)
+        let (profile, remarks) = Profile::load_with_remarks(profile, &self.set)?;
+        remarks.iter().for_each(|remark| log::warn!("{remark}"));
+        Ok(profile)
     }
 }

@@ -13,6 +13,7 @@ use crate::ftl::{Ftl, OpenError};
 use crate::harness::serial_number;
 use crate::nand::{Nand, View};
 use crate::nvme::{self, Controller};
+use crate::profile::pblk;
 use crate::transport::{vfio_user, vhost_user_blk};
 
 /// Serve a drive to QEMU, until SIGINT, SIGTERM or SIGHUP
@@ -70,7 +71,12 @@ impl Args {
         let view = self.drive.view.unwrap_or(View::OpenChannel);
         let nand = self.drive.open(&self.image, view)?;
         let namespace = match view {
-            View::OpenChannel => nvme::open_channel(nand),
+            View::OpenChannel => {
+                if let Some(warning) = pblk::window_loss(nand.profile()) {
+                    log::warn!("{warning}");
+                }
+                nvme::open_channel(nand)
+            }
             View::Ftl => Box::new(nvme::Block::new(start_ftl(nand)?)),
         };
         let controller = Controller::new(namespace, serial_number(&self.image)?);

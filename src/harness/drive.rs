@@ -34,7 +34,8 @@ pub struct NewImage {
 }
 
 impl NewImage {
-    pub fn create(&self, image: &Path) -> Result<()> {
+    /// Returns what `create` warned of.
+    pub fn create(&self, image: &Path) -> Result<Vec<String>> {
         let mut command = ocssd("create", image);
         if let Some(profile) = &self.profile {
             command.arg("--profile").arg(profile);
@@ -58,7 +59,7 @@ pub struct Drive {
 impl Drive {
     /// Fails if the image is damaged.
     pub fn check(&self) -> Result<()> {
-        run(ocssd("check", &self.image))
+        run(ocssd("check", &self.image)).map(drop)
     }
 
     /// Fails unless every rule of `plan` makes sense on this drive.
@@ -120,12 +121,8 @@ impl Daemon {
 
     /// What it said, as it ended, of the rules that never fired.
     pub fn unfired(&self) -> Vec<String> {
-        let log = tail(&self.log, 100);
-        let warnings = log
-            .lines()
-            .flat_map(|line| line.strip_prefix("ocssd: warn: "));
+        let warnings = warnings_in(&self.log).into_iter();
         let unfired = warnings.filter(|line| line.contains(NEVER_FIRED));
-        let unfired = unfired.map(str::to_owned);
         unfired.chain(self.unfired_when_killed.clone()).collect()
     }
 
@@ -202,11 +199,17 @@ fn ocssd(subcommand: &str, image: &Path) -> Command {
     command
 }
 
-fn run(mut command: Command) -> Result<()> {
+/// Returns its warnings.
+fn run(mut command: Command) -> Result<Vec<String>> {
     let log = tempfile::NamedTempFile::new()?;
     let status = Process::background(&mut command, log.path())?.wait()?;
     ensure!(status.success(), complaint(status, log.path()));
-    Ok(())
+    Ok(warnings_in(log.path()))
+}
+
+fn warnings_in(log: &Path) -> Vec<String> {
+    let warning = |line: &str| Some(line.strip_prefix("ocssd: warn: ")?.to_owned());
+    tail(log, 100).lines().filter_map(warning).collect()
 }
 
 /// Why a child failed, in its own words if it had any.

@@ -9,7 +9,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
-use super::{Boot, Drive, Platform, PlatformOptions, Scenario, interrupt, scratch_dir};
+use super::{
+    Attach, Boot, Drive, Guest, Platform, PlatformOptions, Scenario, interrupt, scratch_dir,
+};
 
 /// How one scenario went.
 pub struct Report {
@@ -49,7 +51,7 @@ impl Suite {
     /// Makes sure that every drive can be created and suits its plans, then sets up the guests.
     pub fn prepare(scenarios: Vec<Scenario>, options: &PlatformOptions) -> Result<Self> {
         for scenario in &scenarios {
-            create_drives(scenario, scratch_dir()?.path())
+            create_drives(scenario, scratch_dir()?.path(), &mut Vec::new())
                 .and_then(|drives| scenario.plans.check(&drives))
                 .with_context(|| format!("scenario {}", scenario.name))?;
         }
@@ -131,7 +133,7 @@ impl Case {
 
     fn run_boots(&self, logs: &Path, notes: &mut Vec<String>) -> Result<Option<Failure>> {
         let images = scratch_dir()?;
-        let drives = create_drives(&self.scenario, images.path())?;
+        let drives = create_drives(&self.scenario, images.path(), notes)?;
         for (number, (script, boot)) in (1..).zip(&self.scenario.boots) {
             let logs = logs.join(format!("boot-{number}"));
             fs::create_dir(&logs)?;
@@ -169,10 +171,19 @@ impl Case {
     }
 }
 
-fn create_drives(scenario: &Scenario, folder: &Path) -> Result<Vec<Drive>> {
+fn create_drives(
+    scenario: &Scenario,
+    folder: &Path,
+    notes: &mut Vec<String>,
+) -> Result<Vec<Drive>> {
     let drives = scenario.drives.iter().map(|(new_image, drive)| {
         let image = folder.join(&drive.image);
-        new_image.create(&image)?;
+        let can_run_pblk = (scenario.guest, scenario.attach) == (Guest::Lightnvm, Attach::Nvme)
+            && !drive.serve_args.contains(&"--view=ftl".into());
+        let mut warnings = new_image.create(&image)?;
+        warnings.retain(|line| can_run_pblk || !line.starts_with("pblk "));
+        let name = drive.image.display();
+        notes.extend(warnings.iter().map(|line| format!("{name}: {line}")));
         Ok(Drive {
             image,
             ..drive.clone()

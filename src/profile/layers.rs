@@ -2,11 +2,16 @@
 
 use toml::{Table, Value};
 
+use super::remarks::{Layer, remarks};
 use super::validate::validate;
 use super::{DEFAULT, Profile, Unchecked, built_in};
 use crate::input::{InputError, Source, explain, homes};
 
-pub fn resolve(source: &Source, settings: &[impl AsRef<str>]) -> Result<Profile, InputError> {
+/// The profile, and what its author may not have expected of it.
+pub fn resolve(
+    source: &Source,
+    settings: &[impl AsRef<str>],
+) -> Result<(Profile, Vec<String>), InputError> {
     // Each layer is first parsed alone, so that its mistakes are reported in its own terms.
     let base = source.toml::<Unchecked>()?.0.base;
     let mut merged: Table = built_in(base.as_deref().unwrap_or(DEFAULT))
@@ -15,13 +20,13 @@ pub fn resolve(source: &Source, settings: &[impl AsRef<str>]) -> Result<Profile,
     let mut file: Table = source.toml()?;
     file.remove("base");
     merged.remove("description");
-    apply(&mut merged, &file);
+    let after_file = apply(&mut merged, &file);
 
     let mut options = Table::new();
     for setting in settings {
         merge(&mut options, &parse_setting(setting.as_ref(), &merged)?);
     }
-    apply(&mut merged, &options);
+    let after_options = apply(&mut merged, &options);
 
     let Unchecked(profile) = merged
         .try_into()
@@ -41,7 +46,15 @@ pub fn resolve(source: &Source, settings: &[impl AsRef<str>]) -> Result<Profile,
             (None, None) => source.error_at(None, wrong.message),
         }
     })?;
-    Ok(profile)
+
+    let giver = |key: &str| match (get(&options, key), get(&file, key)) {
+        (Some(_), _) => Layer::Options,
+        (None, Some(_)) => Layer::File,
+        (None, None) => Layer::Base,
+    };
+    let mut remarks = remarks(&profile, giver);
+    remarks.extend(after_file.into_iter().chain(after_options));
+    Ok((profile, remarks))
 }
 
 fn parse_setting(setting: &str, current: &Table) -> Result<Table, InputError> {
@@ -79,8 +92,8 @@ fn parse_setting(setting: &str, current: &Table) -> Result<Table, InputError> {
 }
 
 /// Lays `layer` over `profile`. A multi-plane page is `ws_min` sectors on each plane, so when the
-/// layer changes one side of that product, the side it leaves alone follows.
-fn apply(profile: &mut Table, layer: &Table) {
+/// layer changes one side of that product, the side it leaves alone follows. Says so if it did.
+fn apply(profile: &mut Table, layer: &Table) -> Option<String> {
     const PLANES: &str = "geometry.planes";
     const WS_MIN: &str = "rules.ws_min";
     const WS_OPT: &str = "rules.ws_opt";
@@ -97,9 +110,12 @@ fn apply(profile: &mut Table, layer: &Table) {
             .map(|planes| (PLANES, planes)),
         _ => None,
     };
-    if let Some((key, value)) = follower.filter(|&(_, value)| u32::try_from(value).is_ok()) {
-        merge(profile, &layer_of(key, value.into()));
-    }
+    let (key, value) = follower.filter(|&(_, value)| u32::try_from(value).is_ok())?;
+    let before = number(key);
+    merge(profile, &layer_of(key, value.into()));
+    (value != before).then(|| {
+        format!("{key} went from {before} to {value}, so that {WS_OPT} is {WS_MIN} x {PLANES}")
+    })
 }
 
 fn merge(under: &mut Table, over: &Table) {
@@ -132,7 +148,76 @@ mod tests {
     use crate::profile::Spec;
 
     fn from(file: &str, settings: &[&str]) -> Result<Profile, String> {
-        resolve(&Source::new("my.toml", file), settings).map_err(|error| error.to_string())
+        let resolved = resolve(&Source::new("my.toml", file), settings);
+        resolved
+            .map(|(profile, _)| profile)
+            .map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn a_change_that_an_inherited_key_undoes_draws_a_remark() {
+        let mlc = "media.cell = 'mlc'";
+        for (file, setting, remark) in [
+            (
+                mlc,
+                "timing.program=2ms",
+                "inherited timing.program_upper, 1600us",
+            ),
+            (
+                mlc,
+                "timing.program_upper=1us",
+                "inherited timing.program, 400us",
+            ),
+            (mlc, "timing.program_middle=1ms", "while media.cell is mlc"),
+            (
+                "base = 'westlake'",
+                "timing.program=200us",
+                "timing.program_upper, 1790us",
+            ),
+            (
+                "",
+                "timing.program_upper=2ms",
+                "no effect while media.cell is slc",
+            ),
+            (
+                "timing.program_upper = '2ms'",
+                "spec=2.0",
+                "while media.cell is slc",
+            ),
+            (
+                "",
+                "controller.buffer=1MiB",
+                "while controller.write_back is not buffer",
+            ),
+            ("", "rules.ws_min=8", "geometry.planes went from 2 to 1"),
+            (
+                "geometry.planes = 4",
+                "spec=2.0",
+                "rules.ws_opt went from 8 to 16",
+            ),
+        ] {
+            let (_, remarks) = resolve(&Source::new("f", file), &[setting]).unwrap();
+            assert!(
+                matches!(&remarks[..], [only] if only.contains(remark)),
+                "{remarks:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn changes_that_agree_and_whole_profiles_draw_no_remark() {
+        let all = [
+            "media.cell=mlc",
+            "timing.program=2ms",
+            "timing.program_upper=3ms",
+        ];
+        let whole = crate::profile::BUILT_IN
+            .iter()
+            .map(|&(_, text)| (text, &[][..]));
+        for (file, settings) in whole.chain([("", &all[..]), ("", &all[..1]), ("", &all[1..2])]) {
+            let (_, remarks) = resolve(&Source::new("f", file), settings).unwrap();
+            assert_eq!(remarks, [""; 0]);
+        }
     }
 
     #[test]

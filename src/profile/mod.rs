@@ -3,6 +3,7 @@
 mod geometry;
 mod layers;
 pub mod pblk;
+mod remarks;
 mod sections;
 mod unchecked;
 pub mod units;
@@ -56,6 +57,14 @@ impl Profile {
     /// A built-in profile or a file, changed by `KEY=VALUE` settings as `ocssd create --set` takes
     /// them. For none, pass `&[""; 0]`.
     pub fn load(name_or_file: &str, settings: &[impl AsRef<str>]) -> Result<Self, InputError> {
+        Self::load_with_remarks(name_or_file, settings).map(|(profile, _)| profile)
+    }
+
+    /// Also says which changes do less, or more, than they seem to.
+    pub(crate) fn load_with_remarks(
+        name_or_file: &str,
+        settings: &[impl AsRef<str>],
+    ) -> Result<(Self, Vec<String>), InputError> {
         let path = std::path::Path::new(name_or_file);
         let source = match built_in(name_or_file) {
             Ok(source) => source,

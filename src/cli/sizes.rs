@@ -1,0 +1,44 @@
+//! A drive's size in each view, as `create` and `info` show it.
+
+use std::fmt;
+
+use indicatif::DecimalBytes;
+
+use crate::Time;
+use crate::disk::Disk;
+use crate::ftl::Ftl;
+use crate::nand::{Nand, View};
+use crate::profile::SECTOR_BYTES;
+
+pub struct Sizes {
+    raw_bytes: u64,
+    /// `None` if the FTL cannot use the drive.
+    pub ftl_bytes: Option<u64>,
+}
+
+impl Sizes {
+    pub fn of(nand: &Nand) -> Self {
+        let ftl_blocks = match nand.ftl_counters().capacity_sectors {
+            blocks @ 1.. if nand.written_as() == Some(View::Ftl) => Some(blocks),
+            // The FTL sizes its disk by the drive as it was made, so a new twin tells.
+            _ => Ftl::open(Nand::in_memory(nand.profile(), nand.seed()), Time::ZERO)
+                .ok()
+                .map(|ftl| ftl.topology().blocks),
+        };
+        let bytes = |sectors: u64| sectors.saturating_mul(SECTOR_BYTES as u64);
+        Self {
+            raw_bytes: bytes(nand.geometry().total_sectors()),
+            ftl_bytes: ftl_blocks.map(bytes),
+        }
+    }
+}
+
+impl fmt::Display for Sizes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} raw, ", DecimalBytes(self.raw_bytes))?;
+        match self.ftl_bytes {
+            Some(bytes) => write!(f, "{} with --view ftl", DecimalBytes(bytes)),
+            None => f.write_str("unfit for --view ftl"),
+        }
+    }
+}
