@@ -368,6 +368,22 @@ fn each_launch_script_attaches_a_drive_to_a_machine_of_ones_own() {
 }
 
 #[test]
+#[ignore = "runs QEMU"]
+fn qemu_refuses_to_save_a_machine_without_its_nvme_controller() {
+    let sandbox = Sandbox::new();
+    expect_status(&sandbox.ocssd("create drive.img").output().unwrap(), 0);
+    sandbox.write("commands", "savevm a\nmigrate file:saved\nquit\n");
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/qemu-scripts/nvme.sh");
+    let mut qemu = sandbox.command(script, "drive.img -nodefaults -display none -monitor stdio");
+    qemu.stdin(fs::File::open(sandbox.path("commands")).unwrap());
+    let monitor = expect_status(&qemu.env("OCSSD", OCSSD).output().unwrap(), 0);
+    for refusal in ["Snapshots are not compatible", "Migration requires"] {
+        assert!(monitor.contains(&format!("Error: {refusal}")), "{monitor}");
+    }
+    assert!(!sandbox.path("saved").exists());
+}
+
+#[test]
 #[ignore = "boots a guest"]
 fn the_virtio_disk_survives_a_reboot_under_load() {
     let sandbox = Sandbox::new();

@@ -145,7 +145,9 @@ fn an_option_of_qemus_that_clashes_is_answered_with_the_one_to_use() {
 #[test]
 fn each_device_gets_its_own_options_and_nvme_minutes_to_answer() {
     let args = "qemu-args --blk b --nvme a --id first --id second --bus port --bootindex 3";
-    let words = String::from_utf8(Bare::new().run(args).stdout).unwrap();
+    let output = Bare::new().run(args);
+    assert!(String::from_utf8_lossy(&output.stderr).contains("hotplug=off"));
+    let words = String::from_utf8(output.stdout).unwrap();
     let devices = words.split(' ').filter(|word| word.starts_with('{'));
     let devices = Vec::<Value>::from_iter(devices.map(|word| word.parse().unwrap()));
     let nvme = json!({

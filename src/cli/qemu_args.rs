@@ -104,6 +104,11 @@ impl Args {
 
 pub fn run(args: Args) -> Result<ExitCode> {
     let words = attach_args(args.memory, args.plugs()?)?;
+    if !args.nvme.is_empty() && !args.bus.is_empty() {
+        log::warn!(
+            "QEMU 11.1 aborts when an NVMe drive is unplugged: give its root port hotplug=off"
+        );
+    }
     if args.quoted {
         println!("{}", shlex::try_join(words.iter().map(String::as_str))?);
     } else {

@@ -17,6 +17,11 @@ pub const MAX_SOCKET_PATH_BYTES: usize = 107;
 /// whenever the daemon is stopped, or waits for a slow disk.
 const REPLY_TIMEOUT_MS: u32 = 600_000;
 
+/// QEMU would save a machine without the state of its vfio-user devices, and the restored guest
+/// would hang. No option forbids that as such, but with multifd QEMU refuses `savevm`, `loadvm` and
+/// migration to a file or a pipe. The guest sees nothing of it.
+const NO_SNAPSHOTS: [&str; 2] = ["-global", "migration.x-multifd=on"];
+
 /// How a drive is plugged into the guest.
 #[derive(
     Clone,
@@ -209,8 +214,13 @@ pub fn attach_args<'a>(
         "-machine".into(),
         "memory-backend=ocssd-ram".into(),
     ];
+    let mut has_nvme = false;
     for (index, plug) in plugs.into_iter().enumerate() {
         args.extend(plug.args(index)?);
+        has_nvme |= plug.attach == Attach::Nvme;
+    }
+    if has_nvme {
+        args.extend(NO_SNAPSHOTS.map(Into::into));
     }
     Ok(args)
 }
@@ -243,7 +253,7 @@ mod tests {
         let path = r#"/tmp/a b,c/"[*]"\ü's"#;
         let plug = Plug::new(Attach::Nvme, Path::new(path));
         let args = attach_args(Memory::default(), [plug]).unwrap();
-        let device = args.last().unwrap();
+        let device = args.iter().find(|arg| arg.starts_with('{')).unwrap();
         assert!(!device.contains([' ', '*', '[']), "{device}");
         let device: Value = serde_json::from_str(device).unwrap();
         assert_eq!(device["socket"]["path"], path);
