@@ -215,10 +215,11 @@ impl Nand {
         if chunk.state == ChunkState::Open
             && self.readable_from(chunk, at.sector) > chunk.write_pointer
         {
-            return match self.profile().rules.window {
-                WindowRead::Filler => Err(ReadError::InWindow(at)),
-                WindowRead::Error => Err(ReadError::WindowRefused(at)),
-                WindowRead::Data => Ok(()),
+            return match (self.profile().rules.window, self.profile().spec) {
+                (WindowRead::Data, _) => Ok(()),
+                (WindowRead::Filler, Spec::V2_0) => Err(ReadError::InWindow(at)),
+                // Filler is a rule of 2.0. A 1.2 host would take it for its data.
+                _ => Err(ReadError::WindowRefused(at)),
             };
         }
         Ok(())

@@ -53,10 +53,16 @@ fn the_window_gives_filler_an_error_or_the_data_as_the_profile_says() {
 fn on_1_2_a_lower_page_is_unreadable_until_its_upper_page_is_written() {
     let mut nand = drive(&["spec=1.2", "media.cell=mlc", "media.pair_lag=1"]);
     write(&mut nand, FIRST.sector(0), 16, 7).unwrap();
-    assert_fails!(read(&mut nand, FIRST.sector(0)), ReadError::InWindow(_));
+    assert_fails!(
+        read(&mut nand, FIRST.sector(0)),
+        ReadError::WindowRefused(_)
+    );
     write(&mut nand, FIRST.sector(16), 8, 8).unwrap();
     assert_eq!(read(&mut nand, FIRST.sector(7)).unwrap(), 7);
-    assert_fails!(read(&mut nand, FIRST.sector(8)), ReadError::InWindow(_));
+    assert_fails!(
+        read(&mut nand, FIRST.sector(8)),
+        ReadError::WindowRefused(_)
+    );
     assert_eq!(read(&mut nand, FIRST.sector(23)).unwrap(), 8);
 }
 

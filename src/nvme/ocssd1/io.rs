@@ -119,9 +119,7 @@ impl Vector {
                 }),
                 Ok(_) => {}
                 Err(error) => {
-                    if let Some(status) = read_status(&error) {
-                        errors.add(entry, || Failure::new(status, error).at(bits));
-                    }
+                    errors.add(entry, || Failure::new(read_status(&error), error).at(bits));
                 }
             }
         }
@@ -167,16 +165,14 @@ impl Vector {
     }
 }
 
-/// `None` if the read succeeds with filler.
-fn read_status(error: &ReadError) -> Option<Status> {
+fn read_status(error: &ReadError) -> Status {
     use ReadError::*;
     match error {
-        InWindow(_) => None,
-        Unwritten(_) => Some(Status::EMPTY_PAGE),
+        Unwritten(_) => Status::EMPTY_PAGE,
         // Half a pair is not an empty page: Linux would take it for the end of what is written.
-        WindowRefused(_) | Offline(_) | Uncorrectable(_) => Some(Status::UNRECOVERED_READ),
-        NoSuchSector(_) => Some(Status::LBA_OUT_OF_RANGE),
-        Image(..) => Some(Status::INTERNAL_ERROR),
+        InWindow(_) | WindowRefused(_) | Offline(_) | Uncorrectable(_) => Status::UNRECOVERED_READ,
+        NoSuchSector(_) => Status::LBA_OUT_OF_RANGE,
+        Image(..) => Status::INTERNAL_ERROR,
     }
 }
 

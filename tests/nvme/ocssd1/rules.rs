@@ -94,7 +94,8 @@ fn a_page_that_fails_to_program_is_a_write_fault() {
 fn a_lower_page_cannot_be_read_until_its_upper_page_is_written() {
     for (window, unfinished) in [
         ("rules.window=error", Err(UNCORRECTABLE)),
-        ("rules.window=filler", Ok(false)),
+        ("rules.window=filler", Err(UNCORRECTABLE)),
+        ("rules.window=data", Ok(true)),
     ] {
         // L0 L1 U0 L2 U1 U2
         let mut drive = drive(&["media.cell=mlc", "media.pair_lag=1", window]);

@@ -56,3 +56,12 @@ fn a_failed_erase_is_an_io_error_once_and_the_chunk_stays_unwritable() {
     assert_eq!([rig.discard(0, 32), rig.discard(0, 32)], [IOERR, OK]);
     assert_eq!(rig.write(0, &pattern(4)), IOERR);
 }
+
+#[test]
+fn half_a_word_line_of_a_1_2_drive_is_an_error_and_not_zeros() {
+    let mut rig = Rig::linear(&["spec=1.2", "media.cell=mlc"]);
+    assert_eq!(rig.write(0, &pattern(8)), OK);
+    assert_eq!(rig.try_read(0, 8).0, IOERR);
+    assert_eq!(rig.write(8, &pattern(8)), OK);
+    assert!(rig.read(0, 8) == pattern(8));
+}
