@@ -2,16 +2,24 @@
 //!
 //! With shadow doorbells the host writes each new value to memory, and to the register only when
 //! it passes an event index that the controller sets. Hosts differ on which queues they do this
-//! for (Linux leaves out the admin queue), so each doorbell follows its register until its shadow
-//! is seen to move.
+//! for, so each doorbell follows its register until its shadow is seen to be in use.
 
 use std::sync::atomic::{Ordering, fence};
 
-use super::IO_QUEUES;
+use zerocopy::IntoBytes;
+use zerocopy::little_endian::U32;
+
 use super::spec::register::tail_doorbell;
+use super::{IO_QUEUES, MAX_QUEUE_ENTRIES};
 use crate::memory::AddressSpace;
 
-/// The two pages of Doorbell Buffer Config.
+/// The bytes that the doorbells take in each buffer.
+const USED_BYTES: u64 = tail_doorbell(IO_QUEUES + 1);
+/// Stored after the last event index, in the page that only the controller writes.
+const SIGNATURE: u32 = u32::from_le_bytes(*b"ocsd");
+
+/// The two pages of Doorbell Buffer Config. Where their memory has gone, stores are dropped: the
+/// host cannot use it either.
 #[derive(Clone, Copy, Debug)]
 pub struct ShadowBuffers {
     pub doorbells: u64,
@@ -19,12 +27,22 @@ pub struct ShadowBuffers {
 }
 
 impl ShadowBuffers {
+    pub fn sign(self, memory: &AddressSpace) {
+        let _ = memory.store(self.event_indexes + USED_BYTES, SIGNATURE);
+    }
+
+    /// Whether neither page shows signs of a new owner.
+    pub fn are_intact(self, memory: &AddressSpace) -> bool {
+        let mut shadows = [U32::ZERO; USED_BYTES as usize / 4];
+        memory.load(self.event_indexes + USED_BYTES) == Ok(SIGNATURE)
+            && memory.read(self.doorbells, shadows.as_mut_bytes()).is_ok()
+            && (shadows.iter()).all(|index| index.get() < MAX_QUEUE_ENTRIES.into())
+    }
+
     /// Linux 5.10 does not do this at a reset, and then may never ring for its first commands.
     pub fn clear(self, memory: &AddressSpace) {
-        const ZEROS: [u8; tail_doorbell(IO_QUEUES + 1) as usize] = [0; _];
         for page in [self.doorbells, self.event_indexes] {
-            // Here and below, memory that has gone is ignored: the host cannot use it either.
-            let _ = memory.write(page, &ZEROS);
+            let _ = memory.write(page, &[0; USED_BYTES as usize]);
         }
     }
 }
@@ -38,6 +56,8 @@ pub struct Doorbell {
     /// What the shadow held when it was last read.
     shadow_value: u32,
     follows_shadow: bool,
+    /// While this is set, the buffers are neither read nor written.
+    pub ignores_shadow: bool,
 }
 
 impl Doorbell {
@@ -47,6 +67,7 @@ impl Doorbell {
             value: 0,
             shadow_value: 0,
             follows_shadow: false,
+            ignores_shadow: false,
         }
     }
 
@@ -56,13 +77,13 @@ impl Doorbell {
 
     /// Takes a register write, unless the shadow has the same or something newer.
     pub fn ring(&mut self, value: u32) {
-        if !self.follows_shadow {
+        if !self.follows_shadow || self.ignores_shadow {
             self.value = value;
         }
     }
 
-    pub fn is_clear_in(&self, buffers: ShadowBuffers, memory: &AddressSpace) -> bool {
-        memory.load(buffers.doorbells + self.offset) == Ok(0)
+    pub fn shadow_holds(&self, value: u32, buffers: ShadowBuffers, memory: &AddressSpace) -> bool {
+        memory.load(buffers.doorbells + self.offset) == Ok(value)
     }
 
     /// Notes what the shadow holds, without taking it for a new value.
@@ -72,6 +93,7 @@ impl Doorbell {
 
     /// Starts to use `buffers`, in which the host may have left old values.
     pub fn attach(&mut self, buffers: ShadowBuffers, memory: &AddressSpace) {
+        self.ignores_shadow = false;
         if !self.follows_shadow {
             self.shadow_value = self.value;
             let _ = memory.store(buffers.doorbells + self.offset, self.value);
@@ -82,7 +104,7 @@ impl Doorbell {
     /// Reads the shadow, and tells whether it has moved.
     pub fn refresh(&mut self, buffers: ShadowBuffers, memory: &AddressSpace) -> bool {
         match memory.load(buffers.doorbells + self.offset) {
-            Ok(value) if value != self.shadow_value => {
+            Ok(value) if value != self.shadow_value && !self.ignores_shadow => {
                 (self.value, self.shadow_value, self.follows_shadow) = (value, value, true);
                 true
             }
@@ -93,6 +115,9 @@ impl Doorbell {
     /// Asks for a register write with the next value. If the shadow has moved meanwhile, that
     /// write may never come: this returns true, and the caller must arm again before relying on it.
     pub fn arm(&mut self, buffers: ShadowBuffers, memory: &AddressSpace) -> bool {
+        if self.ignores_shadow {
+            return false;
+        }
         let _ = memory.store(buffers.event_indexes + self.offset, self.shadow_value);
         // The host stores the shadow, fences and loads the index, so one side sees the other.
         fence(Ordering::SeqCst);

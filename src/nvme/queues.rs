@@ -36,6 +36,8 @@ pub struct Queues {
     /// The buffers from before a reset. Linux 5.10 resumes I/O through them before it configures
     /// them again, so they come back into force if a shadow in them moves with its register.
     former_shadow: Option<ShadowBuffers>,
+    /// The next admin command will show whether the host moves that queue's shadows.
+    admin_is_on_trial: bool,
     /// Submission queues that hold commands.
     loaded: BitSet,
     /// Submission queues whose shadow must be read, because the host may not ring.
@@ -56,6 +58,7 @@ impl Queues {
             cqs: [const { None }; QUEUES],
             shadow: None,
             former_shadow: None,
+            admin_is_on_trial: false,
             loaded: BitSet::default(),
             watched: BitSet::default(),
             due: BitSet::default(),
@@ -73,9 +76,10 @@ impl Queues {
         };
     }
 
-    /// Gives up the shadow buffers at a reset, fit for a driver that carries on with them.
+    /// Gives up the shadow buffers at a reset, fit for a driver that carries on with them. The
+    /// host may have freed them already.
     pub fn retire_shadow(&mut self, memory: &AddressSpace) {
-        if let Some(buffers) = self.shadow.take() {
+        if let Some(buffers) = self.shadow.take().filter(|it| it.are_intact(memory)) {
             buffers.clear(memory);
             self.former_shadow = Some(buffers);
         }
@@ -105,7 +109,10 @@ impl Queues {
     pub fn create_sq(&mut self, id: u16, ring: Ring, cq: u16, memory: &AddressSpace) {
         let mut sq = SubmissionQueue::new(id, ring, cq);
         // The reset left zeros, so anything else is the work of a new owner.
-        (self.former_shadow).take_if(|buffers| !sq.doorbell.is_clear_in(*buffers, memory));
+        let is_reused = |buffers: &mut ShadowBuffers| {
+            !(buffers.are_intact(memory) && sq.doorbell.shadow_holds(0, *buffers, memory))
+        };
+        self.former_shadow.take_if(is_reused);
         self.adopt(&mut sq.doorbell, memory);
         self.sqs[usize::from(id)] = Some(sq);
     }
@@ -145,6 +152,7 @@ impl Queues {
 
     pub fn use_shadow(&mut self, buffers: ShadowBuffers, memory: &AddressSpace) {
         (self.shadow, self.former_shadow) = (Some(buffers), None);
+        buffers.sign(memory);
         for id in 0..=IO_QUEUES {
             if let Some(sq) = &mut self.sqs[usize::from(id)] {
                 sq.doorbell.attach(buffers, memory);
@@ -156,10 +164,26 @@ impl Queues {
                 self.follow_head(id);
             }
         }
+        self.admin_is_on_trial = true;
+        self.ignore_admin_shadows(true);
+    }
+
+    /// Linux and SPDK never move them, and SPDK frees their page while the queue is in use. So a
+    /// change there proves nothing.
+    fn ignore_admin_shadows(&mut self, ignore: bool) {
+        if let (Some(sq), Some(cq)) = (&mut self.sqs[0], &mut self.cqs[0]) {
+            (sq.doorbell.ignores_shadow, cq.doorbell.ignores_shadow) = (ignore, ignore);
+        }
     }
 
     /// A write to the register of a submission queue's tail.
-    pub fn ring_tail(&mut self, id: u16, value: u32) {
+    pub fn ring_tail(&mut self, id: u16, value: u32, memory: &AddressSpace) {
+        if id == ADMIN
+            && std::mem::take(&mut self.admin_is_on_trial)
+            && let (Some(sq), Some(buffers)) = (self.sq(ADMIN), self.shadow)
+        {
+            self.ignore_admin_shadows(!sq.doorbell.shadow_holds(value, buffers, memory));
+        }
         let Some(Some(sq)) = self.sqs.get_mut(usize::from(id)) else {
             self.error = Some(DoorbellError::NoSuchQueue(id));
             return;

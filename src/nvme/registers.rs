@@ -108,7 +108,7 @@ impl Controller {
             DOORBELLS.. if !matches!(registers.state, State::Disabled | State::Failed) => {
                 let queue = u16::try_from((offset - DOORBELLS) / 8).unwrap_or(u16::MAX);
                 if offset.is_multiple_of(8) {
-                    self.queues.ring_tail(queue, value);
+                    self.queues.ring_tail(queue, value, memory);
                 } else {
                     self.queues.ring_head(queue, value);
                 }

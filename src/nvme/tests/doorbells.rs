@@ -186,3 +186,39 @@ fn overrunning_a_submission_queue_raises_an_event_and_loses_no_earlier_command()
     );
     assert_eq!(rig.reap_ids(1), [0, 1, 2]);
 }
+
+fn page(rig: &Rig, address: u64) -> Vec<u8> {
+    let mut bytes = vec![0; PAGE_SIZE];
+    rig.memory.read(address, &mut bytes).unwrap();
+    bytes
+}
+
+#[test]
+fn a_reset_writes_to_neither_page_once_one_has_a_new_owner() {
+    for (reused, byte) in [(SHADOWS, 0xa5), (EVENTS, 0xa5), (EVENTS, 0)] {
+        let mut rig = with_shadows([8, 8]);
+        submit_by_shadow(&mut rig, 0);
+        rig.memory.write(reused, &[byte; PAGE_SIZE]).unwrap();
+        let before = [SHADOWS, EVENTS].map(|address| page(&rig, address));
+        rig.set(CC, 0);
+        assert!([SHADOWS, EVENTS].map(|address| page(&rig, address)) == before);
+    }
+}
+
+#[test]
+fn a_freed_shadow_replays_no_admin_command_and_is_not_written() {
+    let get_feature = |id| command(admin::GET_FEATURES, id, &[1]);
+    for commands_before_freeing in [0, 3] {
+        let mut rig = with_shadows([8, 8]);
+        for _ in 0..commands_before_freeing {
+            rig.execute(0, get_feature(0));
+        }
+        rig.memory.write(SHADOWS, &[0; 2 * PAGE_SIZE]).unwrap();
+        for id in 1..70 {
+            rig.submit(0, [get_feature(id)]);
+            assert!(rig.controller.request_doorbells(&rig.memory));
+            assert_eq!(rig.reap_ids(0), [id]);
+        }
+        assert!(page(&rig, EVENTS) == [0; PAGE_SIZE]);
+    }
+}
