@@ -75,7 +75,11 @@ impl Controller {
         let (id, ring) = new_queue(request.entry, |id| self.queues.has_sq(id))?;
         self.check_entry_size(0, "CC.IOSQES must be 6")?;
         let (_, cq) = request.entry.halves(11);
-        if cq == ADMIN || !self.queues.has_cq(cq) {
+        if !(1..=IO_QUEUES).contains(&cq) {
+            let cause = format_args!("completion queue {cq} is not from 1 to {IO_QUEUES}");
+            return Err(Failure::new(Status::INVALID_QUEUE_ID, cause));
+        }
+        if !self.queues.has_cq(cq) {
             let cause = format_args!("there is no I/O completion queue {cq}");
             return Err(Failure::new(Status::COMPLETION_QUEUE_INVALID, cause));
         }

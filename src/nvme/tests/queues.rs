@@ -74,15 +74,11 @@ fn senseless_queues_are_refused() {
             0,
             Status::INVALID_INTERRUPT_VECTOR,
         ),
+        (CREATE_SQ, [size | 2, 1], 0, Status(0x4101)),
+        (CREATE_SQ, [size | 2, beyond << 16 | 1], 0, Status(0x4101)),
         (
             CREATE_SQ,
-            [size | 2, 1],
-            0,
-            Status::COMPLETION_QUEUE_INVALID,
-        ),
-        (
-            CREATE_SQ,
-            [size | 2, 0xffff_0001],
+            [size | 2, 64 << 16 | 1],
             0,
             Status::COMPLETION_QUEUE_INVALID,
         ),
