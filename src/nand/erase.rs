@@ -49,6 +49,7 @@ impl Job<'_> {
                 crosses_link: false,
                 suspends: false,
                 after_earlier: false,
+                replaced: Some(chunk),
             };
             self.stage(operation, hints.planes_at_once);
         }

@@ -122,6 +122,7 @@ impl Job<'_> {
                 Suspend::Always => true,
             },
             after_earlier: false,
+            replaced: None,
         };
         let staged_before = self.nand.staged.len();
         self.stage(operation, None);

@@ -102,6 +102,7 @@ impl Job<'_> {
                 crosses_link: !hints.internal,
                 suspends: false,
                 after_earlier: false,
+                replaced: None,
             };
             self.stage(operation, hints.planes_at_once);
         }

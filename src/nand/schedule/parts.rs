@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use crate::image::Chunk;
 use crate::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,6 +31,8 @@ pub struct Operation {
     pub suspends: bool,
     /// Starts only when the job's earlier operations are done.
     pub after_earlier: bool,
+    /// An erase: the record that it replaced, which a power cut may bring back.
+    pub replaced: Option<Chunk>,
 }
 
 /// A job whose time is up.

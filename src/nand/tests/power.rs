@@ -111,3 +111,49 @@ fn a_write_that_has_overtaken_a_copy_is_kept() {
         ReadError::Uncorrectable(_)
     );
 }
+
+fn submit_erase(nand: &mut Nand, at: ChunkAddr) {
+    let mut job = nand.job(Time::ZERO);
+    let _ = job.erase(at);
+    job.submit(0);
+}
+
+/// A drive whose first PU is busy erasing another chunk for 3 ms, with 8 sectors in `FIRST`.
+fn busy(settings: &[&str]) -> Nand {
+    let mut nand = drive(settings);
+    write(&mut nand, FIRST.sector(0), 8, 1).unwrap();
+    submit_erase(&mut nand, ChunkAddr::new(0, 0, 1));
+    nand
+}
+
+#[test]
+fn erases_that_had_not_begun_never_happened_even_if_they_were_to_fail() {
+    for settings in [&[][..], &["defects.erase_fail=1"]] {
+        let mut nand = busy(settings);
+        let before = nand.chunks()[0];
+        submit_write(&mut nand, 8, 2);
+        (0..2).for_each(|_| submit_erase(&mut nand, FIRST));
+        cut_at_micros(&mut nand, 1000, false);
+        assert_eq!(nand.chunks()[0], before);
+        assert_eq!(read(&mut nand, FIRST.sector(7)).unwrap(), 1);
+    }
+}
+
+#[test]
+fn a_waiting_erase_with_a_write_behind_it_counts_as_begun() {
+    let mut nand = busy(&[]);
+    submit_erase(&mut nand, FIRST);
+    submit_write(&mut nand, 0, 2);
+    cut_at_micros(&mut nand, 1000, false);
+    let chunk = nand.chunks()[0];
+    assert_eq!((chunk.state, chunk.write_pointer), (ChunkState::Closed, 0));
+}
+
+#[test]
+fn a_write_acknowledged_behind_an_unfinished_erase_survives() {
+    let mut nand = busy(&["controller.write_back=buffer"]);
+    submit_erase(&mut nand, FIRST);
+    submit_write(&mut nand, 0, 2);
+    cut_at_micros(&mut nand, 1000, false);
+    assert_eq!(read(&mut nand, FIRST.sector(7)).unwrap(), 2);
+}

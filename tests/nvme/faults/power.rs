@@ -41,6 +41,19 @@ fn an_interrupted_erase_leaves_its_chunk_unusable_until_it_is_erased_again() {
 }
 
 #[test]
+fn an_erase_that_waits_for_its_pu_never_happened() {
+    for spec in SPECS {
+        let mut drive = filled(&[spec]);
+        let neighbour = ChunkAddr::new(0, 0, 1);
+        drive.fill(neighbour, SECTORS);
+        let starts = [A, neighbour].map(|chunk| [drive.start(chunk)]);
+        drive.cut_during(&starts.each_ref().map(|it| Command::vector_reset(it)), 1000);
+        assert_ne!(drive.read(A, 0), Ok(true));
+        assert_eq!(drive.read(neighbour, SECTORS - 1), Ok(true));
+    }
+}
+
+#[test]
 fn a_torn_upper_page_damages_its_lower_page_only_if_the_rule_says_so() {
     for (paired_page, lower) in [(false, Ok(true)), (true, Err(UNCORRECTABLE))] {
         let mut drive = Drive::new(&["media.cell=mlc", "media.pair_lag=0", "rules.mw_cunits=0"]);
