@@ -15,6 +15,8 @@ mod prefetch;
 mod preset;
 mod state;
 mod storage;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::ops::Range;
@@ -53,6 +55,8 @@ pub struct Image {
     stale_runs: Vec<bool>,
     commits: u32,
     sync_each_commit: bool,
+    /// Why a sync failed. Linux says so only once, and may have dropped the pages.
+    sync_error: Option<String>,
     #[cfg(test)]
     pub fails_reads: bool,
 }
@@ -135,6 +139,7 @@ impl Image {
             state,
             commits: 0,
             sync_each_commit: false,
+            sync_error: None,
             #[cfg(test)]
             fails_reads: false,
         }
@@ -337,17 +342,33 @@ impl Image {
             self.save_state()?;
         }
         if self.sync_each_commit {
-            self.storage.sync()?;
+            self.sync_storage()?;
         }
-        let mut record = Record::encode(&chunk, index);
-        self.storage
-            .write(self.layout.record(index), &record.as_mut_bytes().into())?;
+        self.write_record(index, chunk)?;
+        if self.sync_each_commit
+            && let Err(error) = self.sync_storage()
+        {
+            self.write_record(index, self.chunks[index])?;
+            return Err(error);
+        }
         self.chunks[index] = chunk;
         self.slots = self.slots.max(chunk.slot);
-        if self.sync_each_commit {
-            self.storage.sync()?;
-        }
         Ok(())
+    }
+
+    fn write_record(&mut self, index: usize, chunk: Chunk) -> io::Result<()> {
+        let mut record = Record::encode(&chunk, index);
+        (self.storage).write(self.layout.record(index), &record.as_mut_bytes().into())
+    }
+
+    /// After one failure, nothing is called stable again.
+    fn sync_storage(&mut self) -> io::Result<()> {
+        if let Some(error) = &self.sync_error {
+            return Err(io::Error::other(format!(
+                "an earlier sync failed ({error}), so the image must be opened again"
+            )));
+        }
+        (self.storage.sync()).inspect_err(|error| self.sync_error = Some(error.to_string()))
     }
 
     /// Writes [`Image::state`] to the file.
@@ -374,6 +395,6 @@ impl Image {
     /// Saves what was waiting, and waits for the disk.
     pub fn sync(&mut self) -> io::Result<()> {
         self.save()?;
-        self.storage.sync()
+        self.sync_storage()
     }
 }

@@ -1,0 +1,58 @@
+use super::*;
+
+/// Memory whose sync fails once, after so many have succeeded.
+struct FailingSync(MemoryStorage, i32);
+
+impl Storage for FailingSync {
+    fn len(&self) -> u64 {
+        self.0.len()
+    }
+
+    fn grow(&mut self, len: u64) -> io::Result<()> {
+        self.0.grow(len)
+    }
+
+    fn read(&self, offset: u64, into: &Buffers) -> io::Result<()> {
+        self.0.read(offset, into)
+    }
+
+    fn write(&mut self, offset: u64, from: &Buffers) -> io::Result<()> {
+        self.0.write(offset, from)
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        self.1 -= 1;
+        match self.1 {
+            -1 => Err(io::Error::from_raw_os_error(libc::EIO)),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn image_on(storage: impl Storage + 'static) -> Image {
+    let profile = Profile::load("small", &[""; 0]).unwrap();
+    let chunks = vec![Chunk::default(); profile.geometry.total_chunks()];
+    Image::format(Box::new(storage), &profile, 0, chunks).unwrap()
+}
+
+#[test]
+fn a_commit_whose_sync_fails_has_no_effect_and_no_later_one_succeeds() {
+    let erased = Chunk {
+        erase_count: 1,
+        ..Chunk::default()
+    };
+    for good_syncs in [0, 1] {
+        let mut image = image_on(FailingSync(MemoryStorage::default(), good_syncs));
+        image.set_sync_each_commit(true);
+        image.commit(0, erased).unwrap_err();
+        let later = image.commit(1, erased).unwrap_err().to_string();
+
+        assert!(later.contains("an earlier sync failed"), "{later}");
+        assert!(image.sync().is_err());
+        let stored = load::load(&*image.storage).unwrap().chunks;
+        assert_eq!(
+            [&image.chunks[..2], &stored[..2]],
+            [[Chunk::default(); 2]; 2]
+        );
+    }
+}
