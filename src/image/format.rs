@@ -103,17 +103,26 @@ impl StateBlock {
         block.sealed(0)
     }
 
-    pub fn decode(mut self) -> Option<DriveState> {
-        let mut views = [View::OpenChannel, View::Ftl].into_iter();
+    /// The state, or what is wrong with the block.
+    pub fn decode(mut self) -> Result<DriveState, &'static str> {
+        if !self.is_intact(0) {
+            return Err("fails its checksum");
+        }
+        let written_as = match self.written_as {
+            0 => None,
+            1 => Some(View::OpenChannel),
+            2 => Some(View::Ftl),
+            _ => return Err("names an unknown view"),
+        };
         let mut state = DriveState {
             age_hours: self.age_hours.get(),
-            written_as: views.find(|&view| view as u8 == self.written_as),
+            written_as,
             ..DriveState::default()
         };
         for (count, stored) in self.counters_of(&mut state) {
             *count = stored.get().min(MAX_COUNT);
         }
-        self.is_intact(0).then_some(state)
+        Ok(state)
     }
 
     /// Each counter beside its place in the block.
@@ -161,6 +170,9 @@ impl Record {
             marks: self.marks,
             missing_sectors: self.missing_sectors.get(),
         };
+        if u32::from(chunk.erased_planes) >> geometry.planes != 0 {
+            return Err("names a plane that does not exist");
+        }
         let sectors = geometry.sectors.saturating_sub(chunk.missing_sectors);
         if sectors == 0 {
             return Err("has no sectors");

@@ -31,8 +31,8 @@ pub fn load(storage: &dyn Storage) -> Result<Loaded, Problem> {
     let mut findings = Vec::new();
     let mut block = StateBlock::new_zeroed();
     storage.read(STATE_OFFSET, &block.as_mut_bytes().into())?;
-    let state = block.decode().unwrap_or_else(|| {
-        findings.push("the state block fails its checksum".into());
+    let state = block.decode().unwrap_or_else(|fault| {
+        findings.push(format!("the state block {fault}"));
         DriveState::default()
     });
     let chunks = table(storage, &layout, &profile.geometry, &mut findings)?;

@@ -56,3 +56,28 @@ fn a_commit_whose_sync_fails_has_no_effect_and_no_later_one_succeeds() {
         );
     }
 }
+
+/// Why the image is refused once a byte of a sealed structure has been set to `value`.
+fn refusal<T: Sealed>(place: impl Fn(&Layout) -> u64, byte: usize, value: u8) -> String {
+    let mut image = image_on(MemoryStorage::default());
+    let (mut structure, offset) = (T::new_zeroed(), place(&image.layout));
+    (image.storage.read(offset, &structure.as_mut_bytes().into())).unwrap();
+    structure.as_mut_bytes()[byte] = value;
+    let mut structure = structure.sealed(0);
+    (image
+        .storage
+        .write(offset, &structure.as_mut_bytes().into()))
+    .unwrap();
+    load::load(&*image.storage).err().unwrap().to_string()
+}
+
+#[test]
+fn a_value_that_the_format_lacks_is_damage_whatever_the_checksum_says() {
+    let view = refusal::<StateBlock>(|_| format::STATE_OFFSET, 4, 3);
+    assert!(
+        view.contains("the state block names an unknown view"),
+        "{view}"
+    );
+    let plane = refusal::<Record>(|layout| layout.record(0), 2, 1 << 2);
+    assert!(plane.contains("a plane that does not exist"), "{plane}");
+}
