@@ -161,16 +161,18 @@ fn write_vectored_at<'a>(
     pieces: impl Iterator<Item = VolatileSlice<'a>>,
     offset: u64,
 ) -> io::Result<usize> {
-    let vector: SmallVec<[libc::iovec; 64]> = pieces
-        .take(libc::UIO_MAXIOV as usize)
-        .map(|piece| libc::iovec {
-            iov_base: piece.ptr_guard().as_ptr().cast_mut().cast(),
-            iov_len: piece.len(),
+    let guards: SmallVec<[_; 64]> = (pieces.take(libc::UIO_MAXIOV as usize))
+        .map(|piece| piece.ptr_guard())
+        .collect();
+    let vector: SmallVec<[_; 64]> = (guards.iter())
+        .map(|guard| libc::iovec {
+            iov_base: guard.as_ptr().cast_mut().cast(),
+            iov_len: guard.len(),
         })
         .collect();
     let (count, offset) = (vector.len() as libc::c_int, offset as libc::off_t);
-    // SAFETY: `vector` has `count` entries, each describes memory that is valid for 'a, and the
-    // kernel only reads it.
+    // SAFETY: `vector` has `count` entries, each describes memory that `guards` keeps valid until
+    // this function returns, and the kernel only reads it.
     let written = unsafe { libc::pwritev(file.as_raw_fd(), vector.as_ptr(), count, offset) };
     usize::try_from(written).map_err(|_| io::Error::last_os_error())
 }
