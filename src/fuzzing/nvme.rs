@@ -174,7 +174,8 @@ impl Guest {
             244..247 => {
                 let offset = input.int_in_range(0..=BAR_SIZE - 16)?;
                 (self.function).write_bar(self.now, offset, some_bytes(input, 16)?);
-                self.function.read_bar(offset, &mut [0; 16]);
+                self.function
+                    .read_bar(offset, &mut [0; 16], Default::default());
             }
             247..250 => {
                 let offset = input.int_in_range(0..=127)?;

@@ -95,6 +95,11 @@ impl Controller {
         self.pin_based && mask & 1 == 0 && self.queues.unread_vectors().next().is_some()
     }
 
+    /// The vectors of the queues that hold completions for the host.
+    pub fn unread_vectors(&self) -> impl Iterator<Item = u16> {
+        self.queues.unread_vectors()
+    }
+
     /// Looks for commands that the host announced only in its shadow doorbells.
     pub fn read_doorbells(&mut self, memory: &AddressSpace) {
         self.queues.read_shadows(memory);

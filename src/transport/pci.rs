@@ -136,14 +136,25 @@ impl Function {
         self.controller.set_pin_based(!msix);
     }
 
-    pub fn read_bar(&self, offset: usize, bytes: &mut [u8]) {
+    /// `undelivered` are the vectors that were raised while the VMM had them masked.
+    pub fn read_bar(&self, offset: usize, bytes: &mut [u8], undelivered: BitSet) {
         for (offset, byte) in (offset..).zip(bytes) {
-            let dword = match offset.checked_sub(MSIX_TABLE) {
-                None => self.controller.read_register(offset as u64 & !3),
-                Some(inside) => self.msix_table.get(inside / 4).copied().unwrap_or(0),
+            let dword = match offset {
+                ..MSIX_TABLE => self.controller.read_register(offset as u64 & !3),
+                MSIX_TABLE..MSIX_PENDING => {
+                    *self.msix_table.get((offset - MSIX_TABLE) / 4).unwrap_or(&0)
+                }
+                _ => self.pending_bits((offset - MSIX_PENDING) / 4, undelivered),
             };
             *byte = dword.to_le_bytes()[offset % 4];
         }
+    }
+
+    /// One dword of the pending-bit array. A bit clears once the host has taken the completions.
+    fn pending_bits(&self, dword: usize, undelivered: BitSet) -> u32 {
+        (self.controller.unread_vectors())
+            .filter(|&vector| undelivered.contains(vector) && usize::from(vector / 32) == dword)
+            .fold(0, |bits, vector| bits | 1 << (vector % 32))
     }
 
     /// Anything but whole, aligned dwords is ignored, as NVMe allows.

@@ -202,7 +202,8 @@ fn intx_masks_itself_and_fires_again_if_still_asserted() {
 }
 
 #[test]
-fn a_vector_raised_before_it_has_an_eventfd_is_delivered_later() {
+fn a_vector_without_an_eventfd_is_pending_until_it_is_served_or_delivered() {
+    const PENDING_BITS: u32 = 0x3000;
     let folder = Folder::new();
     let daemon = folder.serve(&[]);
     let mut peer = Peer::negotiated(&daemon);
@@ -211,10 +212,16 @@ fn a_vector_raised_before_it_has_an_eventfd_is_delivered_later() {
     peer.write(CONFIG, msix, 1 << 31);
     peer.set_irq(CONNECT, MSIX, &[]).unwrap();
     peer.ring(0, 1);
+    let dwords = [0, 4].map(|offset| peer.read(BAR, PENDING_BITS + offset));
+    assert_eq!(dwords, [1, 0]);
+    peer.ring(1, 1);
+    assert_eq!(peer.read(BAR, PENDING_BITS), 0);
+    peer.ring(0, 2);
 
     let vector = eventfd();
     peer.set_irq(CONNECT, MSIX, &[vector.as_raw_fd()]).unwrap();
     assert_eq!(vector.read().unwrap(), 1);
+    assert_eq!(peer.read(BAR, PENDING_BITS), 0);
 }
 
 #[test]

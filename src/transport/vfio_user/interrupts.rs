@@ -22,7 +22,7 @@ pub fn describe(index: u32) -> (u32, u32) {
 pub struct Interrupts {
     msix: [Option<OwnedFd>; VECTORS as usize],
     /// Vectors that were raised before they had an eventfd.
-    pending: BitSet,
+    pub pending: BitSet,
     intx: Option<OwnedFd>,
     /// INTx masks itself when it fires, until the VMM has seen the guest handle it.
     intx_masked: bool,

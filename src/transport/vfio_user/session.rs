@@ -91,7 +91,7 @@ impl Session {
                 let (request, chosen) = parse(body)?;
                 self.interrupts.configure(&request, chosen, fds, ops)?;
             }
-            command::REGION_READ => read(function, &parse(body)?.0, reply)?,
+            command::REGION_READ => read(function, &self.interrupts, &parse(body)?.0, reply)?,
             command::REGION_WRITE => {
                 let (access, data) = parse(body)?;
                 write(now, function, &access, data)?;
@@ -230,6 +230,7 @@ fn checked_offset(access: &RegionAccess) -> Result<usize, Refusal> {
 
 fn read(
     function: &mut Function,
+    interrupts: &Interrupts,
     access: &RegionAccess,
     reply: &mut Vec<u8>,
 ) -> Result<(), Refusal> {
@@ -239,7 +240,7 @@ fn read(
     reply.resize(start + access.count as usize, 0);
     match access.region {
         region::CONFIG => function.read_config(offset, &mut reply[start..]),
-        _ => function.read_bar(offset, &mut reply[start..]),
+        _ => function.read_bar(offset, &mut reply[start..], interrupts.pending),
     }
     Ok(())
 }
