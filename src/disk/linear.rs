@@ -8,7 +8,7 @@ use slab::Slab;
 
 use super::{Completion, Disk, DiskError, Request, Topology};
 use crate::buffers::Buffers;
-use crate::nand::{ChunkState, Finished, Hints, Job, Nand, ReadError, View};
+use crate::nand::{ChunkState, Finished, Hints, Job, Nand, ReadError, Severity, View};
 use crate::profile::{Geometry, SECTOR_BYTES, SectorAddr};
 use crate::throttle::warn_throttled;
 use crate::time::Time;
@@ -151,7 +151,7 @@ fn write(now: Time, job: &mut Job, first: u64, from: &Buffers) -> Result<(), Dis
         let data = from.range(offset, count as usize * SECTOR_BYTES);
         if let Err(error) = job.write(at, &data, &Buffers::default(), Hints::default()) {
             warn_throttled!(now, "cannot write block {block}: {error}");
-            return Err(failure(error.broke_a_rule()));
+            return Err(failure(error.severity()));
         }
         block += count;
     }
@@ -182,16 +182,15 @@ fn reset(now: Time, job: &mut Job, first: u64, count: u64) -> Result<(), DiskErr
                 "cannot discard block {}: {error}",
                 index as u64 * per_chunk
             );
-            result = result.and(Err(failure(error.broke_a_rule())));
+            result = result.and(Err(failure(error.severity())));
         }
     }
     result
 }
 
-fn failure(broke_a_rule: bool) -> DiskError {
-    if broke_a_rule {
-        DiskError::BrokeRule
-    } else {
-        DiskError::WriteFailed
+fn failure(severity: Severity) -> DiskError {
+    match severity {
+        Severity::Refused => DiskError::BrokeRule,
+        _ => DiskError::WriteFailed,
     }
 }

@@ -8,7 +8,7 @@ use super::policy::Stream;
 use super::shape::Spot;
 use super::{Ftl, OpenError};
 use crate::buffers::Buffers;
-use crate::nand::{ChunkState, Hints, WriteError};
+use crate::nand::{ChunkState, Hints, Severity, WriteError};
 use crate::profile::SECTOR_BYTES;
 
 /// Tries at a header. It is not worth parity, since every data chunk of the line has a copy.
@@ -196,7 +196,7 @@ impl Ftl {
             ) {
                 Err(error @ WriteError::Image(..)) => return Err(OpenError::Padding(error)),
                 // Only what an open-channel host left behind can refuse this, and that is garbage.
-                Err(error) if error.broke_a_rule() => return Ok(()),
+                Err(error) if error.severity() == Severity::Refused => return Ok(()),
                 _ => {}
             }
         }

@@ -4,6 +4,21 @@ use std::io;
 
 use crate::profile::{ChunkAddr, SectorAddr};
 
+/// How grave an error is. A command that meets several reports the gravest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Severity {
+    /// The data is good, but should be moved.
+    Warning,
+    /// There is nothing to read, which is how hosts find write pointers.
+    Unwritten,
+    /// The host broke a rule, and nothing changed.
+    Refused,
+    /// The machine's disk failed, and nothing changed.
+    Image,
+    /// The cells failed: data is lost, or a chunk has changed.
+    Media,
+}
+
 /// A read that gave no data. The data buffer holds zeros, and so does the metadata buffer unless
 /// the sector is [`ReadError::Uncorrectable`].
 #[derive(Debug, thiserror::Error)]
@@ -24,6 +39,17 @@ pub enum ReadError {
     Uncorrectable(SectorAddr),
     #[error("{0} could not be read from the image: {1}")]
     Image(SectorAddr, io::Error),
+}
+
+impl ReadError {
+    pub fn severity(&self) -> Severity {
+        match self {
+            Self::Unwritten(_) | Self::InWindow(_) => Severity::Unwritten,
+            Self::NoSuchSector(_) | Self::Offline(_) | Self::WindowRefused(_) => Severity::Refused,
+            Self::Image(..) => Severity::Image,
+            Self::Uncorrectable(_) => Severity::Media,
+        }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -73,12 +99,12 @@ pub enum WriteError {
 }
 
 impl WriteError {
-    /// Whether the host is to blame.
-    pub fn broke_a_rule(&self) -> bool {
-        !matches!(
-            self,
-            Self::NextUnit(_) | Self::EarlyClose(_) | Self::Image(..)
-        )
+    pub fn severity(&self) -> Severity {
+        match self {
+            Self::NextUnit(_) | Self::EarlyClose(_) => Severity::Media,
+            Self::Image(..) => Severity::Image,
+            _ => Severity::Refused,
+        }
     }
 }
 
@@ -100,9 +126,12 @@ pub enum EraseError {
 }
 
 impl EraseError {
-    /// Whether the host is to blame.
-    pub fn broke_a_rule(&self) -> bool {
-        !matches!(self, Self::Failed(_) | Self::Image(..))
+    pub fn severity(&self) -> Severity {
+        match self {
+            Self::Failed(_) => Severity::Media,
+            Self::Image(..) => Severity::Image,
+            _ => Severity::Refused,
+        }
     }
 }
 

@@ -26,7 +26,7 @@ use std::io;
 use std::path::Path;
 
 pub use self::change::Change;
-pub use self::error::{EraseError, MarkError, ReadError, WriteError};
+pub use self::error::{EraseError, MarkError, ReadError, Severity, WriteError};
 pub use self::job::{Hints, Job};
 use self::pages::Page;
 pub use self::schedule::{Finished, Kind, Latencies};

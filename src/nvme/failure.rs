@@ -4,11 +4,13 @@ use std::fmt::Display;
 
 use super::spec::Status;
 use crate::memory::DmaError;
+use crate::nand::Severity;
 
 /// The status for the host, and the cause for the log.
 #[derive(Debug)]
 pub struct Failure {
     pub status: Status,
+    pub severity: Severity,
     /// Completion dwords 0 and 1. Vector commands mark the entries that failed here.
     pub result: u64,
     /// The first block concerned, if there is one.
@@ -23,6 +25,7 @@ impl Failure {
     pub fn new(status: Status, cause: impl Display) -> Self {
         Self {
             status,
+            severity: Severity::Refused,
             result: 0,
             lba: None,
             cause: cause.to_string(),
@@ -44,6 +47,13 @@ impl Failure {
 
     pub fn invalid_feature(id: u8) -> Self {
         Self::invalid_field(format_args!("this drive has no feature {id:#04x}"))
+    }
+
+    pub fn graded(severity: Severity, status: Status, cause: impl Display) -> Self {
+        Self {
+            severity,
+            ..Self::new(status, cause)
+        }
     }
 
     pub fn at(mut self, lba: u64) -> Self {

@@ -2,8 +2,10 @@
 
 use zerocopy::little_endian::U32;
 
-use super::spec::IdentifyNamespace;
-use crate::profile::{Cell, Geometry, Profile, SECTOR_BYTES};
+use super::Failure;
+use super::spec::{IdentifyNamespace, Status};
+use crate::nand::Severity;
+use crate::profile::{Cell, Geometry, Profile, SECTOR_BYTES, SectorAddr};
 
 const MC_SEPARATE_BUFFER: u8 = 1 << 1;
 /// In the first vendor byte, this is how hosts know an Open-Channel namespace.
@@ -19,6 +21,11 @@ pub fn identify(page: &mut IdentifyNamespace, geometry: &Geometry, span: u64) {
     page.lbaf[0].ms = (geometry.metadata as u16).into();
     page.lbaf[0].lbads = SECTOR_BYTES.ilog2() as u8;
     page.vendor[0] = OPEN_CHANNEL;
+}
+
+pub fn high_ecc(status: Status, at: SectorAddr, retries: u32) -> Failure {
+    let cause = format_args!("{at} took {retries} retries: move it");
+    Failure::graded(Severity::Warning, status, cause)
 }
 
 /// The typical and the worst time of a read, a program and an erase.

@@ -6,9 +6,11 @@ use std::ops::Range;
 use smallvec::SmallVec;
 use zerocopy::IntoBytes;
 
+use super::spec::Status;
 use super::{Failure, Outcome, Request};
 use crate::buffers::Buffers;
 use crate::memory::Access;
+use crate::nand::Severity;
 use crate::profile::{SECTOR_BYTES, SectorAddr};
 
 pub const MAX_ENTRIES: usize = 64;
@@ -118,24 +120,37 @@ impl<'a> Sectors<'a> {
     }
 }
 
-/// The entries of a command that failed. The first failure gives the status.
+/// The entries of a command that failed. The gravest failure gives the status, and all get a bit,
+/// so that none looks good. Warnings count only if nothing failed.
 #[derive(Default)]
 pub struct Failures(Option<Failure>);
 
 impl Failures {
     /// Entries beyond [`MAX_ENTRIES`], which only a plain command has, get no bit.
-    pub fn add(&mut self, entries: Range<usize>, failure: impl FnOnce() -> Failure) {
-        let first = self.0.get_or_insert_with(failure);
-        for entry in entries.start..entries.end.min(MAX_ENTRIES) {
-            first.result |= 1 << entry;
+    pub fn add(&mut self, entries: Range<usize>, mut failure: Failure) {
+        let bits = (entries.start..entries.end.min(MAX_ENTRIES)).map(|entry| 1 << entry);
+        failure.result = bits.sum();
+        let Some(reported) = &mut self.0 else {
+            self.0 = Some(failure);
+            return;
+        };
+        if rank(&failure) > rank(reported) {
+            std::mem::swap(reported, &mut failure);
         }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.0.is_none()
+        if failure.severity != Severity::Warning || reported.severity == Severity::Warning {
+            reported.result |= failure.result;
+        }
     }
 
     pub fn outcome(self) -> Outcome {
         self.0.map_or(Ok(0), Err)
     }
+}
+
+/// Of equals the first stands, but a chunk that closed outranks one that goes on.
+fn rank(failure: &Failure) -> (Severity, bool) {
+    (
+        failure.severity,
+        failure.status == Status::CHUNK_EARLY_CLOSE,
+    )
 }

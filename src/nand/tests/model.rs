@@ -119,7 +119,7 @@ proptest! {
                         && (expected.state() == ChunkState::Open
                             || expected.state() == ChunkState::Free && open < 3);
                     let result = write(&mut nand, address(chunk).sector(sector), count, fill);
-                    prop_assert_eq!(!result.as_ref().is_err_and(WriteError::broke_a_rule), allowed);
+                    prop_assert_eq!(!result.as_ref().is_err_and(|why| why.severity() == Severity::Refused), allowed);
                     match result {
                         Ok(()) => expected.sectors.extend(vec![Some(fill); count as usize]),
                         Err(WriteError::NextUnit(_)) => expected.sectors.extend(vec![None; count as usize]),
@@ -131,7 +131,7 @@ proptest! {
                     let expected = &mut model[chunk];
                     let allowed = expected.state() == ChunkState::Closed || lenient && !expected.offline;
                     let result = erase(&mut nand, address(chunk));
-                    prop_assert_eq!(!result.as_ref().is_err_and(EraseError::broke_a_rule), allowed);
+                    prop_assert_eq!(!result.as_ref().is_err_and(|why| why.severity() == Severity::Refused), allowed);
                     prop_assert!(!(expected.closed_early && result.is_ok()));
                     if allowed {
                         let erases = expected.erases + u32::from(result.is_ok());

@@ -5,7 +5,7 @@ use zerocopy::{FromZeros, IntoBytes};
 use super::Ocssd1;
 use super::spec::{GENERAL_ERROR, TABLE_NOT_SAVED, TableHeader};
 use crate::image::{BAD, GROWN_BAD};
-use crate::nand::MarkError;
+use crate::nand::{MarkError, Severity};
 use crate::nvme::vector::{Failures, address_list};
 use crate::nvme::{Failure, Outcome, Request};
 use crate::profile::ChunkAddr;
@@ -43,11 +43,13 @@ impl Ocssd1 {
         for (index, &bits) in address_list(request, 10)?.iter().enumerate() {
             let ppa = self.format.unpack(bits);
             if let Err(error) = self.nand.mark(ppa.block, ppa.plane, value) {
-                let status = match error {
-                    MarkError::NoSuchBlock(..) | MarkError::TrulyBad(_) => GENERAL_ERROR,
-                    MarkError::Image(..) => TABLE_NOT_SAVED,
+                let failure = match error {
+                    MarkError::Image(..) => {
+                        Failure::graded(Severity::Image, TABLE_NOT_SAVED, error)
+                    }
+                    _ => Failure::new(GENERAL_ERROR, error),
                 };
-                failures.add(index..index + 1, || Failure::new(status, error).at(bits));
+                failures.add(index..index + 1, failure.at(bits));
             }
         }
         failures.outcome()

@@ -1,6 +1,8 @@
 //! I/O commands, and the status that each refusal and failure earns. Each command checks all its
 //! addresses and finds all its memory before it touches the media.
 
+use std::fmt::Display;
+
 use smallvec::SmallVec;
 
 use super::Ocssd1;
@@ -8,7 +10,8 @@ use super::identity::pages_per_block;
 use super::spec::*;
 use crate::Time;
 use crate::memory::Access;
-use crate::nand::{EraseError, Hints, Job, ReadError, WriteError};
+use crate::nand::{Hints, Job, ReadError, Severity};
+use crate::nvme::ocssd::high_ecc;
 use crate::nvme::spec::Status;
 use crate::nvme::vector::{AddressList, Failures, MAX_ENTRIES, Sectors, address_list, runs};
 use crate::nvme::{Failure, Request, Started};
@@ -108,22 +111,17 @@ impl Vector {
     }
 
     fn read(&self, job: &mut Job<'_>, out: &Sectors<'_>) -> Failures {
-        let (mut errors, mut warnings) = (Failures::default(), Failures::default());
+        let mut failures = Failures::default();
         for (index, at) in self.addresses().enumerate() {
-            let (entry, bits) = (index..index + 1, self.list[index]);
-            let sector = out.part(entry.clone());
-            match job.read(at, &sector.data, &sector.metadata, self.hints) {
-                Ok(effort) if effort.high_ecc => warnings.add(entry, || {
-                    let cause = format_args!("{at} took {} retries: move it", effort.retries);
-                    Failure::new(Status::HIGH_ECC_1_2, cause).at(bits)
-                }),
-                Ok(_) => {}
-                Err(error) => {
-                    errors.add(entry, || Failure::new(read_status(&error), error).at(bits));
-                }
-            }
+            let sector = out.part(index..index + 1);
+            let failure = match job.read(at, &sector.data, &sector.metadata, self.hints) {
+                Ok(effort) if effort.high_ecc => high_ecc(Status::HIGH_ECC_1_2, at, effort.retries),
+                Ok(_) => continue,
+                Err(error) => Failure::graded(error.severity(), read_status(&error), error),
+            };
+            failures.add(index..index + 1, failure.at(self.list[index]));
         }
-        if errors.is_empty() { warnings } else { errors }
+        failures
     }
 
     fn write(&self, job: &mut Job<'_>, source: &Sectors<'_>) -> Failures {
@@ -134,10 +132,10 @@ impl Vector {
             let written = match in_order {
                 Err(gap) => Err(Failure::new(Status::WRITE_REFUSED, &gap).at(self.list[gap.entry])),
                 Ok(()) => (job.write(addresses[first], &part.data, &part.metadata, self.hints))
-                    .map_err(|why| Failure::new(write_status(&why), why).at(self.list[first])),
+                    .map_err(|why| write_failure(why.severity(), why).at(self.list[first])),
             };
             if let Err(failure) = written {
-                failures.add(entries, || failure);
+                failures.add(entries, failure);
             }
         }
         failures
@@ -157,8 +155,8 @@ impl Vector {
                 _ => u8::MAX,
             };
             if let Err(error) = job.erase_planes(block, planes, self.hints) {
-                let failure = || Failure::new(erase_status(&error), &error).at(self.list[index]);
-                entries().for_each(|entry| failures.add(entry..entry + 1, failure));
+                let failure = || write_failure(error.severity(), &error).at(self.list[index]);
+                entries().for_each(|entry| failures.add(entry..entry + 1, failure()));
             }
         }
         failures
@@ -176,18 +174,12 @@ fn read_status(error: &ReadError) -> Status {
     }
 }
 
-fn write_status(error: &WriteError) -> Status {
-    match error {
-        WriteError::Image(..) => Status::INTERNAL_ERROR,
-        _ if error.broke_a_rule() => Status::WRITE_REFUSED,
-        _ => Status::WRITE_FAULT,
-    }
-}
-
-fn erase_status(error: &EraseError) -> Status {
-    match error {
-        EraseError::Image(..) => Status::INTERNAL_ERROR,
-        _ if error.broke_a_rule() => Status::WRITE_REFUSED,
-        _ => Status::WRITE_FAULT,
-    }
+/// Writes and erases fail with the same statuses.
+fn write_failure(severity: Severity, cause: impl Display) -> Failure {
+    let status = match severity {
+        Severity::Media => Status::WRITE_FAULT,
+        Severity::Image => Status::INTERNAL_ERROR,
+        _ => Status::WRITE_REFUSED,
+    };
+    Failure::graded(severity, status, cause)
 }

@@ -96,7 +96,7 @@ fn write(media: &mut Media<'_>, request: Request<'_>) -> Result<Failures, Failur
     let source = sectors(media, request, count, Access::Read).map_err(|why| why.at(first))?;
     let mut failures = Failures::default();
     if let Err(failure) = media.write_run(first, &source) {
-        failures.add(0..count, || failure);
+        failures.add(0..count, failure);
     }
     Ok(failures)
 }

@@ -6,6 +6,7 @@ use super::notifications::Notifications;
 use super::spec::{AddressFormat, Notification};
 use crate::nand::{EraseError, Hints, Job, ReadError, WriteError};
 use crate::nvme::Failure;
+use crate::nvme::ocssd::high_ecc;
 use crate::nvme::spec::Status;
 use crate::nvme::vector::{Failures, MAX_ENTRIES, Sectors, runs};
 use crate::profile::SECTOR_BYTES;
@@ -54,7 +55,7 @@ impl<'a> Media<'a> {
             limited_retry: options.limited_retry,
             ..self.hints()
         };
-        let (mut errors, mut warnings) = (Failures::default(), Failures::default());
+        let mut failures = Failures::default();
         if lbas.len() > 1 {
             let sectors = lbas.clone().map(|lba| self.format.unpack(lba));
             self.job.nand().locate(sectors);
@@ -71,8 +72,8 @@ impl<'a> Media<'a> {
                 Ok(effort) if effort.high_ecc => {
                     (self.notifications).sector(lba, at.sector == 0, Notification::HIGH_ERROR_RATE);
                     if options.report_high_ecc {
-                        let cause = || format!("{at} took {} retries: move it", effort.retries);
-                        warnings.add(entry, || Failure::new(Status::HIGH_ECC, cause()).at(lba));
+                        let warning = high_ecc(Status::HIGH_ECC, at, effort.retries);
+                        failures.add(entry, warning.at(lba));
                     }
                 }
                 Ok(_) => {}
@@ -82,12 +83,15 @@ impl<'a> Media<'a> {
                             .sector(lba, at.sector == 0, Notification::UNRECOVERABLE);
                     }
                     if let Some(status) = read_status(&error, options) {
-                        errors.add(entry, || Failure::new(status, error).at(lba));
+                        failures.add(
+                            entry,
+                            Failure::graded(error.severity(), status, error).at(lba),
+                        );
                     }
                 }
             }
         }
-        if errors.is_empty() { warnings } else { errors }
+        failures
     }
 
     /// Writes each stretch of entries that lie in one chunk: all of it or none.
@@ -101,7 +105,7 @@ impl<'a> Media<'a> {
                 Ok(()) => self.write_run(lbas[entries.start], &source.part(entries.clone())),
             };
             if let Err(failure) = written {
-                failures.add(entries, || failure);
+                failures.add(entries, failure);
             }
         }
         failures
@@ -110,7 +114,7 @@ impl<'a> Media<'a> {
     pub fn write_run(&mut self, lba: u64, source: &Sectors<'_>) -> Result<(), Failure> {
         let (at, hints) = (self.format.unpack(lba), self.hints());
         (self.job.write(at, &source.data, &source.metadata, hints))
-            .map_err(|error| Failure::new(write_status(&error), error).at(lba))
+            .map_err(|error| Failure::graded(error.severity(), write_status(&error), error).at(lba))
     }
 
     /// Writes nothing unless every source could be read.
@@ -125,7 +129,7 @@ impl<'a> Media<'a> {
         };
         if let Err(failure) = self.read(from.iter().copied(), &sectors, options).outcome() {
             let mut all = Failures::default();
-            all.add(0..from.len(), || failure);
+            all.add(0..from.len(), failure);
             return all;
         }
         self.job.then();
@@ -136,7 +140,7 @@ impl<'a> Media<'a> {
         let mut failures = Failures::default();
         for (index, lba) in lbas.enumerate() {
             if let Err(failure) = self.reset_one(lba) {
-                failures.add(index..index + 1, || failure.at(lba));
+                failures.add(index..index + 1, failure.at(lba));
             }
         }
         failures
@@ -153,7 +157,8 @@ impl<'a> Media<'a> {
             (nand.chunk(at.chunk)).map_or(0, |chunk| nand.wear_index(chunk))
         };
         let before = wear_index(&self.job);
-        (self.job.erase(at.chunk)).map_err(|error| Failure::new(reset_status(&error), error))?;
+        (self.job.erase(at.chunk))
+            .map_err(|error| Failure::graded(error.severity(), reset_status(&error), error))?;
         self.notifications.wear(lba, before, wear_index(&self.job));
         Ok(())
     }

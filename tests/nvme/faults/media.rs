@@ -232,3 +232,74 @@ fn the_ftl_with_parity_reads_past_a_dead_pu() {
     assert!(host.read(0, 64).unwrap().data == blocks(0..64));
     assert_eq!(host.fault_rules().unwrap()[0].fired, 1);
 }
+
+/// The status and bits of a command on two stretches of addresses, which no order may change.
+fn in_either_order(
+    prepare: impl Fn() -> Drive,
+    stretches: [(ChunkAddr, Range<u32>); 2],
+    command: impl for<'a> Fn(&'a [u64], &'a [u8]) -> Command<'a>,
+) -> (Status, u64) {
+    let [forwards, backwards] = [[0, 1], [1, 0]].map(|order| {
+        let mut drive = prepare();
+        let stretch = |which: usize| drive.lbas(stretches[which].0, stretches[which].1.clone());
+        let lbas = order.map(stretch).concat();
+        let data = pattern(&lbas, SECTOR_BYTES);
+        let done = drive.host.execute(&command(&lbas, &data)).unwrap();
+        (done.status, done.result)
+    });
+    assert_eq!(forwards, backwards);
+    forwards
+}
+
+fn filled_with_rules(spec: &str, rules: &[&str]) -> Drive {
+    let mut drive = filled(&[spec]);
+    rules.iter().for_each(|rule| inject(&mut drive.host, rule));
+    drive
+}
+
+#[test]
+fn lost_data_outranks_an_unwritten_sector() {
+    for spec in SPECS {
+        let drive = || {
+            let mut drive = filled_with_rules(spec, &["effect = 'uncorrectable-read'"]);
+            let _ = drive.host.set_feature(ERROR_RECOVERY, DULBE);
+            drive
+        };
+        let read = in_either_order(drive, [(C, 0..1), (A, 0..1)], |lbas, _| {
+            Command::vector_read(lbas)
+        });
+        assert_eq!(read, (UNCORRECTABLE, 0b11));
+    }
+}
+
+#[test]
+fn a_failed_program_or_erase_outranks_a_refusal() {
+    let rules = ["effect = 'write-next-unit'", "effect = 'erase-fail'"];
+    for (spec, status) in SPECS.into_iter().zip([0x42f0, 0x4280]) {
+        let drive = || filled_with_rules(spec, &rules);
+        let stretches = [(ChunkAddr::new(0, 0, 1), 4..8), (C, 0..4)];
+        let write = in_either_order(drive, stretches, |lbas, data| {
+            Command::vector_write(lbas, data)
+        });
+        assert_eq!(write, (Status(status), 0xff));
+    }
+    let drive = || filled_with_rules(SPECS[0], &rules);
+    let reset = in_either_order(drive, [(C, 0..1), (A, 0..1)], |lbas, _| {
+        Command::vector_reset(lbas)
+    });
+    assert_eq!(reset, (OFFLINE, 0b11));
+}
+
+#[test]
+fn an_early_close_outranks_write_next_unit() {
+    let rules = [
+        "effect = 'write-next-unit', group = 0",
+        "effect = 'write-early-close'",
+    ];
+    let drive = || filled_with_rules(SPECS[0], &rules);
+    let stretches = [(ChunkAddr::new(0, 0, 1), 0..4), (C, 0..4)];
+    let write = in_either_order(drive, stretches, |lbas, data| {
+        Command::vector_write(lbas, data)
+    });
+    assert_eq!(write, (EARLY_CLOSE, 0xff));
+}
