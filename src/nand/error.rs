@@ -94,6 +94,9 @@ pub enum WriteError {
     /// The media failed. Nothing is stored, and the chunk is closed.
     #[error("{0} failed to program; its chunk is closed early")]
     EarlyClose(SectorAddr),
+    /// The media failed, now or earlier. The chunk is offline.
+    #[error("{0} cannot be programmed: its PU is dead")]
+    DeadPu(SectorAddr),
     #[error("{0} could not be stored in the image: {1}; check the host's disk")]
     Image(SectorAddr, io::Error),
 }
@@ -101,7 +104,7 @@ pub enum WriteError {
 impl WriteError {
     pub fn severity(&self) -> Severity {
         match self {
-            Self::NextUnit(_) | Self::EarlyClose(_) => Severity::Media,
+            Self::NextUnit(_) | Self::EarlyClose(_) | Self::DeadPu(_) => Severity::Media,
             Self::Image(..) => Severity::Image,
             _ => Severity::Refused,
         }

@@ -1,8 +1,9 @@
 //! Where injected faults meet the media.
 
 use std::io;
+use std::ops::Range;
 
-use super::{ChunkFlags, Nand};
+use super::{ChunkFlags, ChunkState, Nand};
 use crate::buffers::Buffers;
 use crate::chance::{Draw, Topic};
 use crate::faults::{Attempt, Faults, MediaFault, Plan, Verdict};
@@ -52,10 +53,23 @@ impl Nand {
             .is_some_and(|chunk| chunk.flags.contains(ChunkFlags::DEAD))
     }
 
-    fn kill_pu(&mut self, index: usize) -> io::Result<()> {
+    /// Whether the chunk is offline in a PU that has died. It may have been bad before that.
+    pub fn is_in_dead_pu(&self, at: ChunkAddr) -> bool {
+        let is_dead = |index: usize| self.chunks()[index].flags.contains(ChunkFlags::DEAD);
+        (self.geometry().chunk_index(at)).is_some_and(|index| {
+            self.chunks()[index].state == ChunkState::Offline && self.pu_of(index).any(is_dead)
+        })
+    }
+
+    /// The indexes of the chunks that share a PU with this one.
+    fn pu_of(&self, index: usize) -> Range<usize> {
         let per_pu = self.geometry().chunks as usize;
         let first = index / per_pu * per_pu;
-        for index in first..first + per_pu {
+        first..first + per_pu
+    }
+
+    fn kill_pu(&mut self, index: usize) -> io::Result<()> {
+        for index in self.pu_of(index) {
             let mut chunk = self.chunks()[index];
             if !chunk.is_factory_bad() && !chunk.flags.contains(ChunkFlags::DEAD) {
                 self.retire(&mut chunk);

@@ -26,7 +26,7 @@ impl Job<'_> {
         let unstored = |error| WriteError::Image(at, error);
         self.nand.check_power().map_err(unstored)?;
         if self.nand.is_dead(at.chunk) {
-            return Err(self.nand.failed_write(WriteFailure::EarlyClose, at));
+            return Err(self.nand.failed_write(WriteError::DeadPu(at)));
         }
         let (index, mut chunk) = self
             .nand
@@ -39,7 +39,7 @@ impl Job<'_> {
         let nand = &mut *self.nand;
         nand.record_view().map_err(unstored)?;
         let failure = match fault {
-            Some(MediaFault::DeadPu) => return Err(nand.failed_write(WriteFailure::EarlyClose, at)),
+            Some(MediaFault::DeadPu) => return Err(nand.failed_write(WriteError::DeadPu(at))),
             Some(MediaFault::GrownBad) => Some(WriteFailure::EarlyClose),
             Some(MediaFault::Write(failure)) => Some(failure),
             _ => nand.write_failure(index, &chunk, at),
@@ -75,7 +75,10 @@ impl Job<'_> {
         self.lose_power_if(fault).map_err(unstored)?;
 
         if let Some(failure) = failure {
-            return Err(self.nand.failed_write(failure, at));
+            return Err(self.nand.failed_write(match failure {
+                WriteFailure::NextUnit => WriteError::NextUnit(at),
+                WriteFailure::EarlyClose => WriteError::EarlyClose(at),
+            }));
         }
         self.nand.image.state.counters.sectors_written += u64::from(count);
         Ok(())
@@ -173,12 +176,9 @@ impl Nand {
         Ok((index, chunk))
     }
 
-    fn failed_write(&mut self, failure: WriteFailure, at: SectorAddr) -> WriteError {
+    fn failed_write(&mut self, error: WriteError) -> WriteError {
         self.image.state.counters.write_failures += 1;
-        match failure {
-            WriteFailure::NextUnit => WriteError::NextUnit(at),
-            WriteFailure::EarlyClose => WriteError::EarlyClose(at),
-        }
+        error
     }
 
     fn write_failure(&self, index: usize, chunk: &Chunk, at: SectorAddr) -> Option<WriteFailure> {

@@ -125,3 +125,27 @@ fn the_wear_index_saturates_and_uneven_wear_is_notified() {
     let first = [1, drive.start(B), 1 << 8, 2, 0];
     assert_eq!(notifications(&mut drive, 64)[0], first);
 }
+
+#[test]
+fn a_dead_pu_is_notified_once_and_whole_whatever_killed_it() {
+    let uses: [fn(&mut Drive) -> bool; 3] = [
+        |drive| drive.read(B, 0).is_ok(),
+        |drive| drive.write(ChunkAddr::new(1, 2, 9), 0..8) == Status::SUCCESS,
+        |drive| drive.reset(B) == Status::SUCCESS,
+    ];
+    for kill in uses {
+        let mut drive = Drive::new(&[]);
+        drive.fill(B, SECTORS);
+        (drive.host.add_faults("rule = [{ effect = 'dead-pu' }]")).unwrap();
+        assert!(!kill(&mut drive));
+
+        let event = drive.host.execute(&Command::admin(0x0c)).unwrap();
+        assert_eq!(event.result, 0x00d0_0007);
+        assert!(!uses.iter().any(|again| again(&mut drive)));
+        let first = drive.start(ChunkAddr::new(1, 2, 0));
+        assert_eq!(
+            notifications(&mut drive, 64),
+            [[1, first, 1 << 3, 1 << 2, 0]]
+        );
+    }
+}

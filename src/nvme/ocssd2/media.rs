@@ -9,7 +9,7 @@ use crate::nvme::Failure;
 use crate::nvme::ocssd::high_ecc;
 use crate::nvme::spec::Status;
 use crate::nvme::vector::{Failures, MAX_ENTRIES, Sectors, runs};
-use crate::profile::SECTOR_BYTES;
+use crate::profile::{ChunkAddr, SECTOR_BYTES};
 
 #[derive(Clone, Copy)]
 pub struct ReadOptions {
@@ -78,7 +78,8 @@ impl<'a> Media<'a> {
                 }
                 Ok(_) => {}
                 Err(error) => {
-                    if matches!(error, ReadError::Uncorrectable(_)) && !options.limited_retry {
+                    let is_lost = matches!(error, ReadError::Uncorrectable(_));
+                    if !self.notify_if_dead(at.chunk) && is_lost && !options.limited_retry {
                         self.notifications
                             .sector(lba, at.sector == 0, Notification::UNRECOVERABLE);
                     }
@@ -92,6 +93,16 @@ impl<'a> Media<'a> {
             }
         }
         failures
+    }
+
+    /// Tells whether an operation on the chunk has failed because its PU is dead.
+    fn notify_if_dead(&mut self, at: ChunkAddr) -> bool {
+        let is_dead = self.job.nand().is_in_dead_pu(at);
+        if is_dead {
+            let first = ChunkAddr { chunk: 0, ..at }.sector(0);
+            self.notifications.dead_pu(self.format.pack(first));
+        }
+        is_dead
     }
 
     /// Writes each stretch of entries that lie in one chunk: all of it or none.
@@ -114,6 +125,7 @@ impl<'a> Media<'a> {
     pub fn write_run(&mut self, lba: u64, source: &Sectors<'_>) -> Result<(), Failure> {
         let (at, hints) = (self.format.unpack(lba), self.hints());
         (self.job.write(at, &source.data, &source.metadata, hints))
+            .inspect_err(|_| _ = self.notify_if_dead(at.chunk))
             .map_err(|error| Failure::graded(error.severity(), write_status(&error), error).at(lba))
     }
 
@@ -158,6 +170,7 @@ impl<'a> Media<'a> {
         };
         let before = wear_index(&self.job);
         (self.job.erase(at.chunk))
+            .inspect_err(|_| _ = self.notify_if_dead(at.chunk))
             .map_err(|error| Failure::graded(error.severity(), reset_status(&error), error))?;
         self.notifications.wear(lba, before, wear_index(&self.job));
         Ok(())
@@ -181,7 +194,7 @@ fn write_status(error: &WriteError) -> Status {
     use WriteError::*;
     match error {
         NoSuchSector(_) | Offline(_) | Closed(_) | MixedModes(_) => Status::WRITE_FAULT,
-        PastEnd { .. } | TooManyOpen { .. } => Status::WRITE_FAULT,
+        PastEnd { .. } | TooManyOpen { .. } | DeadPu(_) => Status::WRITE_FAULT,
         Size { .. } => Status::INVALID_FIELD,
         OutOfOrder { .. } => Status::OUT_OF_ORDER_WRITE,
         NextUnit(_) => Status::WRITE_NEXT_UNIT,

@@ -1,6 +1,6 @@
 //! The chunk notification log: what the drive thinks the host should look after.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 
 use zerocopy::{FromZeros, IntoBytes};
 
@@ -20,6 +20,8 @@ pub struct Notifications {
     retained: usize,
     last_serial: u64,
     announce: bool,
+    /// The first LBA of each PU whose death has been reported.
+    dead_pus: HashSet<u64>,
     wear_index_sum: u64,
     chunks: u64,
 }
@@ -32,6 +34,7 @@ impl Notifications {
             retained: 0,
             last_serial: 0,
             announce: false,
+            dead_pus: HashSet::new(),
             chunks: chunks.len() as u64,
             wear_index_sum: chunks.map(|chunk| u64::from(nand.wear_index(chunk))).sum(),
         }
@@ -52,6 +55,13 @@ impl Notifications {
             }
         }
         self.push(lba, state, Notification::SECTORS);
+    }
+
+    /// Reports the death of the PU that begins at `lba`, once.
+    pub fn dead_pu(&mut self, lba: u64) {
+        if self.dead_pus.insert(lba) {
+            self.push(lba, Notification::UNRECOVERABLE, Notification::PU);
+        }
     }
 
     /// Takes note of a chunk's wear index before and after a reset.

@@ -146,6 +146,7 @@ impl Notification {
 
     pub const SECTORS: u8 = 1;
     pub const CHUNK: u8 = 1 << 1;
+    pub const PU: u8 = 1 << 2;
 }
 
 const _: () = {

@@ -124,7 +124,7 @@ fn a_dead_pu_loses_its_data_and_all_its_chunks_and_no_others() {
     let mut drive = filled(&[]);
     inject(&mut drive.host, "effect = 'dead-pu', group = 1, pu = 2");
     assert_eq!(drive.read(B, 0), Err(UNCORRECTABLE));
-    assert_eq!(drive.write(ChunkAddr::new(1, 2, 9), 0..8), EARLY_CLOSE);
+    assert_eq!(drive.write(ChunkAddr::new(1, 2, 9), 0..8), Status(0x4280));
     assert_eq!(drive.reset(B), OFFLINE);
     let chunks = drive.host.chunks().unwrap().into_iter();
     let offline = chunks.filter(|chunk| chunk.state == ChunkState::Offline);
@@ -195,7 +195,10 @@ fn lasting_damage_is_in_the_image_and_rules_are_not() {
     inject(&mut drive.host, "effect = 'dead-pu', pu = 3");
     inject(&mut drive.host, "effect = 'bit-flips'");
     assert_eq!(drive.read(A, 1), Err(UNCORRECTABLE));
-    assert_eq!([B, C].map(|at| drive.write(at, 0..8)), [EARLY_CLOSE; 2]);
+    assert_eq!(
+        [B, C].map(|at| drive.write(at, 0..8)),
+        [EARLY_CLOSE, Status(0x4280)]
+    );
     drop(drive);
 
     let mut drive = open();
