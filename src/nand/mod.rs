@@ -1,6 +1,7 @@
 //! The NAND: chunk states, the rules of access, defects, wear and timing. Every command set and
 //! the FTL use this one model.
 
+mod census;
 mod change;
 mod erase;
 mod error;
@@ -25,6 +26,7 @@ mod write;
 use std::io;
 use std::path::Path;
 
+use self::census::Census;
 pub use self::change::Change;
 pub use self::error::{EraseError, MarkError, ReadError, Severity, WriteError};
 pub use self::job::{Hints, Job};
@@ -48,8 +50,7 @@ pub struct Nand {
     scheduler: Scheduler,
     /// The operations of the job being built. It lives here so that a job allocates nothing.
     staged: Vec<Operation>,
-    open_in_pu: Vec<u32>,
-    open_in_drive: u32,
+    census: Census,
     view: View,
     faults: Faults,
     /// How many have been begun.
@@ -84,22 +85,13 @@ impl Nand {
 
     fn new(image: Image) -> Self {
         let profile = image.profile();
-        let open_in_pu: Vec<u32> = image
-            .chunks()
-            .chunks(profile.geometry.chunks as usize)
-            .map(|pu| {
-                pu.iter()
-                    .filter(|chunk| chunk.state == ChunkState::Open)
-                    .count() as u32
-            })
-            .collect();
+        let wear = WearModel::new(profile, image.seed());
         Self {
-            wear: WearModel::new(profile, image.seed()),
+            census: Census::of(&profile.geometry, image.chunks(), &wear),
+            wear,
             pages: pages::layout(profile),
             scheduler: Scheduler::new(profile),
             staged: Vec::new(),
-            open_in_drive: open_in_pu.iter().sum(),
-            open_in_pu,
             view: View::OpenChannel,
             faults: Faults::default(),
             jobs: 0,
@@ -164,6 +156,11 @@ impl Nand {
         self.wear.index(chunk)
     }
 
+    /// Of the chunks that are not offline.
+    pub fn mean_wear_index(&self) -> u8 {
+        self.census.mean_wear_index()
+    }
+
     pub fn timing(&self) -> Timing {
         self.scheduler.timing
     }
@@ -214,16 +211,12 @@ impl Nand {
         }
     }
 
-    /// Stores a chunk's new record, and keeps count of the open ones.
+    /// Stores a chunk's new record.
     fn commit(&mut self, index: usize, chunk: Chunk) -> io::Result<()> {
-        let is_open = |nand: &Self| u32::from(nand.chunks()[index].state == ChunkState::Open);
-        let before = is_open(self);
-        let result = self.image.commit(index, chunk);
-        let after = is_open(self);
-        let pu = index / self.geometry().chunks as usize;
-        self.open_in_pu[pu] = self.open_in_pu[pu] + after - before;
-        self.open_in_drive = self.open_in_drive + after - before;
-        result
+        let old = self.chunks()[index];
+        self.image.commit(index, chunk)?;
+        self.census.replace(index, &old, &chunk, &self.wear);
+        Ok(())
     }
 }
 

@@ -19,7 +19,8 @@ impl Nand {
             if chunk.state == ChunkState::Free && self.wear.is_spent(index, &chunk) {
                 self.retire(&mut chunk);
             }
-            *self.image.chunk_mut(index) = chunk;
+            let old = std::mem::replace(self.image.chunk_mut(index), chunk);
+            self.census.replace(index, &old, &chunk, &self.wear);
         }
         self.image.state.age_hours = self.age_hours().saturating_add(hours);
         self.sync()

@@ -159,9 +159,9 @@ impl Nand {
             });
         }
         if chunk.state == ChunkState::Free {
-            let in_pu = self.open_in_pu[geometry.pu_index(at.chunk)];
+            let in_pu = self.census.open_in_pu[geometry.pu_index(at.chunk)];
             for (scope, open, limit) in [
-                ("drive", self.open_in_drive, profile.rules.max_open),
+                ("drive", self.census.open_in_drive, profile.rules.max_open),
                 ("PU", in_pu, profile.rules.max_open_per_pu),
             ] {
                 if limit != 0 && open >= limit {

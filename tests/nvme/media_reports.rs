@@ -149,3 +149,23 @@ fn a_dead_pu_is_notified_once_and_whole_whatever_killed_it() {
         );
     }
 }
+
+#[test]
+fn offline_chunks_do_not_make_even_wear_look_uneven() {
+    let mut drive = Drive::new(&[
+        "wear.endurance=30",
+        "rules.reset_free=true",
+        "defects.factory_bad=0.2",
+    ]);
+    let rule = "rule = [{ effect = 'erase-fail', group = 1 }]";
+    drive.host.add_faults(rule).unwrap();
+    let chunks = drive.host.chunks().unwrap();
+    for _ in 0..20 {
+        chunks
+            .iter()
+            .for_each(|chunk| _ = drive.reset(chunk.address));
+    }
+    let chunks = drive.host.chunks().unwrap();
+    assert_eq!(chunks.iter().map(|chunk| chunk.wear_index).max(), Some(170));
+    assert_eq!(notifications(&mut drive, 64), [[0; 5]; 0]);
+}

@@ -172,7 +172,8 @@ impl<'a> Media<'a> {
         (self.job.erase(at.chunk))
             .inspect_err(|_| _ = self.notify_if_dead(at.chunk))
             .map_err(|error| Failure::graded(error.severity(), reset_status(&error), error))?;
-        self.notifications.wear(lba, before, wear_index(&self.job));
+        let (after, mean) = (wear_index(&self.job), self.job.nand().mean_wear_index());
+        self.notifications.wear(lba, before, after, mean);
         Ok(())
     }
 }

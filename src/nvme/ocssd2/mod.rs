@@ -51,7 +51,7 @@ impl Ocssd2 {
     pub fn new(nand: Nand) -> Self {
         Self {
             format: AddressFormat::new(nand.geometry()),
-            notifications: Notifications::new(&nand),
+            notifications: Notifications::default(),
             error_recovery: 0,
             media_feedback: 0,
             read_commands: 0,

@@ -5,7 +5,6 @@ use std::collections::{HashSet, VecDeque};
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::spec::{NOTIFICATION_EVENT, Notification};
-use crate::nand::Nand;
 use crate::nvme::spec::AsyncEvent;
 use crate::nvme::{Failure, LogRead, NAMESPACE_ID};
 
@@ -14,6 +13,7 @@ pub const WEAR_THRESHOLD: u8 = 10;
 /// Beyond this the oldest are lost, which shows as a gap in the serial numbers.
 const ENTRIES: usize = 64;
 
+#[derive(Default)]
 pub struct Notifications {
     unread: VecDeque<Notification>,
     /// How many of those, from the oldest on, the host has seen and asked to retain.
@@ -22,24 +22,9 @@ pub struct Notifications {
     announce: bool,
     /// The first LBA of each PU whose death has been reported.
     dead_pus: HashSet<u64>,
-    wear_index_sum: u64,
-    chunks: u64,
 }
 
 impl Notifications {
-    pub fn new(nand: &Nand) -> Self {
-        let chunks = nand.chunks().iter();
-        Self {
-            unread: VecDeque::new(),
-            retained: 0,
-            last_serial: 0,
-            announce: false,
-            dead_pus: HashSet::new(),
-            chunks: chunks.len() as u64,
-            wear_index_sum: chunks.map(|chunk| u64::from(nand.wear_index(chunk))).sum(),
-        }
-    }
-
     /// Reports the state of a sector. Consecutive sectors of a chunk share an entry.
     pub fn sector(&mut self, lba: u64, starts_chunk: bool, state: u16) {
         let is_unseen = self.unread.len() > self.retained;
@@ -64,14 +49,10 @@ impl Notifications {
         }
     }
 
-    /// Takes note of a chunk's wear index before and after a reset.
-    pub fn wear(&mut self, lba: u64, before: u8, after: u8) {
-        if after > before {
-            self.wear_index_sum += u64::from(after - before);
-            let average = self.wear_index_sum / self.chunks;
-            if u64::from(after) > average + u64::from(WEAR_THRESHOLD) {
-                self.push(lba, Notification::UNEVEN_WEAR, Notification::CHUNK);
-            }
+    /// Takes note of a chunk's wear index before and after a reset, and of the drive's mean.
+    pub fn wear(&mut self, lba: u64, before: u8, after: u8, mean: u8) {
+        if after > before && after.saturating_sub(mean) > WEAR_THRESHOLD {
+            self.push(lba, Notification::UNEVEN_WEAR, Notification::CHUNK);
         }
     }
 
