@@ -70,7 +70,11 @@ impl Disk for Linear {
         let mut job = self.nand.job(now);
         let result = match request {
             Request::Read { block, into } => read(now, &mut job, block, into),
-            Request::Write { block, from, .. } => write(now, &mut job, block, from),
+            Request::Write {
+                block,
+                from,
+                durable,
+            } => write(now, &mut job, block, from, durable),
             Request::Discard { block, count, .. } => reset(now, &mut job, block, count),
             Request::Flush => Ok(()),
         };
@@ -140,7 +144,11 @@ fn read(now: Time, job: &mut Job, first: u64, into: &Buffers) -> Result<(), Disk
 }
 
 /// Goes chunk by chunk, and stops at the first that fails.
-fn write(now: Time, job: &mut Job, first: u64, from: &Buffers) -> Result<(), DiskError> {
+fn write(now: Time, job: &mut Job, first: u64, from: &Buffers, fua: bool) -> Result<(), DiskError> {
+    let hints = Hints {
+        fua,
+        ..Hints::default()
+    };
     let end = end_of(now, job, first, (from.len() / SECTOR_BYTES) as u64)?;
     let mut block = first;
     while block < end {
@@ -149,7 +157,7 @@ fn write(now: Time, job: &mut Job, first: u64, from: &Buffers) -> Result<(), Dis
         let count = (end - block).min((geometry.sectors - at.sector).into());
         let offset = (block - first) as usize * SECTOR_BYTES;
         let data = from.range(offset, count as usize * SECTOR_BYTES);
-        if let Err(error) = job.write(at, &data, &Buffers::default(), Hints::default()) {
+        if let Err(error) = job.write(at, &data, &Buffers::default(), hints) {
             warn_throttled!(now, "cannot write block {block}: {error}");
             return Err(failure(error.severity()));
         }

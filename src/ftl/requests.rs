@@ -104,6 +104,10 @@ impl Ftl {
                         request.block += 1;
                         self.stalled_sectors -= 1;
                     }
+                    if request.durable {
+                        let writer = self.writer(Stream::Main);
+                        writer.forced = writer.ring.head();
+                    }
                     if !sectors.is_empty() {
                         self.stalled.push_front(request);
                         return;

@@ -45,6 +45,8 @@ pub struct Writer {
     pub first_awaited_unit: u64,
     /// Entries before this position go out even if their unit needs padding.
     pub urgent: u64,
+    /// Entries before this position must reach the cells, not only the NAND's write-back buffer.
+    pub forced: u64,
     bytes: UnitBytes,
     /// The last unit is still in `bytes`, because the host's disk would not take it.
     unsent: bool,
@@ -248,8 +250,12 @@ impl Ftl {
             writer.bytes.data.as_mut_slice().into(),
             metadata.as_mut_slice().into(),
         );
+        let hints = Hints {
+            fua: unit.entries.start < writer.forced,
+            ..Hints::default()
+        };
         let mut job = self.nand.job(self.now);
-        let result = job.write(self.shape.address(at), &data, &metadata, Hints::default());
+        let result = job.write(self.shape.address(at), &data, &metadata, hints);
         if let Err(error) = &result
             && job.nand().is_powered()
         {

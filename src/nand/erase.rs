@@ -48,6 +48,7 @@ impl Job<'_> {
                 cell_nanos: cell_nanos * slowdown,
                 crosses_link: false,
                 suspends: false,
+                fua: false,
                 after_earlier: false,
                 replaced: Some(chunk),
             };

@@ -17,6 +17,8 @@ pub struct Hints {
     pub suspend: bool,
     /// Write: keep one bit in each cell. Faster and sturdier, but the chunk holds fewer pages.
     pub slc: bool,
+    /// Write: is acknowledged only once it is in the cells, whatever `write_back` says.
+    pub fua: bool,
     /// Write and erase: how many planes work at once. `None` is all of them.
     pub planes_at_once: Option<u32>,
     /// The data stays inside the drive, as in a copy.

@@ -121,6 +121,7 @@ impl Job<'_> {
                 Suspend::Hinted => hints.suspend,
                 Suspend::Always => true,
             },
+            fua: false,
             after_earlier: false,
             replaced: None,
         };

@@ -104,6 +104,7 @@ impl Job<'_> {
                 cell_nanos: self.nand.program_nanos(index, chunk, page) * slowdown,
                 crosses_link: !hints.internal,
                 suspends: false,
+                fua: hints.fua,
                 after_earlier: false,
                 replaced: None,
             };

@@ -58,3 +58,42 @@ fn a_copy_programs_only_after_it_has_read() {
     let expected = Duration::from_nanos(5_000 + 60_000 + transfers + 400_000);
     assert_eq!(done.unwrap().latency(), expected);
 }
+
+#[test]
+fn a_write_with_fua_waits_for_the_cells_and_one_without_does_not() {
+    const PROGRAM: Duration = Duration::from_millis(500);
+    let (lbas, data) = (Vec::from_iter(0..8), [7; 8 * SECTOR_BYTES]);
+    for write_back in [
+        "controller.write_back=buffer",
+        "controller.write_back=register",
+    ] {
+        for fua in [false, true] {
+            let settings = |spec| {
+                [
+                    spec,
+                    write_back,
+                    "timing.program=500ms",
+                    "defects.factory_bad=0",
+                ]
+            };
+            let profile = Profile::load("small", &settings("spec=2.0")).unwrap();
+            let on_ftl = Host::in_memory_with_ftl(&profile, 1, Timing::REAL).unwrap();
+            for (mut host, write) in [
+                (
+                    Drive::new(&settings("spec=1.2")).host,
+                    Command::vector_write(&lbas, &data),
+                ),
+                (
+                    Drive::new(&settings("spec=2.0")).host,
+                    Command::write(0, &data),
+                ),
+                (on_ftl, Command::write(0, &data)),
+            ] {
+                let done = host
+                    .execute(&write.dword(12, u32::from(fua) << 30))
+                    .unwrap();
+                assert_eq!(done.success().unwrap().latency() > PROGRAM, fua);
+            }
+        }
+    }
+}

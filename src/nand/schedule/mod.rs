@@ -229,12 +229,8 @@ impl Scheduler {
 
     fn arrive(&mut self, task: usize) {
         self.tasks[task].arrived = self.now;
-        let Operation {
-            kind, pu, suspends, ..
-        } = self.tasks[task].operation;
-        if kind == Kind::Program && self.profile.controller.write_back == WriteBack::Buffer {
-            self.acknowledge(task);
-        }
+        let Operation { pu, suspends, .. } = self.tasks[task].operation;
+        self.write_back(task, WriteBack::Buffer);
         if self.profile.controller.in_order && !suspends {
             let channel = self.channel_of(pu);
             self.channels[channel].in_order.push_back(task);
@@ -337,9 +333,7 @@ impl Scheduler {
     fn transferred(&mut self, task: usize) {
         let operation = self.tasks[task].operation;
         if operation.kind == Kind::Program {
-            if self.profile.controller.write_back == WriteBack::Register {
-                self.acknowledge(task);
-            }
+            self.write_back(task, WriteBack::Register);
             self.occupy_cells(task, self.scaled(operation.cell_nanos), 0);
         } else if operation.crosses_link {
             let span = self.scaled(self.profile.controller.link_read.nanos_for(operation.bytes));
@@ -409,6 +403,14 @@ impl Scheduler {
         if operation.kind == Kind::Program && self.buffered_bytes > 0 {
             self.buffered_bytes -= operation.bytes as u64;
             self.admit_inbound();
+        }
+    }
+
+    /// Acknowledges a program whose data has `reached` the place where the profile does that.
+    fn write_back(&mut self, task: usize, reached: WriteBack) {
+        let Operation { kind, fua, .. } = self.tasks[task].operation;
+        if kind == Kind::Program && !fua && self.profile.controller.write_back == reached {
+            self.acknowledge(task);
         }
     }
 

@@ -29,6 +29,8 @@ pub struct Operation {
     pub crosses_link: bool,
     /// A read that may interrupt a program or an erase.
     pub suspends: bool,
+    /// A program that is not acknowledged ahead of its end.
+    pub fua: bool,
     /// Starts only when the job's earlier operations are done.
     pub after_earlier: bool,
     /// An erase: the record that it replaced, which a power cut may bring back.

@@ -13,6 +13,7 @@ use crate::memory::Access;
 use crate::nand::{Hints, Job, ReadError, Severity};
 use crate::nvme::ocssd::high_ecc;
 use crate::nvme::spec::Status;
+use crate::nvme::spec::io::FUA;
 use crate::nvme::vector::{AddressList, Failures, MAX_ENTRIES, Sectors, address_list, runs};
 use crate::nvme::{Failure, Request, Started};
 use crate::profile::{Profile, SECTOR_BYTES, SectorAddr};
@@ -94,6 +95,7 @@ impl Vector {
             limited_retry: control & LIMITED_RETRY != 0,
             suspend: control & SUSPEND != 0,
             slc: control & SLC_MODE != 0,
+            fua: control & FUA != 0,
             planes_at_once: Some(planes_at_once),
             internal: false,
         };

@@ -95,6 +95,7 @@ fn write(media: &mut Media<'_>, request: Request<'_>) -> Result<Failures, Failur
     let (first, count) = request.extent();
     let source = sectors(media, request, count, Access::Read).map_err(|why| why.at(first))?;
     let mut failures = Failures::default();
+    media.hints.fua = request.entry.dword(12) & io::FUA != 0;
     if let Err(failure) = media.write_run(first, &source) {
         failures.add(0..count, failure);
     }

@@ -22,9 +22,8 @@ pub struct Media<'a> {
     pub job: Job<'a>,
     pub format: AddressFormat,
     pub metadata_bytes: usize,
+    pub hints: Hints,
     notifications: &'a mut Notifications,
-    /// The data does not cross the link to the host.
-    internal: bool,
 }
 
 impl<'a> Media<'a> {
@@ -34,14 +33,7 @@ impl<'a> Media<'a> {
             job,
             format,
             notifications,
-            internal: false,
-        }
-    }
-
-    fn hints(&self) -> Hints {
-        Hints {
-            internal: self.internal,
-            ..Hints::default()
+            hints: Hints::default(),
         }
     }
 
@@ -53,7 +45,7 @@ impl<'a> Media<'a> {
     ) -> Failures {
         let hints = Hints {
             limited_retry: options.limited_retry,
-            ..self.hints()
+            ..self.hints
         };
         let mut failures = Failures::default();
         if lbas.len() > 1 {
@@ -123,7 +115,7 @@ impl<'a> Media<'a> {
     }
 
     pub fn write_run(&mut self, lba: u64, source: &Sectors<'_>) -> Result<(), Failure> {
-        let (at, hints) = (self.format.unpack(lba), self.hints());
+        let (at, hints) = (self.format.unpack(lba), self.hints);
         (self.job.write(at, &source.data, &source.metadata, hints))
             .inspect_err(|_| _ = self.notify_if_dead(at.chunk))
             .map_err(|error| Failure::graded(error.severity(), write_status(&error), error).at(lba))
@@ -131,7 +123,7 @@ impl<'a> Media<'a> {
 
     /// Writes nothing unless every source could be read.
     pub fn copy(&mut self, from: &[u64], to: &[u64], options: ReadOptions) -> Failures {
-        self.internal = true;
+        self.hints.internal = true;
         let mut data = vec![0; from.len() * SECTOR_BYTES];
         let mut metadata = vec![0; from.len() * self.metadata_bytes];
         let sectors = Sectors {
