@@ -4,6 +4,7 @@ use zerocopy::little_endian::U32;
 
 use super::Failure;
 use super::spec::{IdentifyNamespace, Status};
+use crate::chance::Draw;
 use crate::nand::Severity;
 use crate::profile::{Cell, Geometry, Profile, SECTOR_BYTES, SectorAddr};
 
@@ -28,9 +29,10 @@ pub fn high_ecc(status: Status, at: SectorAddr, retries: u32) -> Failure {
     Failure::graded(Severity::Warning, status, cause)
 }
 
-/// The typical and the worst time of a read, a program and an erase.
-pub fn cell_nanos(profile: &Profile) -> [[U32; 2]; 3] {
-    let (timing, wear) = (&profile.timing, &profile.wear);
+/// The typical and the worst time of a read, a program and an erase. The typical one is the
+/// cells' alone. The worst is all that a command of `ws_opt` sectors can take on an idle drive.
+pub fn announced_nanos(profile: &Profile) -> [[U32; 2]; 3] {
+    let (timing, wear, controller) = (&profile.timing, &profile.wear, &profile.controller);
     let programs: &[_] = match profile.media.cell {
         Cell::Slc => &[timing.program],
         Cell::Mlc => &[timing.program, timing.program_upper],
@@ -38,14 +40,19 @@ pub fn cell_nanos(profile: &Profile) -> [[U32; 2]; 3] {
     };
     let programs = programs.iter().map(|span| span.nanos as f64);
     let (read, erase) = (timing.read.nanos as f64, timing.erase.nanos as f64);
-    let erase_steps = (wear.life / wear.erase_step_every).floor();
+    let longest_life = wear.life * (wear.life_spread * Draw::NORMAL_LIMIT).exp();
+    let erase_steps = (longest_life / wear.erase_step_every).floor();
+    let command = (controller.overhead.nanos + controller.command_time.nanos) as f64;
+    let bytes = profile.rules.ws_opt as usize * SECTOR_BYTES;
+    let [to_host, to_drive] = [controller.link_read, controller.link_write]
+        .map(|link| link.nanos_for(bytes).ceil() + timing.channel.nanos_for(bytes).ceil());
+    let setup = timing.program_setup.nanos as f64 * f64::from(profile.geometry.planes);
+    let typical_program = programs.clone().sum::<f64>() / programs.len() as f64;
+    let worst_program = programs.fold(0.0, f64::max) * (1.0 + timing.program_jitter);
     [
-        [read, read * f64::from(1 + wear.retries)],
-        [
-            programs.clone().sum::<f64>() / programs.len() as f64,
-            programs.fold(0.0, f64::max) * (1.0 + timing.program_jitter),
-        ],
+        [read, read * f64::from(1 + wear.retries) + to_host],
+        [typical_program, worst_program + setup + to_drive],
         [erase, erase + erase_steps * wear.erase_step.nanos as f64],
     ]
-    .map(|pair| pair.map(|nanos| U32::new(nanos as u32)))
+    .map(|[typical, worst]| [typical, (command + worst).ceil()].map(|nanos| U32::new(nanos as u32)))
 }

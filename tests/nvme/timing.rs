@@ -97,3 +97,37 @@ fn a_write_with_fua_waits_for_the_cells_and_one_without_does_not() {
         }
     }
 }
+
+#[test]
+fn no_command_on_an_idle_drive_takes_longer_than_the_announced_worst() {
+    for spec in ["spec=2.0", "spec=1.2"] {
+        let costs = ["controller.command_time=3us", "timing.program_setup=7us"];
+        let mut drive = Drive::new(&[spec, costs[0], costs[1], "rules.reset_open=true"]);
+        let (lbas, data) = (drive.lbas(A, 0..8), [7; 8 * SECTOR_BYTES]);
+        let [write, read, reset] = [
+            Command::vector_write(&lbas, &data),
+            Command::vector_read(&lbas),
+            Command::vector_reset(&lbas[..1]),
+        ]
+        .map(|command| {
+            drive
+                .host
+                .execute(&command)
+                .unwrap()
+                .success()
+                .unwrap()
+                .latency()
+        });
+
+        assert_eq!(write, drive.geometry.write.worst);
+        assert_eq!(
+            read + 6 * Duration::from_micros(60),
+            drive.geometry.read.worst
+        );
+        // A chunk can last for 13 times its endurance, and each adds a step.
+        assert_eq!(
+            reset + 13 * Duration::from_micros(500),
+            drive.geometry.reset.worst
+        );
+    }
+}

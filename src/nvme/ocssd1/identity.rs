@@ -5,7 +5,7 @@ use zerocopy::little_endian::U32;
 
 use super::spec::{Identity, PpaFormat};
 use crate::nand::pages::{self, Level};
-use crate::nvme::ocssd::cell_nanos;
+use crate::nvme::ocssd::announced_nanos;
 use crate::profile::{Cell, Profile, SECTOR_BYTES, Suspend};
 
 pub fn pages_per_block(profile: &Profile) -> u32 {
@@ -41,7 +41,7 @@ pub fn identity(profile: &Profile) -> Identity {
     page.page_bytes = (profile.rules.ws_min as u16 * SECTOR_BYTES as u16).into();
     page.sector_bytes = (SECTOR_BYTES as u16).into();
     page.metadata_bytes = (geometry.metadata as u16).into();
-    [page.read_nanos, page.program_nanos, page.erase_nanos] = cell_nanos(profile);
+    [page.read_nanos, page.program_nanos, page.erase_nanos] = announced_nanos(profile);
     // Linux takes any drive that offers dual mode to have two planes, so one with four must not.
     page.plane_modes = U32::new(Identity::SINGLE_PLANE * (1 | geometry.planes));
     page.media_capabilities = U32::new(

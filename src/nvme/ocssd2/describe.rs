@@ -6,7 +6,7 @@ use zerocopy::{FromZeros, IntoBytes};
 use super::notifications::WEAR_THRESHOLD;
 use super::spec::{AddressFormat, ChunkDescriptor, GeometryPage};
 use crate::nand::Nand;
-use crate::nvme::ocssd::cell_nanos;
+use crate::nvme::ocssd::announced_nanos;
 use crate::nvme::{Failure, LogRead};
 use crate::profile::{ChunkAddr, Profile};
 
@@ -31,7 +31,7 @@ pub fn geometry(profile: &Profile) -> GeometryPage {
     page.mw_cunits = rules.mw_cunits.into();
     page.max_open = rules.max_open.into();
     page.max_open_per_pu = rules.max_open_per_pu.into();
-    [page.read_nanos, page.write_nanos, page.reset_nanos] = cell_nanos(profile);
+    [page.read_nanos, page.write_nanos, page.reset_nanos] = announced_nanos(profile);
     page
 }
 
