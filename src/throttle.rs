@@ -1,5 +1,8 @@
 //! Logging for what a guest or a socket peer can cause, so that it cannot flood the log.
 
+use std::collections::BTreeMap;
+use std::fmt::Arguments;
+use std::panic::Location;
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
@@ -8,54 +11,64 @@ use crate::Time;
 const LINES_PER_WINDOW: u32 = 50;
 const WINDOW: Duration = Duration::from_secs(5);
 
-/// Logs a warning at device time `$now`, unless this call site has logged too many lately.
-macro_rules! warn_throttled {
-    ($now:expr, $($message:tt)+) => {{
-        static THROTTLE: $crate::throttle::Throttle = $crate::throttle::Throttle::new();
-        if log::log_enabled!(log::Level::Warn) {
-            match THROTTLE.admit($now) {
-                None => {}
-                Some(0) => log::warn!($($message)+),
-                Some(dropped) => {
-                    log::warn!("{} ({dropped} similar lines dropped)", format_args!($($message)+))
-                }
-            }
-        }
-    }};
-}
-pub(crate) use warn_throttled;
+/// Counts the warnings of one drive or server, each kind by itself. A kind is a call site and what
+/// the caller adds to that. When it is dropped, it logs the counts that no later line has carried.
+#[derive(Debug, Default)]
+pub struct Throttle(Mutex<BTreeMap<(&'static Location<'static>, u16), Window>>);
 
-/// The state of one call site.
-pub struct Throttle(Mutex<Window>);
-
+#[derive(Debug, Default)]
 struct Window {
     start: Time,
     logged: u32,
     dropped: u64,
+    last_line: String,
 }
 
 impl Throttle {
-    pub const fn new() -> Self {
-        Self(Mutex::new(Window {
-            start: Time::ZERO,
-            logged: 0,
-            dropped: 0,
-        }))
+    /// Logs a warning at device time `now`, unless this call site has logged too many lately.
+    #[track_caller]
+    pub fn warn(&self, now: Time, message: Arguments<'_>) {
+        self.warn_of(0, now, message);
     }
 
-    /// If a line may be logged now, how many were dropped since the last one.
-    pub fn admit(&self, now: Time) -> Option<u64> {
-        let mut window = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if now - window.start >= WINDOW {
-            window.start = now;
-            window.logged = 0;
+    /// The same, with a count for each `kind`, such as a status.
+    #[track_caller]
+    pub fn warn_of(&self, kind: u16, now: Time, message: Arguments<'_>) {
+        if log::log_enabled!(log::Level::Warn)
+            && let Some(line) = self.admit(kind, now, message)
+        {
+            log::warn!("{line}");
+        }
+    }
+
+    /// The line to log, if there may be one now.
+    #[track_caller]
+    pub fn admit(&self, kind: u16, now: Time, message: Arguments<'_>) -> Option<String> {
+        let mut windows = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let window = windows.entry((Location::caller(), kind)).or_default();
+        if window.logged == 0 || now - window.start >= WINDOW {
+            (window.start, window.logged) = (now, 0);
         }
         if window.logged == LINES_PER_WINDOW {
             window.dropped += 1;
             return None;
         }
         window.logged += 1;
-        Some(std::mem::take(&mut window.dropped))
+        window.last_line = message.to_string();
+        Some(match std::mem::take(&mut window.dropped) {
+            0 => window.last_line.clone(),
+            dropped => format!("{message} ({dropped} similar lines dropped)"),
+        })
+    }
+}
+
+impl Drop for Throttle {
+    fn drop(&mut self) {
+        let windows = self.0.get_mut().unwrap_or_else(PoisonError::into_inner);
+        for window in windows.values().filter(|window| window.dropped > 0) {
+            let (dropped, line) = (window.dropped, &window.last_line);
+            log::warn!("{dropped} similar lines dropped after: {line}");
+        }
     }
 }
 
@@ -63,12 +76,25 @@ impl Throttle {
 mod tests {
     use super::*;
 
+    fn admit(throttle: &Throttle, kind: u16, now: Time) -> Option<String> {
+        throttle.admit(kind, now, format_args!("no"))
+    }
+
     #[test]
     fn a_flood_is_cut_off_and_counted_in_the_next_window() {
-        let throttle = Throttle::new();
-        let admitted = (0..80).filter_map(|_| throttle.admit(Time::ZERO)).count();
-        assert_eq!(admitted, 50);
-        assert_eq!(throttle.admit(Time::ZERO + WINDOW), Some(30));
-        assert_eq!(throttle.admit(Time::ZERO + WINDOW), Some(0));
+        let throttle = Throttle::default();
+        let admitted = (0..80).filter_map(|_| admit(&throttle, 0, Time::ZERO));
+        assert_eq!(admitted.count(), 50);
+        let later = [(); 2].map(|()| admit(&throttle, 0, Time::ZERO + WINDOW).unwrap());
+        assert_eq!(later, ["no (30 similar lines dropped)", "no"]);
+    }
+
+    #[test]
+    fn a_flood_silences_no_other_kind_call_site_or_drive() {
+        let [flooded, other] = [(); 2].map(|()| Throttle::default());
+        while admit(&flooded, 0, Time::ZERO).is_some() {}
+        assert!(admit(&flooded, 1, Time::ZERO).is_some());
+        assert!(flooded.admit(0, Time::ZERO, format_args!("no")).is_some());
+        assert!(admit(&other, 0, Time::ZERO).is_some());
     }
 }

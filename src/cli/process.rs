@@ -12,20 +12,16 @@ use crate::transport::Clock;
 
 pub fn start_log() {
     // A peer can make the vhost libraries log at will. Our own lines are throttled where they arise.
-    let (libraries, clock) = (Throttle::new(), Clock::start());
+    let (libraries, clock) = (Throttle::default(), Clock::start());
     env_logger::Builder::from_env(env_logger::Env::new().filter_or("OCSSD_LOG", "info"))
         .format(move |out, record| {
             let is_ours = record.target().starts_with(env!("CARGO_CRATE_NAME"));
-            let dropped = match is_ours {
-                true => Some(0),
-                false => libraries.admit(clock.now()),
+            let line = match is_ours {
+                true => Some(record.args().to_string()),
+                false => libraries.admit(record.level() as u16, clock.now(), *record.args()),
             };
-            let (level, line) = (record.level().as_str().to_lowercase(), record.args());
-            match dropped {
-                None => Ok(()),
-                Some(0) => writeln!(out, "ocssd: {level}: {line}"),
-                Some(count) => writeln!(out, "ocssd: {level}: {line} ({count} lines dropped)"),
-            }
+            let level = record.level().as_str().to_lowercase();
+            line.map_or(Ok(()), |line| writeln!(out, "ocssd: {level}: {line}"))
         })
         .init();
 }

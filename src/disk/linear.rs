@@ -10,7 +10,6 @@ use super::{Completion, Disk, DiskError, Request, Topology};
 use crate::buffers::Buffers;
 use crate::nand::{ChunkState, Finished, Hints, Job, Nand, ReadError, Severity, View};
 use crate::profile::{Geometry, SECTOR_BYTES, SectorAddr};
-use crate::throttle::warn_throttled;
 use crate::time::Time;
 
 pub struct Linear {
@@ -120,8 +119,12 @@ fn sector_of(geometry: &Geometry, block: u64) -> SectorAddr {
 fn end_of(now: Time, job: &Job, block: u64, count: u64) -> Result<u64, DiskError> {
     let blocks = job.nand().geometry().total_sectors();
     let end = block.checked_add(count).filter(|&end| end <= blocks);
-    end.ok_or(DiskError::OutOfRange)
-        .inspect_err(|error| warn_throttled!(now, "{count} blocks from block {block}: {error}"))
+    end.ok_or(DiskError::OutOfRange).inspect_err(|error| {
+        job.nand().throttle.warn(
+            now,
+            format_args!("{count} blocks from block {block}: {error}"),
+        )
+    })
 }
 
 fn read(now: Time, job: &mut Job, first: u64, into: &Buffers) -> Result<(), DiskError> {
@@ -135,7 +138,11 @@ fn read(now: Time, job: &mut Job, first: u64, into: &Buffers) -> Result<(), Disk
             Ok(_)
             | Err(ReadError::Unwritten(_) | ReadError::Offline(_) | ReadError::InWindow(_)) => {}
             Err(error) => {
-                warn_throttled!(now, "cannot read block {block}: {error}");
+                job.nand().throttle.warn_of(
+                    error.severity() as u16,
+                    now,
+                    format_args!("cannot read block {block}: {error}"),
+                );
                 result = result.and(Err(DiskError::Unreadable(block)));
             }
         }
@@ -158,7 +165,11 @@ fn write(now: Time, job: &mut Job, first: u64, from: &Buffers, fua: bool) -> Res
         let offset = (block - first) as usize * SECTOR_BYTES;
         let data = from.range(offset, count as usize * SECTOR_BYTES);
         if let Err(error) = job.write(at, &data, &Buffers::default(), hints) {
-            warn_throttled!(now, "cannot write block {block}: {error}");
+            job.nand().throttle.warn_of(
+                error.severity() as u16,
+                now,
+                format_args!("cannot write block {block}: {error}"),
+            );
             return Err(failure(error.severity()));
         }
         block += count;
@@ -171,11 +182,8 @@ fn reset(now: Time, job: &mut Job, first: u64, count: u64) -> Result<(), DiskErr
     let end = end_of(now, job, first, count)?;
     let per_chunk = u64::from(job.nand().geometry().sectors);
     if !first.is_multiple_of(per_chunk) || !count.is_multiple_of(per_chunk) {
-        warn_throttled!(
-            now,
-            "cannot discard {count} blocks from block {first}: only whole chunks of {per_chunk} \
-             blocks can be reset"
-        );
+        job.nand().throttle.warn(now, format_args!("cannot discard {count} blocks from block {first}: only whole chunks of {per_chunk} \
+             blocks can be reset"));
         return Err(DiskError::BrokeRule);
     }
     let mut result = Ok(());
@@ -185,10 +193,10 @@ fn reset(now: Time, job: &mut Job, first: u64, count: u64) -> Result<(), DiskErr
             continue;
         }
         if let Err(error) = job.erase(job.nand().geometry().chunk_at(index)) {
-            warn_throttled!(
+            job.nand().throttle.warn_of(
+                error.severity() as u16,
                 now,
-                "cannot discard block {}: {error}",
-                index as u64 * per_chunk
+                format_args!("cannot discard block {}: {error}", index as u64 * per_chunk),
             );
             result = result.and(Err(failure(error.severity())));
         }

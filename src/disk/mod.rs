@@ -45,6 +45,19 @@ pub enum DiskError {
     BrokeRule,
 }
 
+impl DiskError {
+    /// Tells the errors apart for the log, as a status would.
+    pub fn kind(self) -> u16 {
+        match self {
+            Self::OutOfRange => 0,
+            Self::Unreadable(_) => 1,
+            Self::ReadOnly => 2,
+            Self::WriteFailed => 3,
+            Self::BrokeRule => 4,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Completion {
     pub finished: Finished,

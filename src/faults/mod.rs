@@ -18,7 +18,7 @@ pub use self::rule::{Effect, Op, Rule};
 pub use self::tally::{NEVER_FIRED, Tally, unfired};
 use crate::chance::{Draw, Topic};
 use crate::profile::{SectorAddr, WriteFailure};
-use crate::throttle::warn_throttled;
+use crate::throttle::Throttle;
 use crate::time::Time;
 
 pub const MAX_RULES: usize = 10_000;
@@ -169,6 +169,7 @@ pub struct Faults {
     last_id: u64,
     /// Kept only for someone who takes them.
     firings: Option<Vec<Firing>>,
+    throttle: Throttle,
 }
 
 impl Faults {
@@ -289,7 +290,7 @@ impl Faults {
                 (true, fault) if verdict.fault.is_none() => verdict.fault = fault,
                 _ => continue,
             }
-            fire(armed, &mut self.firings, now, Some(at));
+            fire(armed, &mut self.firings, &self.throttle, now, Some(at));
         }
         verdict
     }
@@ -328,6 +329,7 @@ impl Faults {
                 fire(
                     armed,
                     &mut self.firings,
+                    &self.throttle,
                     now,
                     command.sectors.first().map(|&(at, _)| at),
                 );
@@ -340,6 +342,7 @@ impl Faults {
 fn fire(
     armed: &mut Armed,
     firings: &mut Option<Vec<Firing>>,
+    throttle: &Throttle,
     at: Time,
     sector: Option<SectorAddr>,
 ) {
@@ -347,9 +350,9 @@ fn fire(
     armed.fired += 1;
     if armed.fired == 1 {
         let place = sector.map_or(String::new(), |sector| format!(" at {sector}"));
-        warn_throttled!(
+        throttle.warn(
             at,
-            "fault rule {rule} ({effect}) fires for the first time{place}"
+            format_args!("fault rule {rule} ({effect}) fires for the first time{place}"),
         );
     }
     if let Some(firings) = firings {

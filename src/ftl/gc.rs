@@ -9,7 +9,6 @@ use super::ring::{Data, Origin, keep};
 use super::shape::Spot;
 use super::{Ftl, Pending, holes};
 use crate::profile::SECTOR_BYTES;
-use crate::throttle::warn_throttled;
 
 /// The most that one vector command reads.
 const SECTORS_PER_READ: usize = 64;
@@ -276,9 +275,9 @@ impl Ftl {
         let mut moving: Vec<Moving> = live.into_iter().map(read).collect();
         reader.job.submit(tag as u64);
         if let Err(error) = self.nand.check_host_reads() {
-            warn_throttled!(
+            self.nand.throttle.warn(
                 self.now,
-                "garbage collection cannot read the image: {error}"
+                format_args!("garbage collection cannot read the image: {error}"),
             );
             moving
                 .iter_mut()
@@ -312,9 +311,9 @@ impl Ftl {
                 self.gc.is_paused = true;
             } else {
                 let at = self.shape.address(self.shape.spot(from));
-                warn_throttled!(
+                self.nand.throttle.warn(
                     self.now,
-                    "block {block} is lost: {at} could not be read to move it"
+                    format_args!("block {block} is lost: {at} could not be read to move it"),
                 );
                 self.counters.lost_sectors += 1;
                 self.make_hole(block, Place::Lost);

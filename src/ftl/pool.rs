@@ -8,7 +8,6 @@ use super::policy::{Stream, Work};
 use super::shape::Shape;
 use super::{Ftl, Pending};
 use crate::nand::{Chunk, ChunkState, EraseError};
-use crate::throttle::warn_throttled;
 
 #[derive(Clone, Default)]
 struct PuPool {
@@ -111,7 +110,7 @@ impl Ftl {
             && job.nand().is_powered()
         {
             // The chunk is as good as before, and stays in the queue.
-            warn_throttled!(self.now, "{error}");
+            job.nand().throttle.warn(self.now, format_args!("{error}"));
             self.disk_is_full = true;
             return;
         }

@@ -15,7 +15,6 @@ use crate::buffers::Buffers;
 use crate::disk::{Completion, DiskError, Request};
 use crate::nand::Finished;
 use crate::profile::SECTOR_BYTES;
-use crate::throttle::warn_throttled;
 
 /// A write or a trim that the rate limiter has not let through yet.
 pub struct Stalled {
@@ -238,7 +237,11 @@ impl Ftl {
 
     pub(super) fn complete_as(&mut self, finished: Finished, result: Result<(), DiskError>) {
         if let Err(error) = result {
-            warn_throttled!(self.now, "a request failed: {error}");
+            self.nand.throttle.warn_of(
+                error.kind(),
+                self.now,
+                format_args!("a request failed: {error}"),
+            );
         }
         self.completions.push_back(Completion { finished, result });
     }

@@ -13,7 +13,6 @@ use super::shape::Spot;
 use super::{Ftl, Pending};
 use crate::nand::{Hints, WriteError};
 use crate::profile::SECTOR_BYTES;
-use crate::throttle::warn_throttled;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum UnitState {
@@ -259,7 +258,9 @@ impl Ftl {
         if let Err(error) = &result
             && job.nand().is_powered()
         {
-            warn_throttled!(self.now, "{error}");
+            job.nand()
+                .throttle
+                .warn_of(error.severity() as u16, self.now, format_args!("{error}"));
         }
         if let Err(WriteError::Image(..)) = result {
             self.disk_is_full = true;

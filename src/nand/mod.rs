@@ -40,6 +40,7 @@ use crate::faults::Faults;
 use crate::image::{Access, Existing, FACTORY_BAD, Image, ImageError};
 pub use crate::image::{Chunk, ChunkFlags, ChunkState, Counters, FtlCounters, View};
 use crate::profile::{ChunkAddr, Geometry, Profile};
+use crate::throttle::Throttle;
 use crate::time::{Time, Timing};
 use crate::trace::Recorder;
 
@@ -61,6 +62,7 @@ pub struct Nand {
     power_cuts: u64,
     /// Why a read last failed on the host, and not in the model.
     host_read_error: Option<io::Error>,
+    pub throttle: Throttle,
 }
 
 impl Nand {
@@ -99,6 +101,7 @@ impl Nand {
             recorder: None,
             power_cuts: 0,
             host_read_error: None,
+            throttle: Throttle::default(),
             image,
         }
     }

@@ -14,9 +14,8 @@ use super::{BitSet, Failure, Namespace, Outcome, Request, Started};
 use crate::Time;
 use crate::faults::{Command, CommandFault, Op};
 use crate::memory::{AddressSpace, DmaError};
-use crate::nand::Nand;
+use crate::nand::{Nand, Severity};
 use crate::profile::SectorAddr;
-use crate::throttle::warn_throttled;
 use crate::trace::{Event, Socket};
 
 /// How many commands one queue may start before the next has its turn.
@@ -191,7 +190,9 @@ impl Controller {
 
     fn report_events(&mut self, now: Time) {
         if let Some(error) = self.queues.take_error() {
-            warn_throttled!(now, "doorbell ignored: {error}");
+            self.nand()
+                .throttle
+                .warn(now, format_args!("doorbell ignored: {error}"));
             self.errors.record_general();
             self.events.raise(error.event());
         }
@@ -334,7 +335,7 @@ impl Controller {
         let (status, result) = match outcome {
             Ok(result) => (Status::SUCCESS, result),
             Err(failure) => {
-                log_failure(now, origin, &failure);
+                self.log_failure(now, origin, &failure);
                 self.errors.record(origin, &failure);
                 (failure.status, failure.result)
             }
@@ -347,16 +348,13 @@ impl Controller {
             status: (status.0 << 1).into(),
         });
     }
-}
 
-fn log_failure(now: Time, origin: Origin, failure: &Failure) {
-    let kind = if origin.sq == ADMIN { "admin" } else { "I/O" };
-    warn_throttled!(
-        now,
-        "{kind} command {:#04x}{}: {}: {}",
-        origin.opcode,
-        (failure.lba).map_or(String::new(), |lba| format!(" at LBA {lba:#x}")),
-        failure.status,
-        failure.cause
-    );
+    fn log_failure(&mut self, now: Time, origin: Origin, failure: &Failure) {
+        let kind = if origin.sq == ADMIN { "admin" } else { "I/O" };
+        let line = format_args!("{kind} command {:#04x}{failure}", origin.opcode);
+        match failure.severity {
+            Severity::Unwritten => log::debug!("{line}"),
+            _ => self.nand().throttle.warn_of(failure.status.0, now, line),
+        }
+    }
 }

@@ -1,6 +1,6 @@
 //! A command that did not succeed.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
 
 use super::spec::Status;
 use crate::memory::DmaError;
@@ -59,6 +59,16 @@ impl Failure {
     pub fn at(mut self, lba: u64) -> Self {
         self.lba = Some(lba);
         self
+    }
+}
+
+/// What follows the command's name in the log.
+impl Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(lba) = self.lba {
+            write!(f, " at LBA {lba:#x}")?;
+        }
+        write!(f, ": {}: {}", self.status, self.cause)
     }
 }
 

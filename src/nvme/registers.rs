@@ -12,7 +12,6 @@ use super::spec::{PAGE_SIZE, VERSION};
 use super::{Controller, MAX_QUEUE_ENTRIES};
 use crate::Time;
 use crate::memory::AddressSpace;
-use crate::throttle::warn_throttled;
 use crate::trace::Event;
 
 const CAP_CONTIGUOUS_QUEUES: u32 = 1 << 16;
@@ -195,7 +194,10 @@ impl Controller {
 
     /// Stops, and reports Controller Fatal Status until the next reset.
     pub fn fail(&mut self, now: Time, cause: impl Display) {
-        warn_throttled!(now, "the controller has stopped until it is reset: {cause}");
+        self.nand().throttle.warn(
+            now,
+            format_args!("the controller has stopped until it is reset: {cause}"),
+        );
         let cause = cause.to_string();
         self.nand().trace(now, Event::Fatal { cause });
         self.drop_commands();

@@ -159,3 +159,44 @@ fn a_refused_command_logs_the_rule_and_the_address_without_flooding() {
     assert!(log.contains(expected), "{log}");
     assert!(log.lines().count() < 1000);
 }
+
+#[test]
+fn a_flood_of_one_status_hides_no_other_and_is_counted_at_the_end() {
+    let folder = Folder::new();
+    fs::write(
+        folder.path("plan"),
+        "rule = [{ effect = 'uncorrectable-read' }]",
+    )
+    .unwrap();
+    let daemon = folder.serve(&["--faults", "plan"]);
+    let mut host = daemon.connect();
+    host.write(0, &[7; 4 * 4096], &[]).unwrap();
+    for _ in 0..500 {
+        host.execute(&ocssd::host::Command::io(0x7e)).unwrap();
+    }
+    host.read(0, 1).unwrap_err();
+    daemon.stop(Signal::TERM);
+
+    let log = fs::read_to_string(folder.path("log")).unwrap();
+    assert!(log.contains("Unrecovered Read Error (0x4281)"), "{log}");
+    // A line is a failure, a count of those that were dropped, or both.
+    let failures = |line: &str| {
+        let count = (line.split_once(" similar lines dropped")).map_or(0, |(head, _)| {
+            head.rsplit([' ', '(']).next().unwrap().parse().unwrap()
+        });
+        count + u32::from(!line.contains("dropped after"))
+    };
+    let lines = log.lines().filter(|line| line.contains("0x4001"));
+    assert_eq!(lines.map(failures).sum::<u32>(), 500, "{log}");
+}
+
+#[test]
+fn looking_for_the_write_pointer_of_a_1_2_drive_is_no_cause_for_a_warning() {
+    let folder = Folder::new();
+    let created = folder.run(&["create", "drive.img", "--force", "--spec", "1.2"]);
+    assert!(created.status.success());
+    let daemon = folder.serve(&[]);
+    let empty = daemon.connect().vector_read(&[0]).unwrap_err();
+    assert_eq!(empty.status(), Some(ocssd::host::Status::EMPTY_PAGE));
+    assert!(!daemon.log().contains("warn"), "{}", daemon.log());
+}

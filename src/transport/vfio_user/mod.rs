@@ -19,7 +19,7 @@ use crate::Time;
 use crate::memory::MapError;
 use crate::nand::Nand;
 use crate::nvme::Controller;
-use crate::throttle::warn_throttled;
+use crate::throttle::Throttle;
 
 /// Serves a controller to whoever connects. Each client finds it freshly reset.
 pub struct Server {
@@ -27,6 +27,7 @@ pub struct Server {
     clock: Clock,
     function: Function,
     client: Option<Client>,
+    throttle: Throttle,
 }
 
 struct Client {
@@ -44,6 +45,7 @@ impl Server {
             clock,
             function: Function::new(controller),
             client: None,
+            throttle: Throttle::default(),
         }
     }
 
@@ -113,11 +115,17 @@ impl MutEventSubscriber for Server {
     fn process(&mut self, events: Events, ops: &mut EventOps<'_>) {
         if events.fd() == self.listener.as_raw_fd() {
             if let Err(error) = self.accept(ops) {
-                warn_throttled!(self.clock.now(), "turned a client away: {error}");
+                self.throttle.warn(
+                    self.clock.now(),
+                    format_args!("turned a client away: {error}"),
+                );
             }
         } else if let Err(error) = self.serve(events.fd(), ops) {
             if !matches!(error, ConnectionError::Closed) {
-                warn_throttled!(self.clock.now(), "dropped the client: {error}");
+                self.throttle.warn(
+                    self.clock.now(),
+                    format_args!("dropped the client: {error}"),
+                );
             }
             self.disconnect(ops);
         }
@@ -129,7 +137,10 @@ impl Service for Server {
         let (busy, vectors) = self.function.run(|| self.clock.now());
         if let Some(client) = &mut self.client {
             if self.function.memory.is_cut() {
-                warn_throttled!(self.clock.now(), "dropped the client: {}", MapError::Shrunk);
+                self.throttle.warn(
+                    self.clock.now(),
+                    format_args!("dropped the client: {}", MapError::Shrunk),
+                );
                 self.function.memory.unmap_all();
                 client.connection.hang_up();
             }

@@ -12,7 +12,6 @@ use super::interrupts::{self, Interrupts};
 use super::protocol::*;
 use crate::Time;
 use crate::memory::{MAX_MAPS, MapError};
-use crate::throttle::warn_throttled;
 use crate::transport::pci::{BAR_SIZE, CONFIG_SIZE, Function};
 
 #[derive(Default)]
@@ -34,7 +33,10 @@ impl Session {
         const HEADER: usize = size_of::<Header>();
         let request = message.header;
         if request.flags & Header::TYPE != 0 {
-            warn_throttled!(now, "ignored a vfio-user message that is not a request");
+            function.controller.nand().throttle.warn(
+                now,
+                format_args!("ignored a vfio-user message that is not a request"),
+            );
             return;
         }
         let mut header = Header {
@@ -45,7 +47,10 @@ impl Session {
         reply.resize(HEADER, 0);
         if let Err(Refusal { errno, cause }) = self.handle(now, function, message, reply, ops) {
             let command = request.command;
-            warn_throttled!(now, "refused vfio-user request {command}: {cause}");
+            function.controller.nand().throttle.warn(
+                now,
+                format_args!("refused vfio-user request {command}: {cause}"),
+            );
             header.flags |= Header::ERROR;
             header.errno = errno.raw_os_error() as u32;
             reply.truncate(HEADER);

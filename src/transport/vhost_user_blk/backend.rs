@@ -22,6 +22,7 @@ use super::spec::Config;
 use super::vring::{Memory, Vring};
 use crate::Time;
 use crate::memory::MapError;
+use crate::throttle::Throttle;
 use crate::transport::Clock;
 
 /// The library keeps a descriptor open for each, and a process may have as few as 1,024.
@@ -44,6 +45,7 @@ pub struct Shared {
     /// Wakes the event loop.
     pub wakeup: EventFd,
     pub clock: Clock,
+    pub throttle: Throttle,
 }
 
 impl Shared {
@@ -59,6 +61,7 @@ impl Shared {
             progress: Condvar::new(),
             wakeup: EventFd::new(libc::EFD_NONBLOCK | libc::EFD_CLOEXEC)?,
             clock,
+            throttle: Throttle::default(),
         })
     }
 
@@ -90,7 +93,7 @@ impl Shared {
     pub fn forget_client(&self) {
         let mut state = self.lock();
         state.device.reset();
-        state.rings = Rings::default();
+        state.rings.reset();
         state.is_dismissed = false;
     }
 }

@@ -11,7 +11,6 @@ use vm_memory::GuestMemoryMmap;
 
 use super::backend::{Backend, Shared};
 use super::vring::Memory;
-use crate::throttle::warn_throttled;
 
 /// Dropping it hangs up, and leaves the device ready for the next.
 pub struct Client {
@@ -44,7 +43,10 @@ impl Client {
                 Ok(()) | Err(Error::HandleRequest(vhost_user::Error::Disconnected)) => {
                     log::debug!("the client has left");
                 }
-                Err(error) => warn_throttled!(shared.clock.now(), "dropped the client: {error}"),
+                Err(error) => shared.throttle.warn(
+                    shared.clock.now(),
+                    format_args!("dropped the client: {error}"),
+                ),
             }
             drop(daemon);
             has_left.store(true, Ordering::Release);

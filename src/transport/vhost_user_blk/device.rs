@@ -17,7 +17,6 @@ use crate::Time;
 use crate::disk::{Completion, Disk, DiskError, Linear, Request};
 use crate::faults::{self, CommandFault};
 use crate::nand::View;
-use crate::throttle::warn_throttled;
 use crate::trace::{Event, Socket};
 
 /// Further requests wait in their queues.
@@ -166,7 +165,10 @@ impl Device {
             if head < size {
                 self.start(now, index, head, &Chain::gather(memory, descriptors));
             } else {
-                warn_throttled!(now, "queue {index} has no descriptor {head}: skipped it");
+                self.disk.nand().throttle.warn(
+                    now,
+                    format_args!("queue {index} has no descriptor {head}: skipped it"),
+                );
             }
         }
         Ok(time.is_some())
@@ -183,7 +185,10 @@ impl Device {
         let len = u32::try_from(chain.writable_bytes()).unwrap_or(0);
         let durable = !self.may_cache();
         let command = chain.command(&self.offer).map_err(|refusal| {
-            warn_throttled!(now, "refused a request in queue {queue}: {refusal}");
+            self.disk.nand().throttle.warn(
+                now,
+                format_args!("refused a request in queue {queue}: {refusal}"),
+            );
             refusal.status()
         });
         self.start_parsed(
@@ -262,9 +267,11 @@ impl Device {
             Some(CommandFault::Delay(delay)) => self.in_flight[key].delay = Some(delay),
             Some(CommandFault::Lose) => self.in_flight[key].used = None,
             Some(CommandFault::Fatal) => {
-                warn_throttled!(
+                self.disk.nand().throttle.warn(
                     now,
-                    "every request fails until the device is reset: a fault rule says so"
+                    format_args!(
+                        "every request fails until the device is reset: a fault rule says so"
+                    ),
                 );
                 self.has_failed = true;
             }

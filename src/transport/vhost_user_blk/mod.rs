@@ -35,7 +35,6 @@ use super::{Clock, Service};
 use crate::Time;
 use crate::memory::MapError;
 use crate::nand::Nand;
-use crate::throttle::warn_throttled;
 
 /// A restarted VMM can be here before the end of its predecessor has been noticed, so a second
 /// client is kept waiting this long before it is turned away.
@@ -77,9 +76,9 @@ impl Server {
         let now = self.shared.clock.now();
         self.client.take_if(|client| client.has_left());
         if self.turn_away_at.is_some_and(|at| at <= now) && self.client_is_stuck(now) {
-            warn_throttled!(
+            self.shared.throttle.warn(
                 now,
-                "dropped the client: it is stuck stopping a queue, and another waits"
+                format_args!("dropped the client: it is stuck stopping a queue, and another waits"),
             );
             self.client = None;
         }
@@ -87,10 +86,16 @@ impl Server {
             self.turn_away_at = None;
             match Client::accept(&mut self.listener, &self.shared) {
                 Ok(client) => self.client = Some(client),
-                Err(error) => warn_throttled!(now, "cannot serve a client: {error}"),
+                Err(error) => self
+                    .shared
+                    .throttle
+                    .warn(now, format_args!("cannot serve a client: {error}")),
             }
         } else if self.turn_away_at.take_if(|at| *at <= now).is_some() {
-            warn_throttled!(now, "turned a client away: the drive is in use by another");
+            self.shared.throttle.warn(
+                now,
+                format_args!("turned a client away: the drive is in use by another"),
+            );
             let _ = self.socket.accept();
         }
         if self.turn_away_at.is_none() && self.someone_is_waiting() {
@@ -129,7 +134,10 @@ impl Service for Server {
         if state.rings.memory_is_cut() {
             drop(state);
             let now = self.shared.clock.now();
-            warn_throttled!(now, "dropped the client: {}", MapError::Shrunk);
+            self.shared.throttle.warn(
+                now,
+                format_args!("dropped the client: {}", MapError::Shrunk),
+            );
             self.client = None;
             self.admit_clients();
         }

@@ -12,7 +12,7 @@ use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestR
 use super::device::{Device, Used};
 use super::vring::Vring;
 use crate::sigbus::Watch;
-use crate::throttle::warn_throttled;
+use crate::throttle::Throttle;
 use crate::transport::Clock;
 
 #[derive(Default)]
@@ -23,6 +23,7 @@ pub struct Rings {
     /// An earlier table was cut, and this one may hold the same mappings.
     was_cut: bool,
     started: Vec<Ring>,
+    throttle: Throttle,
 }
 
 struct Ring {
@@ -34,6 +35,15 @@ struct Ring {
 }
 
 impl Rings {
+    /// Forgets the client, but not how much has been logged.
+    pub fn reset(&mut self) {
+        let throttle = std::mem::take(&mut self.throttle);
+        *self = Self {
+            throttle,
+            ..Self::default()
+        };
+    }
+
     pub fn set_memory(&mut self, memory: Arc<GuestMemoryMmap>) {
         let watch = |region: &GuestRegionMmap| Watch::new(region.get_mmap());
         self.was_cut = self.memory_is_cut();
@@ -70,7 +80,7 @@ impl Rings {
         let mut busy = false;
         for ring in &mut self.started {
             let index = ring.index;
-            busy |= ring.if_running(clock, |queue| {
+            busy |= ring.if_running(clock, &self.throttle, |queue| {
                 let took = device.take_from(index, queue, memory, || clock.now())?;
                 if took {
                     queue.disable_notification(memory)?;
@@ -90,7 +100,10 @@ impl Rings {
             if let Some(ring) = rings.find(|ring| ring.index == used.queue) {
                 ring.owes_interrupt = true;
                 if let Err(error) = put_used(&mut ring.vring.get_mut(), memory, used) {
-                    warn_throttled!(now, "queue {} lost a completion: {error}", used.queue);
+                    self.throttle.warn(
+                        now,
+                        format_args!("queue {} lost a completion: {error}", used.queue),
+                    );
                 }
             }
         }
@@ -106,7 +119,11 @@ impl Rings {
     pub fn request_kicks(&mut self, clock: Clock) -> bool {
         let memory = &*self.memory;
         let mut rings = self.started.iter_mut();
-        rings.any(|ring| ring.if_running(clock, |queue| queue.enable_notification(memory)))
+        rings.any(|ring| {
+            ring.if_running(clock, &self.throttle, |queue| {
+                queue.enable_notification(memory)
+            })
+        })
     }
 }
 
@@ -114,6 +131,7 @@ impl Ring {
     fn if_running(
         &mut self,
         clock: Clock,
+        throttle: &Throttle,
         action: impl FnOnce(&mut Queue) -> Result<bool, Error>,
     ) -> bool {
         let mut state = self.vring.get_mut();
@@ -126,9 +144,9 @@ impl Ring {
         };
         result.unwrap_or_else(|error: String| {
             let index = self.index;
-            warn_throttled!(
+            throttle.warn(
                 clock.now(),
-                "queue {index} is halted until it is restarted: {error}"
+                format_args!("queue {index} is halted until it is restarted: {error}"),
             );
             self.is_broken = true;
             false
