@@ -78,6 +78,9 @@ impl Disk for Linear {
             Request::Flush => Ok(()),
         };
         job.submit(self.pending.insert((tag, result)) as u64);
+        if let (Request::Write { .. }, Err(DiskError::BrokeRule)) = (request, result) {
+            self.nand.suggest_an_ftl();
+        }
     }
 
     fn poll(&mut self, now: Time) -> Option<Completion> {

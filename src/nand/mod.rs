@@ -63,6 +63,7 @@ pub struct Nand {
     /// Why a read last failed on the host, and not in the model.
     host_read_error: Option<io::Error>,
     pub throttle: Throttle,
+    has_suggested_an_ftl: bool,
 }
 
 impl Nand {
@@ -102,6 +103,7 @@ impl Nand {
             power_cuts: 0,
             host_read_error: None,
             throttle: Throttle::default(),
+            has_suggested_an_ftl: false,
             image,
         }
     }

@@ -200,3 +200,24 @@ fn looking_for_the_write_pointer_of_a_1_2_drive_is_no_cause_for_a_warning() {
     assert_eq!(empty.status(), Some(ocssd::host::Status::EMPTY_PAGE));
     assert!(!daemon.log().contains("warn"), "{}", daemon.log());
 }
+
+#[test]
+fn the_first_refused_plain_write_points_to_pblk_and_the_ftl_view() {
+    for spec in ["1.2", "2.0"] {
+        let folder = Folder::new();
+        let created = folder.run(&["create", "drive.img", "--force", "--spec", spec]);
+        assert!(created.status.success());
+        let daemon = folder.serve(&[]);
+        let hints = || {
+            daemon
+                .log()
+                .matches("pblk on it or serve it with --view ftl")
+                .count()
+        };
+        let mut host = daemon.connect();
+        host.vector_write(&[5], &[7; 4096], &[]).unwrap_err();
+        assert_eq!(hints(), 0);
+        (5..8).for_each(|lba| _ = host.write(lba, &[7; 4096], &[]).unwrap_err());
+        assert_eq!(hints(), 1);
+    }
+}

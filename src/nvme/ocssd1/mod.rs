@@ -10,7 +10,7 @@ use zerocopy::IntoBytes;
 use self::spec::*;
 use super::spec::IdentifyNamespace;
 use super::spec::feature;
-use super::spec::io::{FLUSH, READ};
+use super::spec::io::{FLUSH, READ, WRITE};
 use super::vector::address_list;
 use super::{
     CommandSet, Failure, Health, LogRead, Namespace, Outcome, Polled, Request, Started, ocssd,
@@ -126,6 +126,10 @@ impl Namespace for Ocssd1 {
             FLUSH => Ok(Started::Done),
             READ => io::read_zeros(request, self.nand.geometry().metadata as usize),
             VECTOR_ERASE | VECTOR_WRITE | VECTOR_READ => self.start_vector(now, request, tag),
+            WRITE => {
+                self.nand.suggest_an_ftl();
+                Err(Failure::invalid_opcode())
+            }
             _ => Err(Failure::invalid_opcode()),
         }
     }

@@ -9,6 +9,7 @@ use super::{Ocssd2, describe};
 use crate::Time;
 use crate::buffers::Buffers;
 use crate::memory::Access;
+use crate::nand::Severity;
 use crate::nvme::spec::{Status, feature, io};
 use crate::nvme::vector::{Failures, Sectors, address_list};
 use crate::nvme::{Failure, Outcome, Request, Started};
@@ -47,9 +48,15 @@ impl Ocssd2 {
         media.job.submit(tag);
         self.read_commands += u64::from(matches!(opcode, io::READ | VECTOR_READ));
         self.write_commands += u64::from(matches!(opcode, io::WRITE | VECTOR_WRITE));
+        let outcome = failures.outcome();
+        if opcode == io::WRITE
+            && (outcome.as_ref()).is_err_and(|it| it.severity == Severity::Refused)
+        {
+            self.nand.suggest_an_ftl();
+        }
         Ok(Started::Running(match opcode {
-            VECTOR_RESET..=VECTOR_COPY => failures.outcome(),
-            _ => without_bits(failures.outcome()),
+            VECTOR_RESET..=VECTOR_COPY => outcome,
+            _ => without_bits(outcome),
         }))
     }
 }
