@@ -28,8 +28,10 @@ pub struct Block {
     disk: Box<dyn Disk>,
     /// Commands that are several requests to the disk: how many are left, and the first error.
     parts_left: HashMap<u64, (usize, Result<(), DiskError>)>,
-    /// Flushes for shutdowns: none, one under way, or that and one to follow it.
-    own_flushes: u8,
+    requests_in_flight: usize,
+    /// A shutdown's flush waits for those, since it covers only writes that have completed.
+    owes_flush: bool,
+    own_flush_error: Option<DiskError>,
     write_cache: bool,
     error_recovery: u32,
     read_commands: u64,
@@ -41,11 +43,24 @@ impl Block {
         Self {
             disk,
             parts_left: HashMap::new(),
-            own_flushes: 0,
+            requests_in_flight: 0,
+            owes_flush: false,
+            own_flush_error: None,
             write_cache: true,
             error_recovery: 0,
             read_commands: 0,
             write_commands: 0,
+        }
+    }
+
+    fn send(&mut self, now: Time, tag: u64, request: disk::Request) {
+        self.requests_in_flight += 1;
+        self.disk.submit(now, tag, request);
+    }
+
+    fn flush_if_owed(&mut self, now: Time) {
+        if self.requests_in_flight == 0 && std::mem::take(&mut self.owes_flush) {
+            self.send(now, OWN_FLUSH, disk::Request::Flush);
         }
     }
 
@@ -72,7 +87,7 @@ impl Block {
         self.parts_left.insert(tag, (extents.len(), Ok(())));
         for (block, count) in extents {
             let durable = !self.write_cache;
-            self.disk.submit(
+            self.send(
                 now,
                 tag,
                 disk::Request::Discard {
@@ -165,22 +180,21 @@ impl Namespace for Block {
                 .map_err(|why| why.at(block))
         };
         match request.entry.opcode {
-            FLUSH => self.disk.submit(now, tag, disk::Request::Flush),
+            FLUSH => self.send(now, tag, disk::Request::Flush),
             READ => {
                 let into = &data(Access::Write)?;
                 self.read_commands += 1;
                 // What such a read returns must be on the media.
                 if is_forced {
                     self.parts_left.insert(tag, (2, Ok(())));
-                    self.disk.submit(now, tag, disk::Request::Flush);
+                    self.send(now, tag, disk::Request::Flush);
                 }
-                self.disk
-                    .submit(now, tag, disk::Request::Read { block, into });
+                self.send(now, tag, disk::Request::Read { block, into });
             }
             WRITE => {
                 let from = &data(Access::Read)?;
                 self.write_commands += 1;
-                self.disk.submit(
+                self.send(
                     now,
                     tag,
                     disk::Request::Write {
@@ -193,7 +207,7 @@ impl Namespace for Block {
             WRITE_ZEROES => {
                 let count = count as u64;
                 self.check_range(block, count)?;
-                self.disk.submit(
+                self.send(
                     now,
                     tag,
                     disk::Request::Discard {
@@ -215,6 +229,8 @@ impl Namespace for Block {
                 finished,
                 mut result,
             } = self.disk.poll(now)?;
+            self.requests_in_flight -= 1;
+            self.flush_if_owed(finished.at);
             if let Some((left, earlier)) = self.parts_left.remove(&finished.tag) {
                 result = earlier.and(result);
                 if left > 1 {
@@ -228,11 +244,7 @@ impl Namespace for Block {
                     failure: result.err().map(Failure::from),
                 });
             }
-            self.own_flushes -= 1;
-            if self.own_flushes > 0 {
-                self.disk
-                    .submit(finished.at, OWN_FLUSH, disk::Request::Flush);
-            }
+            self.own_flush_error = result.err();
         }
     }
 
@@ -259,14 +271,16 @@ impl Namespace for Block {
     }
 
     fn shut_down(&mut self, now: Time) {
-        if self.own_flushes == 0 {
-            self.disk.submit(now, OWN_FLUSH, disk::Request::Flush);
-        }
-        self.own_flushes = (self.own_flushes + 1).min(2);
+        self.owes_flush = true;
+        self.flush_if_owed(now);
+    }
+
+    fn shutdown_failure(&self) -> Option<Failure> {
+        self.own_flush_error.map(Failure::from)
     }
 
     fn restore_power(&mut self, now: Time) {
-        self.own_flushes = 0;
+        (self.requests_in_flight, self.owes_flush) = (0, false);
         self.parts_left.clear();
         self.disk.restore_power(now);
     }

@@ -171,7 +171,10 @@ impl Controller {
         self.notice_power_cut(now);
         self.report_events(now);
         if self.registers.state == State::ShuttingDown && self.namespace.next_event().is_none() {
-            self.registers.state = State::ShutDown;
+            match self.namespace.shutdown_failure() {
+                None => self.registers.state = State::ShutDown,
+                Some(why) => self.fail(now, format_args!("the shutdown failed: {}", why.cause)),
+            }
         }
         if let Some(recorder) = self.nand().recorder(now) {
             recorder.polled(now);

@@ -61,8 +61,13 @@ pub trait Namespace: Send {
     /// come out of [`poll`](Self::poll).
     fn reset(&mut self);
 
-    /// The host is about to cut the power. Shutdown is complete once there is no next event.
+    /// The host is about to cut the power. The shutdown is over once there is no next event.
     fn shut_down(&mut self, _now: Time) {}
+
+    /// Why the shutdown that is over has left data that would not survive.
+    fn shutdown_failure(&self) -> Option<Failure> {
+        None
+    }
 
     /// Switches the drive on again after a power cut. No earlier command comes out of
     /// [`poll`](Self::poll).

@@ -4,12 +4,13 @@ mod doorbells;
 mod prps;
 mod queues;
 mod resets;
+mod shutdown;
 
 use std::collections::HashMap;
 
 use super::spec::register::*;
 use super::spec::{CompletionEntry, PAGE_SIZE, Status, SubmissionEntry, admin, io};
-use super::{BitSet, Controller, NAMESPACE_ID, Ring, open_channel};
+use super::{BitSet, Controller, NAMESPACE_ID, Namespace, Ring, open_channel};
 use crate::host::queue::QueuePair;
 use crate::memory::AddressSpace;
 use crate::nand::Nand;
@@ -64,12 +65,16 @@ impl Rig {
         let profile = Profile::load("small", &["defects.factory_bad=0"]).unwrap();
         let mut nand = Nand::in_memory(&profile, 1);
         nand.set_timing(Timing::REAL);
+        Self::on(open_channel(nand))
+    }
+
+    fn on(namespace: Box<dyn Namespace>) -> Self {
         let file = tempfile::tempfile().unwrap();
         file.set_len(MEMORY_BYTES).unwrap();
         let mut memory = AddressSpace::default();
         memory.map(0, MEMORY_BYTES, Some((file, 0)), true).unwrap();
         let mut rig = Self {
-            controller: Controller::new(open_channel(nand), 0),
+            controller: Controller::new(namespace, 0),
             memory,
             now: Time::ZERO,
             queues: HashMap::new(),
