@@ -43,6 +43,8 @@ pub enum DiskError {
     WriteFailed,
     #[error("the request breaks a rule of the NAND")]
     BrokeRule,
+    #[error("a reset ended the request")]
+    Cancelled,
 }
 
 impl DiskError {
@@ -54,6 +56,7 @@ impl DiskError {
             Self::ReadOnly => 2,
             Self::WriteFailed => 3,
             Self::BrokeRule => 4,
+            Self::Cancelled => 5,
         }
     }
 }
@@ -90,6 +93,10 @@ pub trait Disk: Send {
 
     /// Every request, even a refused one, completes exactly once through [`Disk::poll`].
     fn submit(&mut self, now: Time, tag: u64, request: Request);
+
+    /// For a reset: no request that has been submitted changes a block from now on. Those that
+    /// were still to do so complete as cancelled.
+    fn cancel(&mut self) {}
 
     /// The next request that was complete by `now`.
     fn poll(&mut self, now: Time) -> Option<Completion>;

@@ -53,6 +53,10 @@ impl Disk for Ftl {
         }
     }
 
+    fn cancel(&mut self) {
+        self.fail_stalled(DiskError::Cancelled);
+    }
+
     fn poll(&mut self, now: Time) -> Option<Completion> {
         if self.completions.is_empty() {
             self.catch_up(now);

@@ -236,7 +236,9 @@ impl Ftl {
     }
 
     pub(super) fn complete_as(&mut self, finished: Finished, result: Result<(), DiskError>) {
-        if let Err(error) = result {
+        if let Err(error) = result
+            && error != DiskError::Cancelled
+        {
             self.nand.throttle.warn_of(
                 error.kind(),
                 self.now,

@@ -268,6 +268,7 @@ impl Namespace for Block {
 
     fn reset(&mut self) {
         (self.write_cache, self.error_recovery) = (true, 0);
+        self.disk.cancel();
     }
 
     fn shut_down(&mut self, now: Time) {

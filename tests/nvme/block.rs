@@ -142,3 +142,22 @@ fn an_image_is_refused_in_the_view_that_did_not_write_it() {
     assert!(refusal(Host::open_with_ftl(&by_host, Timing::OFF)).contains("a host has written"));
     assert!(refusal(Host::open(&by_ftl, Timing::OFF)).contains("built-in FTL"));
 }
+
+#[test]
+fn a_write_that_is_stalled_at_a_reset_never_lands() {
+    use std::time::Duration;
+
+    let mut host = disk(&["timing.program=1s"]);
+    let stalled = (0..).find(|&block| {
+        host.submit(&Command::write(block, &[7; SECTOR_BYTES]))
+            .unwrap();
+        let soon = host.now() + Duration::from_micros(100);
+        host.wait_until(soon).unwrap().is_none()
+    });
+    host.reset().unwrap();
+    for _ in 0..2 {
+        assert!(host.read(stalled.unwrap(), 1).unwrap().data == [0; SECTOR_BYTES]);
+        host.wait_until(host.now() + Duration::from_secs(60))
+            .unwrap();
+    }
+}

@@ -81,10 +81,11 @@ impl Device {
         }
     }
 
-    /// Forgets the driver. The disk finishes its requests, but nobody is told.
+    /// Forgets the driver. The disk finishes the requests that have taken effect, unreported.
     pub fn reset(&mut self) {
         let nand = self.disk.nand_mut();
         nand.trace(nand.trace_time(), Event::Reset);
+        self.disk.cancel();
         for (_, request) in &mut self.in_flight {
             request.used = None;
         }
@@ -104,6 +105,10 @@ impl Device {
         // A driver that can see the switch but cannot flush must find it off (section 5.2.5.2).
         let has = |feature: u32| accepted & 1 << feature != 0;
         self.writeback &= has(VIRTIO_BLK_F_FLUSH) || !has(VIRTIO_BLK_F_CONFIG_WCE);
+        // Stopping a queue does not wait for a request whose completion a fault has lost.
+        if self.in_flight.iter().all(|(_, it)| it.used.is_none()) {
+            self.disk.cancel();
+        }
         if !self.disk.nand().is_powered() {
             self.in_flight.clear();
             self.answered.clear();

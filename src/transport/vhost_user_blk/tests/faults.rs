@@ -73,3 +73,24 @@ fn after_a_fatal_status_every_request_fails_until_a_driver_starts_the_device() {
         assert!(rig.read(0, 4) == pattern(4));
     }
 }
+
+#[test]
+fn a_stalled_write_that_nobody_awaits_does_not_land_under_the_next_driver() {
+    for client_leaves in [true, false] {
+        let mut rig = Rig::ftl();
+        if !client_leaves {
+            rig.inject("effect = 'lose-completion'\nnth = 1");
+        }
+        let write = rig.chain(5, &[&header(VIRTIO_BLK_T_OUT, 0), &pattern(1000)], &[1]);
+        rig.start(5, &write);
+        match client_leaves {
+            true => rig.device.reset(),
+            false => rig.device.activate(rig.now, 0),
+        }
+        while let Some(next) = rig.device.next_event() {
+            rig.now = rig.now.max(next);
+            assert_eq!(rig.device.complete(rig.now, &rig.memory), None);
+        }
+        assert!(rig.read(999, 1) == [0; SECTOR_BYTES]);
+    }
+}
