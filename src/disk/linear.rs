@@ -74,7 +74,9 @@ impl Disk for Linear {
                 from,
                 durable,
             } => write(now, &mut job, block, from, durable),
-            Request::Discard { block, count, .. } => reset(now, &mut job, block, count),
+            Request::Discard { extents, .. } => {
+                (extents.iter()).try_for_each(|&(block, count)| reset(now, &mut job, block, count))
+            }
             Request::Flush => Ok(()),
         };
         job.submit(self.pending.insert((tag, result)) as u64);

@@ -23,10 +23,10 @@ pub enum Request<'a, 'memory> {
     },
     /// Makes every completed write and discard survive a power cut.
     Flush,
-    /// The blocks read as zeros afterwards. See [`Topology::discard_unit`].
+    /// The blocks read as zeros afterwards. Each extent is a first block and a count, and they may
+    /// overlap. See [`Topology::discard_unit`].
     Discard {
-        block: u64,
-        count: u64,
+        extents: &'a [(u64, u64)],
         durable: bool,
     },
 }

@@ -9,8 +9,9 @@ use crate::faults::PowerCut;
 use crate::nand::Nand;
 use crate::time::{Time, Timing};
 
-/// Copies of stalled writes are bounded by holding further requests back.
-const MAX_STALLED_SECTORS: usize = 8192;
+/// Copies of stalled writes, and the work of stalled trims, are bounded by holding further requests
+/// back.
+const MAX_STALLED_SECTORS: u64 = 8192;
 
 impl Disk for Ftl {
     fn topology(&self) -> Topology {
@@ -41,6 +42,10 @@ impl Disk for Ftl {
 
     fn submit(&mut self, now: Time, tag: u64, request: Request) {
         self.catch_up(now);
+        // A caller that heeds `ready` finds at most the end of a trim here.
+        while self.is_trimming {
+            self.catch_up(now);
+        }
         self.advance_to(now);
         if let Err(error) = self.accept(tag, request) {
             self.complete(tag, Err(error));

@@ -140,7 +140,10 @@ pub struct Ftl {
     activity: Activity,
 
     stalled: VecDeque<Stalled>,
-    stalled_sectors: usize,
+    stalled_sectors: u64,
+    /// A long trim has paused for the caller's sake. It takes no modelled time, so nothing else
+    /// happens until it is done.
+    is_trimming: bool,
     /// Keyed by the tag of the NAND's job.
     pending: Slab<Pending>,
     completions: VecDeque<Completion>,
@@ -200,6 +203,7 @@ impl Ftl {
             activity: Activity::new(shape.pus),
             stalled: VecDeque::new(),
             stalled_sectors: 0,
+            is_trimming: false,
             pending: Slab::new(),
             completions: VecDeque::new(),
             counters: *nand.ftl_counters(),
@@ -303,6 +307,10 @@ impl Ftl {
             };
             let before = progress(self);
             self.admit();
+            if self.is_trimming {
+                self.has_work = true;
+                return;
+            }
             self.watch_free_space();
             self.collect_garbage();
             self.pass_barriers();
@@ -380,7 +388,9 @@ impl Ftl {
         if self.has_work {
             self.step();
         }
-        while let Some(at) = self.nand.next_event().filter(|&at| at <= now) {
+        while !self.is_trimming
+            && let Some(at) = self.nand.next_event().filter(|&at| at <= now)
+        {
             if let Some(finished) = self.nand.poll(at) {
                 self.job_done(finished);
             }

@@ -1,6 +1,7 @@
 //! The host's reads, writes, trims and flushes.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::time::Duration;
 
 use smallvec::SmallVec;
@@ -16,17 +17,42 @@ use crate::disk::{Completion, DiskError, Request};
 use crate::nand::Finished;
 use crate::profile::SECTOR_BYTES;
 
+/// The blocks that are trimmed between two turns of the caller's loop: 1 GiB.
+const TRIM_SLICE: u64 = 1 << 18;
+
 /// A write or a trim that the rate limiter has not let through yet.
 pub struct Stalled {
     tag: u64,
-    block: u64,
     change: Change,
     durable: bool,
 }
 
 enum Change {
-    Write(VecDeque<Data>),
-    Trim { count: u64 },
+    Write { block: u64, sectors: VecDeque<Data> },
+    Trim(Vec<Range<u64>>),
+}
+
+impl Change {
+    fn blocks(&self) -> u64 {
+        match self {
+            Self::Write { sectors, .. } => sectors.len() as u64,
+            Self::Trim(ranges) => ranges.iter().map(|range| range.end - range.start).sum(),
+        }
+    }
+}
+
+/// The blocks of the extents, each once.
+fn merged(extents: &[(u64, u64)]) -> Vec<Range<u64>> {
+    let mut ranges = Vec::from_iter(extents.iter().map(|&(block, count)| block..block + count));
+    ranges.sort_unstable_by_key(|range| range.start);
+    ranges.dedup_by(|next, kept| {
+        let touches = next.start <= kept.end;
+        if touches {
+            kept.end = kept.end.max(next.end);
+        }
+        touches
+    });
+    ranges
 }
 
 impl Ftl {
@@ -37,7 +63,7 @@ impl Ftl {
             _ => Err(DiskError::OutOfRange),
         };
         let sectors = |buffers: &Buffers| buffers.len() / SECTOR_BYTES;
-        let (block, change, durable) = match request {
+        let (change, durable) = match request {
             Request::Read { block, into } => {
                 check(block, sectors(into) as u64)?;
                 self.read(tag, block, into);
@@ -58,30 +84,20 @@ impl Ftl {
                     from.read(index * SECTOR_BYTES, &mut sector);
                     keep(&sector)
                 };
-                (
-                    block,
-                    Change::Write((0..sectors(from)).map(copy).collect()),
-                    durable,
-                )
+                let sectors = (0..sectors(from)).map(copy).collect();
+                (Change::Write { block, sectors }, durable)
             }
-            Request::Discard {
-                block,
-                count,
-                durable,
-            } => {
-                check(block, count)?;
-                (block, Change::Trim { count }, durable)
+            Request::Discard { extents, durable } => {
+                (extents.iter()).try_for_each(|&(block, count)| check(block, count))?;
+                (Change::Trim(merged(extents)), durable)
             }
         };
         if self.read_only {
             return Err(DiskError::ReadOnly);
         }
-        if let Change::Write(sectors) = &change {
-            self.stalled_sectors += sectors.len();
-        }
+        self.stalled_sectors += change.blocks();
         self.stalled.push_back(Stalled {
             tag,
-            block,
             change,
             durable,
         });
@@ -90,31 +106,35 @@ impl Ftl {
 
     /// Lets stalled requests through, in order, as far as the rate limiter allows.
     pub(super) fn admit(&mut self) {
+        self.is_trimming = false;
         while !self.stalled.is_empty() {
             let room = self.room_for_host() as usize;
             let Some(mut request) = (room > 0).then(|| self.stalled.pop_front()).flatten() else {
                 return;
             };
             self.gc.collections_since_request = 0;
+            let before = request.change.blocks();
             match &mut request.change {
-                Change::Write(sectors) => {
+                Change::Write { block, sectors } => {
                     for data in sectors.drain(..room.min(sectors.len())) {
-                        self.buffer(Stream::Main, request.block, data, Origin::Host);
-                        request.block += 1;
-                        self.stalled_sectors -= 1;
+                        self.buffer(Stream::Main, *block, data, Origin::Host);
+                        *block += 1;
                     }
                     if request.durable {
                         let writer = self.writer(Stream::Main);
                         writer.forced = writer.ring.head();
                     }
-                    if !sectors.is_empty() {
-                        self.stalled.push_front(request);
-                        return;
-                    }
                 }
-                &mut Change::Trim { count } => self.trim(request.block, count),
+                Change::Trim(ranges) => {
+                    self.trim_slice(ranges);
+                    self.is_trimming = before > TRIM_SLICE;
+                }
             }
-            if request.durable {
+            let left = request.change.blocks();
+            self.stalled_sectors -= before - left;
+            if left > 0 {
+                return self.stalled.push_front(request);
+            } else if request.durable {
                 self.wait_for(Stream::Main, Waiter::Request(request.tag));
             } else {
                 self.complete(request.tag, Ok(()));
@@ -123,18 +143,25 @@ impl Ftl {
     }
 
     pub(super) fn fail_stalled(&mut self, error: DiskError) {
-        self.stalled_sectors = 0;
+        self.is_trimming = false;
         for request in std::mem::take(&mut self.stalled) {
+            self.stalled_sectors -= request.change.blocks();
             self.complete(request.tag, Err(error));
         }
     }
 
-    fn trim(&mut self, first: u64, count: u64) {
-        self.counters.host_sectors_trimmed += count;
-        let mut from = first;
-        while let Some((block, _)) = self.map.next_mapped(from, first + count) {
-            self.make_hole(block, Place::Unmapped);
-            from = block + 1;
+    /// Trims a slice of the blocks, and takes it out of the ranges.
+    fn trim_slice(&mut self, ranges: &mut [Range<u64>]) {
+        let mut budget = TRIM_SLICE;
+        for range in ranges {
+            let count = budget.min(range.end - range.start);
+            let (mut from, end) = (range.start, range.start + count);
+            while let Some((block, _)) = self.map.next_mapped(from, end) {
+                self.make_hole(block, Place::Unmapped);
+                from = block + 1;
+            }
+            self.counters.host_sectors_trimmed += count;
+            (range.start, budget) = (end, budget - count);
         }
     }
 

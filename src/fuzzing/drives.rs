@@ -144,8 +144,7 @@ impl Worker {
 
     pub fn discard(&mut self, block: u64, count: u64) {
         self.run(Request::Discard {
-            block,
-            count,
+            extents: &[(block, count)],
             durable: false,
         });
     }

@@ -26,7 +26,7 @@ const OWN_FLUSH: u64 = u64::MAX;
 
 pub struct Block {
     disk: Box<dyn Disk>,
-    /// Commands that are several requests to the disk: how many are left, and the first error.
+    /// Commands that are two requests to the disk: how many are left, and the first error.
     parts_left: HashMap<u64, (usize, Result<(), DiskError>)>,
     requests_in_flight: usize,
     /// A shutdown's flush waits for those, since it covers only writes that have completed.
@@ -73,31 +73,16 @@ impl Block {
         Err(Failure::new(Status::LBA_OUT_OF_RANGE, cause).at(block))
     }
 
-    fn deallocate(
+    fn discard(
         &mut self,
         now: Time,
-        request: Request<'_>,
         tag: u64,
-    ) -> Result<Started, Failure> {
-        let extents = request.extents_to_deallocate()?;
-        (extents.iter()).try_for_each(|&(block, count)| self.check_range(block, count.into()))?;
-        if extents.is_empty() {
-            return Ok(Started::Done);
-        }
-        self.parts_left.insert(tag, (extents.len(), Ok(())));
-        for (block, count) in extents {
-            let durable = !self.write_cache;
-            self.send(
-                now,
-                tag,
-                disk::Request::Discard {
-                    block,
-                    count: count.into(),
-                    durable,
-                },
-            );
-        }
-        Ok(Started::Running(Ok(0)))
+        extents: &[(u64, u64)],
+        durable: bool,
+    ) -> Result<(), Failure> {
+        (extents.iter()).try_for_each(|&(block, count)| self.check_range(block, count))?;
+        self.send(now, tag, disk::Request::Discard { extents, durable });
+        Ok(())
     }
 }
 
@@ -204,20 +189,15 @@ impl Namespace for Block {
                     },
                 );
             }
-            WRITE_ZEROES => {
-                let count = count as u64;
-                self.check_range(block, count)?;
-                self.send(
-                    now,
-                    tag,
-                    disk::Request::Discard {
-                        block,
-                        count,
-                        durable,
-                    },
-                );
+            WRITE_ZEROES => self.discard(now, tag, &[(block, count as u64)], durable)?,
+            DATASET_MANAGEMENT => {
+                let ranges = request.extents_to_deallocate()?.into_iter();
+                let extents = Vec::from_iter(ranges.map(|(block, count)| (block, count.into())));
+                if extents.is_empty() {
+                    return Ok(Started::Done);
+                }
+                self.discard(now, tag, &extents, !self.write_cache)?;
             }
-            DATASET_MANAGEMENT => return self.deallocate(now, request, tag),
             _ => return Err(Failure::invalid_opcode()),
         }
         Ok(Started::Running(Ok(0)))

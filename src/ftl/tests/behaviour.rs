@@ -251,3 +251,28 @@ fn media_that_fails_every_write_gives_errors_not_a_hang() {
         assert!(rig.ftl.stop(rig.now).is_err());
     }
 }
+
+#[test]
+fn a_long_trim_is_done_once_and_a_gibibyte_at_a_poll() {
+    let mut rig = Rig::new(&["geometry.chunks=256", "geometry.sectors=1024"]);
+    let last = rig.ftl.capacity - 1;
+    assert_eq!(last >> 18, 3);
+    for block in [0, 1 << 18, last - 1, last] {
+        rig.write(block, 7).unwrap();
+    }
+    rig.ftl.nand.set_timing(Timing::OFF);
+    let (extents, durable) = (&[(0, last); 256], false);
+    rig.ftl
+        .submit(rig.now, 0, Request::Discard { extents, durable });
+
+    let mut trimmed = vec![0];
+    while rig.ftl.poll(rig.now).is_none() {
+        assert!(!rig.ftl.ready());
+        assert_eq!(rig.ftl.next_event(), Some(rig.now));
+        trimmed.push(rig.ftl.counters.host_sectors_trimmed);
+    }
+    trimmed.push(rig.ftl.counters.host_sectors_trimmed);
+    assert_eq!(trimmed, [0, 1 << 18, 2 << 18, 3 << 18, last]);
+    let blocks = [0, 1 << 18, last - 1, last].map(|block| rig.read(block).unwrap());
+    assert_eq!(blocks, [0, 0, 0, 7]);
+}

@@ -123,8 +123,7 @@ impl Case {
                     now,
                     tag,
                     Request::Discard {
-                        block,
-                        count,
+                        extents: &[(block, count)],
                         durable,
                     },
                 );

@@ -142,8 +142,7 @@ impl Rig {
 
     fn trim(&mut self, block: u64, count: u64) {
         self.run(Request::Discard {
-            block,
-            count,
+            extents: &[(block, count)],
             durable: false,
         })
         .unwrap();

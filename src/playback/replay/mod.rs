@@ -99,12 +99,12 @@ impl Run {
             Event::Complete(completion) => {
                 self.collect(now);
                 if !self.tally.has_replayed(completion.command) {
-                    self.target.poll(now);
+                    self.poll(now);
                     self.collect(now);
                 }
                 self.tally.recorded(completion);
             }
-            Event::Polled => self.target.poll(now),
+            Event::Polled => self.poll(now),
             Event::Preset(_) => bail!("chunk states are set only before the drive starts"),
             event => {
                 self.changes.apply(self.target.nand(), now, &event)?;
@@ -112,6 +112,14 @@ impl Run {
             }
         }
         Ok(())
+    }
+
+    /// A long trim takes several polls, and no time.
+    fn poll(&mut self, now: Time) {
+        self.target.poll(now);
+        while self.target.next_event().is_some_and(|next| next <= now) {
+            self.target.poll(now);
+        }
     }
 
     fn collect(&mut self, now: Time) {

@@ -237,8 +237,7 @@ impl Device {
             },
             Ok(Command::Flush) => Request::Flush,
             Ok(Command::Discard { block, count }) => Request::Discard {
-                block,
-                count,
+                extents: &[(block, count)],
                 durable,
             },
             Ok(Command::Serial { ref into }) => {
