@@ -13,7 +13,7 @@ use rand_distr::{Distribution, Zipf};
 
 use super::samples::Latencies;
 use crate::disk::{Disk, Request};
-use crate::ftl::Ftl;
+use crate::ftl::{Ftl, Site};
 use crate::nand::{FtlCounters, Nand};
 use crate::profile::{Profile, SECTOR_BYTES};
 use crate::time::{Time, Timing};
@@ -198,7 +198,9 @@ impl Fio {
              geometry.sectors, geometry.groups or geometry.pus"
         );
         let ftl = Ftl::open(Nand::in_memory(&profile, seed), Time::ZERO)
-            .map_err(|refusal| refusal.error)?;
+            .map_err(|refusal| refusal.error)?
+            // The papers' FTLs run in the kernel.
+            .at(Site::Host);
         let (random, buffer) = (
             Xoshiro256PlusPlus::seed_from_u64(seed),
             vec![0; LARGE as usize * SECTOR_BYTES],

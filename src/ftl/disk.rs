@@ -50,15 +50,11 @@ impl Disk for Ftl {
         if let Err(error) = self.accept(tag, request) {
             self.complete(tag, Err(error));
         }
-        if matches!(request, Request::Read { .. }) {
-            *self.nand.ftl_counters_mut() = self.counters;
-        } else {
-            (self.disk_is_full, self.gc.is_paused) = (false, false);
-            self.step();
-        }
+        *self.nand.ftl_counters_mut() = self.counters;
     }
 
     fn cancel(&mut self) {
+        self.fail_arriving(DiskError::Cancelled);
         self.fail_stalled(DiskError::Cancelled);
     }
 
@@ -79,7 +75,7 @@ impl Disk for Ftl {
     fn restore_power(&mut self, now: Time) {
         self.nand.restore_power();
         replace_with::replace_with_or_abort(self, |old| {
-            Self::unstarted(old.nand, old.shape, now.max(old.now))
+            Self::unstarted(old.nand, old.shape, now.max(old.now)).at(old.site)
         });
         if let Err(error) = self.start() {
             log::error!("{error}");
@@ -95,6 +91,7 @@ impl Disk for Ftl {
         self.advance_to(now);
         let timing = self.nand.timing();
         self.nand.set_timing(Timing::OFF);
+        self.fail_arriving(DiskError::WriteFailed);
         self.fail_stalled(DiskError::WriteFailed);
         (self.stopping, self.disk_is_full) = (true, false);
         self.write_out();

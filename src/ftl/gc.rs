@@ -136,14 +136,14 @@ impl Ftl {
     fn read_end_maps(&mut self, victim: &mut Victim) {
         let sectors_each = (self.shape.geometry.sectors - self.shape.end_map) as usize;
         let count = (SECTORS_PER_READ / sectors_each).clamp(1, victim.unread.len());
-        let tag = self.pending.insert(Pending::EndMaps);
+        let (tag, cause) = (self.pending.insert(Pending::EndMaps), self.site.own_work());
         let mut reader = self.reader();
         for (pu, chunk) in victim.unread.drain(..count) {
             victim
                 .chunks
                 .push((pu, chunk, reader.chunk_map(pu, chunk).tags));
         }
-        reader.job.submit(tag as u64);
+        reader.job.submit_for(cause, tag as u64);
         victim.is_reading_maps = true;
     }
 
@@ -259,7 +259,7 @@ impl Ftl {
     }
 
     fn read_live_sectors(&mut self, live: Vec<(u64, u64)>) {
-        let (shape, tag) = (self.shape, self.pending.vacant_key());
+        let (shape, tag, cause) = (self.shape, self.pending.vacant_key(), self.site.own_work());
         let _ = self.nand.check_host_reads();
         let mut reader = self.reader();
         let mut sector = [0; SECTOR_BYTES];
@@ -273,7 +273,7 @@ impl Ftl {
             }
         };
         let mut moving: Vec<Moving> = live.into_iter().map(read).collect();
-        reader.job.submit(tag as u64);
+        reader.job.submit_for(cause, tag as u64);
         if let Err(error) = self.nand.check_host_reads() {
             self.nand.throttle.warn(
                 self.now,

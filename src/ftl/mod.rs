@@ -23,6 +23,7 @@ mod ring;
 mod scan;
 mod settle;
 mod shape;
+mod site;
 mod snapshot;
 #[cfg(test)]
 mod tests;
@@ -40,10 +41,11 @@ use self::map::{Map, Place};
 use self::policy::{Policy, Stream};
 use self::pool::Pool;
 use self::records::Tag;
-use self::requests::Stalled;
+use self::requests::{Arriving, Stalled};
 use self::ring::{Data, Origin};
 use self::shape::Shape;
 pub use self::shape::Unsuitable;
+pub use self::site::Site;
 use self::writer::Writer;
 use crate::disk::{Completion, DiskError};
 use crate::nand::{Finished, FtlCounters, Nand, View, WriteError};
@@ -99,6 +101,8 @@ pub fn extra_lines(profile: &Profile) -> u32 {
 
 /// What a job on the NAND is for.
 enum Pending {
+    /// `None` once it has been cancelled.
+    Arrival(Option<Arriving>),
     HostRead {
         tag: u64,
         result: Result<(), DiskError>,
@@ -120,6 +124,7 @@ pub struct Ftl {
     nand: Nand,
     policy: Box<dyn Policy>,
     shape: Shape,
+    site: Site,
     /// Of the disk, in blocks.
     capacity: u64,
     /// The payload that the drive could hold when it was new.
@@ -183,11 +188,17 @@ impl Ftl {
         }
     }
 
+    /// Moves an FTL that has had no request yet. It starts in the drive.
+    pub fn at(self, site: Site) -> Self {
+        Self { site, ..self }
+    }
+
     fn unstarted(mut nand: Nand, shape: Shape, now: Time) -> Self {
         nand.set_view(View::Ftl);
         Self {
             policy: policy::named(nand.profile().ftl.policy),
             shape,
+            site: Site::Drive,
             capacity: 0,
             factory_sectors: 0,
             active_pus: nand.profile().ftl.active_pus as usize,
@@ -324,15 +335,16 @@ impl Ftl {
                 break;
             }
         }
-        let only_reads_pending = || {
+        let only_host_jobs_pending = || {
             self.pending
                 .iter()
-                .all(|(_, job)| matches!(job, Pending::HostRead { .. }))
+                .all(|(_, job)| matches!(job, Pending::HostRead { .. } | Pending::Arrival(_)))
         };
         if self.disk_is_full {
             self.fail_stalled(DiskError::WriteFailed);
             self.fail_waiting_flushes();
-        } else if (!self.stalled.is_empty() || self.has_waiting_flush()) && only_reads_pending() {
+        } else if (!self.stalled.is_empty() || self.has_waiting_flush()) && only_host_jobs_pending()
+        {
             // Nothing is under way that could ever let these requests through.
             if self.gc.is_paused {
                 self.fail_stalled(DiskError::WriteFailed);
@@ -367,6 +379,8 @@ impl Ftl {
     fn job_done(&mut self, finished: Finished) {
         self.advance_to(finished.at);
         match self.pending.remove(finished.tag as usize) {
+            Pending::Arrival(None) => return,
+            Pending::Arrival(Some(request)) => self.arrive(request),
             Pending::HostRead { tag, result } => {
                 return self.complete_as(Finished { tag, ..finished }, result);
             }

@@ -114,7 +114,8 @@ impl Ftl {
             self.disk_is_full = true;
             return;
         }
-        job.submit(self.pending.insert(Pending::Erase { pu, chunk }) as u64);
+        let key = self.pending.insert(Pending::Erase { pu, chunk });
+        job.submit_for(self.site.own_work(), key as u64);
         self.activity.begin(pu, Work::Erase);
     }
 

@@ -31,6 +31,7 @@ impl Found {
 /// The reads of one job.
 pub struct Reader<'a> {
     pub job: Job<'a>,
+    pub hints: Hints,
     shape: &'a Shape,
     lines: &'a Lines,
     /// Sectors that were unreadable, and that parity gave back.
@@ -41,6 +42,7 @@ impl Ftl {
     pub(super) fn reader(&mut self) -> Reader<'_> {
         Reader {
             job: self.nand.job(self.now),
+            hints: self.site.hints(),
             shape: &self.shape,
             lines: &self.lines,
             repaired: &mut self.counters.repaired_reads,
@@ -55,7 +57,7 @@ impl Reader<'_> {
             self.shape.address(at),
             data,
             &(&mut label[..]).into(),
-            Hints::default(),
+            self.hints,
         );
         Found {
             label: Label::decode(&label, self.shape.sector_number(at)),
@@ -78,7 +80,7 @@ impl Reader<'_> {
                 self.shape.address(other),
                 &(&mut other_data[..]).into(),
                 &(&mut other_label[..]).into(),
-                Hints::default(),
+                self.hints,
             );
             // A member that was given up before this row has no label here, and no part in it.
             data_is_good &= result.is_ok() || other_label == [0; LABEL_BYTES];

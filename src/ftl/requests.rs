@@ -11,10 +11,10 @@ use super::map::Place;
 use super::policy::Stream;
 use super::records::Tag;
 use super::ring::{Data, Origin, keep};
-use super::{Ftl, Pending};
+use super::{Ftl, Pending, Site};
 use crate::buffers::Buffers;
 use crate::disk::{Completion, DiskError, Request};
-use crate::nand::Finished;
+use crate::nand::{Cause, Finished};
 use crate::profile::SECTOR_BYTES;
 
 /// The blocks that are trimmed between two turns of the caller's loop: 1 GiB.
@@ -25,6 +25,12 @@ pub struct Stalled {
     tag: u64,
     change: Change,
     durable: bool,
+}
+
+/// A request other than a read, on its way from the host.
+pub enum Arriving {
+    Flush { tag: u64 },
+    Change(Stalled),
 }
 
 enum Change {
@@ -70,7 +76,7 @@ impl Ftl {
                 return Ok(());
             }
             Request::Flush => {
-                self.wait_for(Stream::Main, Waiter::Request(tag));
+                self.receive(Arriving::Flush { tag }, 0);
                 return Ok(());
             }
             Request::Write {
@@ -92,16 +98,40 @@ impl Ftl {
                 (Change::Trim(merged(extents)), durable)
             }
         };
-        if self.read_only {
-            return Err(DiskError::ReadOnly);
-        }
         self.stalled_sectors += change.blocks();
-        self.stalled.push_back(Stalled {
+        let bytes = match &change {
+            Change::Write { sectors, .. } => sectors.len() * SECTOR_BYTES,
+            Change::Trim(_) => 0,
+        };
+        let request = Stalled {
             tag,
             change,
             durable,
-        });
+        };
+        self.receive(Arriving::Change(request), bytes);
         Ok(())
+    }
+
+    fn receive(&mut self, request: Arriving, bytes: usize) {
+        match self.site {
+            Site::Drive => {
+                let key = self.pending.insert(Pending::Arrival(Some(request)));
+                (self.nand.job(self.now)).submit_for(Cause::Arrival { bytes }, key as u64);
+            }
+            Site::Host => {
+                self.arrive(request);
+                self.step();
+            }
+        }
+    }
+
+    pub(super) fn arrive(&mut self, request: Arriving) {
+        (self.disk_is_full, self.gc.is_paused) = (false, false);
+        match request {
+            Arriving::Flush { tag } => self.wait_for(Stream::Main, Waiter::Request(tag)),
+            Arriving::Change(request) if self.read_only => self.fail(&request, DiskError::ReadOnly),
+            Arriving::Change(request) => self.stalled.push_back(request),
+        }
     }
 
     /// Lets stalled requests through, in order, as far as the rate limiter allows.
@@ -145,9 +175,27 @@ impl Ftl {
     pub(super) fn fail_stalled(&mut self, error: DiskError) {
         self.is_trimming = false;
         for request in std::mem::take(&mut self.stalled) {
-            self.stalled_sectors -= request.change.blocks();
-            self.complete(request.tag, Err(error));
+            self.fail(&request, error);
         }
+    }
+
+    /// Flushes go on, since they change no block.
+    pub(super) fn fail_arriving(&mut self, error: DiskError) {
+        let is_change = |request: &mut Arriving| matches!(request, Arriving::Change(_));
+        let arrivals = self.pending.iter_mut().filter_map(|(_, job)| match job {
+            Pending::Arrival(request) => request.take_if(is_change),
+            _ => None,
+        });
+        for request in Vec::from_iter(arrivals) {
+            if let Arriving::Change(request) = request {
+                self.fail(&request, error);
+            }
+        }
+    }
+
+    fn fail(&mut self, request: &Stalled, error: DiskError) {
+        self.stalled_sectors -= request.change.blocks();
+        self.complete(request.tag, Err(error));
     }
 
     /// Trims a slice of the blocks, and takes it out of the ranges.
@@ -191,7 +239,8 @@ impl Ftl {
                 }
             }
         }
-        if stored.is_empty() {
+        let site = self.site;
+        if stored.is_empty() && site == Site::Host {
             return self.complete(tag, result);
         }
 
@@ -212,10 +261,14 @@ impl Ftl {
             ailing.extend((found.is_weak || !is_good).then_some(at));
             is_good
         };
+        // A sector that is read directly goes on to the host by itself, and the rest at the end.
+        let mut reply_bytes = into.len();
         for (block, at, avoid_pu) in stored {
             let is_good = if avoid_pu {
+                reader.hints = site.hints();
                 rebuild(&mut reader, block, at)
             } else {
+                (reader.hints.internal, reply_bytes) = (false, reply_bytes - SECTOR_BYTES);
                 direct(&mut reader, block, at)
             };
             rebuilt += u64::from(avoid_pu && is_good);
@@ -223,6 +276,7 @@ impl Ftl {
         }
         // Each way of reading is the other's fallback, once the first has been seen to fail.
         reader.job.then();
+        reader.hints = site.hints();
         for (block, at, avoided_pu) in failed {
             let is_good = if avoided_pu {
                 direct(&mut reader, block, at)
@@ -235,7 +289,7 @@ impl Ftl {
                 result = Err(DiskError::Unreadable(block));
             }
         }
-        reader.job.submit(key as u64);
+        reader.job.submit_for(site.read(reply_bytes), key as u64);
         self.pending.insert(Pending::HostRead { tag, result });
 
         self.counters.rebuilt_reads += rebuilt;

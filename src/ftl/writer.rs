@@ -251,7 +251,7 @@ impl Ftl {
         );
         let hints = Hints {
             fua: unit.entries.start < writer.forced,
-            ..Hints::default()
+            ..self.site.hints()
         };
         let mut job = self.nand.job(self.now);
         let result = job.write(self.shape.address(at), &data, &metadata, hints);
@@ -271,7 +271,7 @@ impl Ftl {
             unit: number,
             failed: result.is_err(),
         };
-        job.submit(self.pending.insert(pending) as u64);
+        job.submit_for(self.site.own_work(), self.pending.insert(pending) as u64);
         writer.unsent = false;
         self.activity.begin(at.pu, work);
         self.snapshot_is_current = false;

@@ -3,7 +3,7 @@
 use std::io;
 
 use super::Nand;
-use super::schedule::{Kind, Operation};
+use super::schedule::{Cause, Kind, Operation};
 use crate::faults::{Attempt, MediaFault, Op, Verdict};
 use crate::profile::SectorAddr;
 use crate::time::Time;
@@ -56,9 +56,14 @@ impl<'a> Job<'a> {
         self.stage_start = self.nand.staged.len();
     }
 
+    /// Submits the job as a host's command.
     pub fn submit(self, tag: u64) {
+        self.submit_for(Cause::Command, tag);
+    }
+
+    pub fn submit_for(self, cause: Cause, tag: u64) {
         if self.nand.powered {
-            self.nand.scheduler.submit(self.now, tag, &self.nand.staged);
+            (self.nand.scheduler).submit(self.now, tag, cause, &self.nand.staged);
         }
     }
 

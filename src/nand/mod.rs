@@ -31,7 +31,7 @@ pub use self::change::Change;
 pub use self::error::{EraseError, MarkError, ReadError, Severity, WriteError};
 pub use self::job::{Hints, Job};
 use self::pages::Page;
-pub use self::schedule::{Finished, Kind, Latencies};
+pub use self::schedule::{Cause, Finished, Kind, Latencies};
 use self::schedule::{Operation, Scheduler};
 pub use self::summary::{FtlStats, Summary};
 use self::wear::WearModel;

@@ -17,6 +17,7 @@ impl Nand {
         let header = Header {
             version: VERSION,
             view,
+            ftl_in_drive: view == View::Ftl,
             seed: self.seed(),
             fingerprint: self.image.fingerprint(),
             profile: self.profile().to_toml(),

@@ -16,6 +16,9 @@ pub struct Header {
     #[serde(rename = "ocssd_trace")]
     pub version: u32,
     pub view: View,
+    /// The host's commands paid for the controller and the link. Without it, the FTL's jobs did.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub ftl_in_drive: bool,
     pub seed: u64,
     pub fingerprint: String,
     /// As TOML, with every key.

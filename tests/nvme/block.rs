@@ -161,3 +161,26 @@ fn a_write_that_is_stalled_at_a_reset_never_lands() {
             .unwrap();
     }
 }
+
+#[test]
+fn each_command_pays_the_controller_and_the_link_and_the_ftl_does_not() {
+    let mut host = disk(&[
+        "controller.overhead=100ms",
+        "controller.command_time=20ms",
+        "controller.link_write=4096KB/s",
+        "controller.link_read=2048KB/s",
+    ]);
+    let millis = |host: &mut Host, command: Command| {
+        let done = host.execute(&command).unwrap().success().unwrap();
+        done.latency().as_millis()
+    };
+    assert_eq!(
+        millis(&mut host, Command::write(0, &[7; 4 * SECTOR_BYTES])),
+        124
+    );
+    let buffered_then_unwritten = [0, 100].map(|lba| millis(&mut host, Command::read(lba, 4)));
+    assert_eq!(buffered_then_unwritten, [128; 2]);
+    assert_eq!(millis(&mut host, Command::io(FLUSH)), 120);
+    assert_eq!(millis(&mut host, Command::read(0, 4)), 128, "from the NAND");
+    assert_eq!(millis(&mut host, Command::io(WRITE_ZEROES)), 120);
+}

@@ -49,9 +49,10 @@ fn requests_beyond_the_end_are_refused() {
 fn a_write_is_acknowledged_from_the_buffer_and_a_flush_pads_it_out() {
     let mut rig = Rig::new(&[]);
     rig.fill(0..3);
+    let overhead_and_link = 5_000 + 1_280;
     assert_eq!(
         (rig.now, rig.ftl.nand.counters().sectors_written),
-        (Time::ZERO, 0)
+        (Time::from_nanos(3 * overhead_and_link), 0)
     );
     rig.flush();
     assert!(rig.now >= Time::from_nanos(400_000));
@@ -275,4 +276,22 @@ fn a_long_trim_is_done_once_and_a_gibibyte_at_a_poll() {
     assert_eq!(trimmed, [0, 1 << 18, 2 << 18, 3 << 18, last]);
     let blocks = [0, 1 << 18, last - 1, last].map(|block| rig.read(block).unwrap());
     assert_eq!(blocks, [0, 0, 0, 7]);
+}
+
+#[test]
+fn garbage_collection_crosses_the_link_only_if_the_ftl_is_in_the_host() {
+    let elapsed = |site, link| {
+        let mut rig = Rig::new(&[link]);
+        rig.ftl = rig.ftl.at(site);
+        let blocks = rig.ftl.capacity;
+        rig.fill(0..blocks);
+        rig.churn(0..blocks, blocks);
+        assert!(rig.ftl.counters.gc_sectors > 0);
+        rig.now
+    };
+    let links = ["controller.link_read=3GB/s", "controller.link_read=3MB/s"];
+    let [fast, slow] = links.map(|link| elapsed(Site::Drive, link));
+    assert_eq!(fast, slow);
+    let [fast, slow] = links.map(|link| elapsed(Site::Host, link));
+    assert!(fast < slow);
 }

@@ -15,8 +15,8 @@ use std::time::Duration;
 use slab::Slab;
 
 pub use self::latency::Latencies;
+pub use self::parts::{Cause, Finished, Kind, Operation};
 use self::parts::{Channel, Event, Job, Pu, Shared, Task, Working};
-pub use self::parts::{Finished, Kind, Operation};
 use super::timeline::Timeline;
 use crate::profile::{Profile, WriteBack};
 use crate::time::{Time, Timing};
@@ -68,7 +68,7 @@ impl Scheduler {
         }
     }
 
-    pub fn submit(&mut self, now: Time, tag: u64, operations: &[Operation]) {
+    pub fn submit(&mut self, now: Time, tag: u64, cause: Cause, operations: &[Operation]) {
         self.advance(now);
         // Just after the timing was turned off, a job must not overtake those before it.
         if self.timing == Timing::OFF && self.tasks.is_empty() {
@@ -79,14 +79,21 @@ impl Scheduler {
             });
             return;
         }
-        let costs = &self.profile.controller;
-        let overhead = self.scaled(costs.overhead.nanos as f64);
-        let command_time = self.scaled(costs.command_time.nanos as f64);
-        let start = self.controller.book(self.now, command_time).1 + overhead;
-
+        let (start, reply) = match cause {
+            Cause::Command => (self.pass_controller(), None),
+            Cause::Arrival { bytes } => {
+                let span = self.scaled(self.profile.controller.link_write.nanos_for(bytes));
+                let start = self.pass_controller();
+                (self.link_to_drive.book(start, span).1, None)
+            }
+            Cause::Reply { bytes } => (self.now, Some((bytes, self.pass_controller() - self.now))),
+            Cause::Internal => (self.now, None),
+        };
         let (first, later) = operations.split_at(stage_len(operations.iter()));
         let job = self.jobs.insert(Job {
             tag,
+            is_internal: cause == Cause::Internal,
+            reply,
             running: first.len().max(1),
             held_back: later.iter().copied().collect(),
             waited: Duration::ZERO,
@@ -97,6 +104,14 @@ impl Scheduler {
         for &operation in first {
             self.launch(start, job, operation);
         }
+    }
+
+    /// When a command that is sent now has been through the controller.
+    fn pass_controller(&mut self) -> Time {
+        let costs = &self.profile.controller;
+        let overhead = self.scaled(costs.overhead.nanos as f64);
+        let command_time = self.scaled(costs.command_time.nanos as f64);
+        self.controller.book(self.now, command_time).1 + overhead
     }
 
     pub fn poll(&mut self, now: Time) -> Option<Finished> {
@@ -178,7 +193,9 @@ impl Scheduler {
     fn admit_inbound(&mut self) {
         while let Some(&task) = self.inbound.front() {
             let Task {
-                operation, arrived, ..
+                operation,
+                job,
+                arrived,
             } = self.tasks[task];
             let controller = &self.profile.controller;
             if controller.write_back == WriteBack::Buffer {
@@ -189,6 +206,10 @@ impl Scheduler {
                 self.buffered_bytes = needed;
             }
             self.inbound.pop_front();
+            if job.is_some_and(|job| self.jobs[job].is_internal) {
+                self.schedule(self.now, Event::Arrived { task });
+                continue;
+            }
             let bytes = if operation.crosses_link {
                 operation.bytes
             } else {
@@ -336,12 +357,17 @@ impl Scheduler {
             self.write_back(task, WriteBack::Register);
             self.occupy_cells(task, self.scaled(operation.cell_nanos), 0);
         } else if operation.crosses_link {
-            let span = self.scaled(self.profile.controller.link_read.nanos_for(operation.bytes));
-            let (_, end) = self.link_to_host.book(self.now, span);
+            let end = self.send_to_host(operation.bytes);
             self.schedule(end, Event::Delivered { task });
         } else {
             self.retire(task);
         }
+    }
+
+    /// Books the link, and returns when the data is across.
+    fn send_to_host(&mut self, bytes: usize) -> Time {
+        let span = self.scaled(self.profile.controller.link_read.nanos_for(bytes));
+        self.link_to_host.book(self.now, span).1
     }
 
     fn occupy_cells(&mut self, task: usize, span: Duration, reads_let_ahead: u32) {
@@ -426,6 +452,16 @@ impl Scheduler {
             return;
         }
         let stage = stage_len(self.jobs[job].held_back.iter());
+        if stage == 0
+            && let Some((bytes, in_controller)) = self.jobs[job].reply.take()
+        {
+            let sent = match bytes {
+                0 => self.now,
+                _ => self.send_to_host(bytes),
+            };
+            self.jobs[job].running = 1;
+            return self.schedule(sent + in_controller, Event::Handled { job });
+        }
         if stage == 0 {
             let Job { tag, waited, .. } = self.jobs.remove(job);
             self.finished.push_back(Finished {

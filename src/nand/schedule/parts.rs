@@ -37,6 +37,21 @@ pub struct Operation {
     pub replaced: Option<Chunk>,
 }
 
+/// Whom a job is for, which decides what it pays for beyond its operations.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// A command that passes the controller, and then has its operations done.
+    Command,
+    /// A command without operations that passes the controller, and its data the link. These
+    /// arrive in the order they were sent.
+    Arrival { bytes: usize },
+    /// A read whose operations start at once, since firmware has chosen them for the PUs as they
+    /// are now. Then `bytes` more cross the link, and the controller's time is added.
+    Reply { bytes: usize },
+    /// The drive's own work needs neither the controller nor the link.
+    Internal,
+}
+
 /// A job whose time is up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Finished {
@@ -48,6 +63,9 @@ pub struct Finished {
 
 pub struct Job {
     pub tag: u64,
+    pub is_internal: bool,
+    /// What a [`Cause::Reply`] has left after its operations: bytes, and the controller's time.
+    pub reply: Option<(usize, Duration)>,
     pub running: usize,
     pub held_back: VecDeque<Operation>,
     pub waited: Duration,
@@ -62,7 +80,7 @@ pub struct Task {
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Event {
-    /// A job without operations has been through the controller.
+    /// A job has been through the controller or the link, with no operation under way.
     Handled {
         job: usize,
     },

@@ -10,7 +10,7 @@ use crate::faults::Op;
 use crate::nand::{Nand, View};
 use crate::profile::SECTOR_BYTES;
 use crate::time::Time;
-use crate::trace::{BlkRequest, Event, Submission, Wire};
+use crate::trace::{BlkRequest, Event, Header, Submission, Wire};
 use crate::transport::vhost_user_blk::{Command, Device, MAX_TRANSFER_BYTES, Used};
 
 pub struct Blk {
@@ -19,10 +19,10 @@ pub struct Blk {
 }
 
 impl Blk {
-    pub fn new(nand: Nand, view: View) -> Result<Self> {
-        let disk: Box<dyn Disk> = match view {
+    pub fn new(nand: Nand, header: &Header) -> Result<Self> {
+        let disk: Box<dyn Disk> = match header.view {
             View::OpenChannel => Box::new(Linear::new(nand)),
-            View::Ftl => start_ftl(nand)?,
+            View::Ftl => start_ftl(nand, header)?,
         };
         Ok(Self {
             device: Device::new(disk, 0, false),

@@ -13,7 +13,7 @@ use anyhow::{Context, Result, bail, ensure};
 use self::tally::Tally;
 pub use self::tally::Verdict;
 use crate::faults::{PowerCut, Rule};
-use crate::ftl::Ftl;
+use crate::ftl::{Ftl, Site};
 use crate::image::{Access, Existing, Image};
 use crate::input::Source;
 use crate::nand::Nand;
@@ -67,8 +67,8 @@ pub fn replay(trace: &Path, image: Option<&Path>) -> Result<Verdict> {
     };
     let mut run = Run {
         target: match socket {
-            Socket::Nvme => Box::new(nvme::Nvme::new(nand, header.view)?),
-            Socket::Blk => Box::new(blk::Blk::new(nand, header.view)?),
+            Socket::Nvme => Box::new(nvme::Nvme::new(nand, &header)?),
+            Socket::Blk => Box::new(blk::Blk::new(nand, &header)?),
         },
         tally: Tally::default(),
         changes,
@@ -220,7 +220,10 @@ fn starting_drive(header: &Header, image: Option<&Path>, scratch: &Path) -> Resu
     Ok(Nand::open(&clone, Access::Write)?)
 }
 
-fn start_ftl(nand: Nand) -> Result<Box<Ftl>> {
+fn start_ftl(nand: Nand, header: &Header) -> Result<Box<Ftl>> {
     let ftl = Ftl::open(nand, Time::ZERO).map_err(|refusal| refusal.error)?;
-    Ok(Box::new(ftl))
+    Ok(Box::new(ftl.at(match header.ftl_in_drive {
+        true => Site::Drive,
+        false => Site::Host,
+    })))
 }

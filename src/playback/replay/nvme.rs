@@ -13,7 +13,7 @@ use crate::nvme::spec::register::{AQA, CC, CSTS, CSTS_FATAL};
 use crate::nvme::spec::{DatasetRange, PAGE_SIZE, Status, SubmissionEntry};
 use crate::nvme::{self, Controller, IO_QUEUES, MAX_TRANSFER, Request};
 use crate::time::Time;
-use crate::trace::{Event, NvmeCommand, Submission, Wire};
+use crate::trace::{Event, Header, NvmeCommand, Submission, Wire};
 
 const PAGE: u64 = PAGE_SIZE as u64;
 /// Far from any guest's memory, so that a list pointer that led nowhere still does.
@@ -31,14 +31,14 @@ pub struct Nvme {
 }
 
 impl Nvme {
-    pub fn new(nand: Nand, view: View) -> Result<Self> {
+    pub fn new(nand: Nand, header: &Header) -> Result<Self> {
         let file = std::fs::File::from(memfd_create("ocssd-replay", MemfdFlags::CLOEXEC)?);
         file.set_len(UNMAPPED - PRP_LIST)?;
         let mut memory = AddressSpace::default();
         memory.map(PRP_LIST, UNMAPPED - PRP_LIST, Some((file, 0)), true)?;
-        let namespace = match view {
+        let namespace = match header.view {
             View::OpenChannel => nvme::open_channel(nand),
-            View::Ftl => Box::new(nvme::Block::new(start_ftl(nand)?)),
+            View::Ftl => Box::new(nvme::Block::new(start_ftl(nand, header)?)),
         };
         let controller = Controller::new(namespace, 0);
         Ok(Self { controller, memory })

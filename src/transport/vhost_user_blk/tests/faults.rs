@@ -55,6 +55,7 @@ fn a_lost_request_takes_effect_and_keeps_no_queue_from_stopping() {
         let lost = rig.chain(5, &[&header(VIRTIO_BLK_T_OUT, 0), &pattern(4)], &[1]);
         rig.start(5, &lost);
         assert!(!rig.device.has_requests_from(0));
+        rig.now += Duration::from_millis(1);
         assert!(rig.read(0, 4) == pattern(4));
         assert_eq!(rig.written(&lost), [0xee]);
     }
