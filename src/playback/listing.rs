@@ -140,6 +140,7 @@ pub fn name(submission: &Submission) -> String {
     let command = match &submission.wire {
         Wire::Nvme(command) => command,
         Wire::Blk(request) if request.refused.is_some() => return "refused request".into(),
+        Wire::Blk(request) if request.zeroes => return "write-zeroes".into(),
         Wire::Blk(_) if submission.op == Op::Admin => return "get-id".into(),
         Wire::Blk(_) => return submission.op.to_string(),
     };

@@ -162,6 +162,9 @@ pub struct BlkRequest {
     /// It completes only once it would survive a power cut.
     #[serde(default, skip_serializing_if = "is_default")]
     pub durable: bool,
+    /// A write that carries no data.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub zeroes: bool,
     /// The status of one that was malformed or not allowed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub refused: Option<u32>,

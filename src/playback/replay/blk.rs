@@ -37,7 +37,12 @@ impl Target for Blk {
     }
 
     fn submit(&mut self, now: Time, submission: &Submission, _: Option<u16>) -> Result<()> {
-        let Wire::Blk(BlkRequest { durable, refused }) = submission.wire else {
+        let Wire::Blk(BlkRequest {
+            durable,
+            zeroes,
+            refused,
+        }) = submission.wire
+        else {
             bail!("a virtio disk takes no NVMe commands");
         };
         let [block, count] = submission.blocks.first().copied().unwrap_or_default();
@@ -46,6 +51,7 @@ impl Target for Blk {
         let command = match (submission.op, data, refused) {
             (_, _, Some(status)) => Err(status),
             (Op::Read, Some(into), _) => Ok(Command::Read { block, into }),
+            (Op::Write, ..) if zeroes => Ok(Command::WriteZeroes { block, count }),
             (Op::Write, Some(from), _) => Ok(Command::Write { block, from }),
             (Op::Admin, Some(into), _) => Ok(Command::Serial { into }),
             (Op::Erase, ..) => Ok(Command::Discard { block, count }),

@@ -236,10 +236,12 @@ impl Device {
                 durable,
             },
             Ok(Command::Flush) => Request::Flush,
-            Ok(Command::Discard { block, count }) => Request::Discard {
-                extents: &[(block, count)],
-                durable,
-            },
+            Ok(Command::Discard { block, count } | Command::WriteZeroes { block, count }) => {
+                Request::Discard {
+                    extents: &[(block, count)],
+                    durable,
+                }
+            }
             Ok(Command::Serial { ref into }) => {
                 into.zero(0, into.len());
                 into.write(0, &self.offer.serial);

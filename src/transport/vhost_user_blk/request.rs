@@ -52,6 +52,7 @@ pub enum Command<'memory> {
     Write { block: u64, from: Buffers<'memory> },
     Flush,
     Discard { block: u64, count: u64 },
+    WriteZeroes { block: u64, count: u64 },
     Serial { into: Buffers<'memory> },
 }
 
@@ -63,6 +64,7 @@ impl Command<'_> {
             Self::Read { block, ref into } => (Op::Read, block, blocks_in(into)),
             Self::Write { block, ref from } => (Op::Write, block, blocks_in(from)),
             Self::Discard { block, count } => (Op::Erase, block, count),
+            Self::WriteZeroes { block, count } => (Op::Write, block, count),
             Self::Flush => return faults::Command::new(Op::Flush),
             Self::Serial { .. } => return faults::Command::new(Op::Admin),
         };
@@ -168,13 +170,20 @@ impl<'memory> Chain<'memory> {
                 block: first_block(out_bytes)?,
                 from: self.readable.range(size_of::<Header>(), out_bytes),
             }),
-            VIRTIO_BLK_T_DISCARD => self.discard(offer, 0),
-            VIRTIO_BLK_T_WRITE_ZEROES => self.discard(offer, VIRTIO_BLK_WRITE_ZEROES_FLAG_UNMAP),
+            VIRTIO_BLK_T_DISCARD => {
+                let (block, count) = self.extent(offer, 0)?;
+                Ok(Command::Discard { block, count })
+            }
+            VIRTIO_BLK_T_WRITE_ZEROES => {
+                let (block, count) = self.extent(offer, VIRTIO_BLK_WRITE_ZEROES_FLAG_UNMAP)?;
+                Ok(Command::WriteZeroes { block, count })
+            }
             kind => Err(Refusal::UnknownType(kind)),
         }
     }
 
-    fn discard(&self, offer: &Offer, known_flags: u32) -> Result<Command<'memory>, Refusal> {
+    /// The first block and the count of the request's one range.
+    fn extent(&self, offer: &Offer, known_flags: u32) -> Result<(u64, u64), Refusal> {
         let mut range = Range::default();
         self.readable
             .read(size_of::<Header>(), range.as_mut_bytes());
@@ -187,10 +196,8 @@ impl<'memory> Chain<'memory> {
             return Err(Refusal::TooLarge);
         }
         let bytes = u64::from(range.num_sectors.get()) * u64::from(VIRTIO_SECTOR_BYTES);
-        Ok(Command::Discard {
-            block: whole_blocks(range.sector.get(), bytes)?,
-            count: bytes / SECTOR_BYTES as u64,
-        })
+        let block = whole_blocks(range.sector.get(), bytes)?;
+        Ok((block, bytes / SECTOR_BYTES as u64))
     }
 }
 

@@ -23,7 +23,12 @@ impl Device {
             Err(status) => (faults::Command::new(Op::Admin), Some(*status)),
         };
         let durable = durable && matches!(described.op, Op::Write | Op::Erase);
-        let wire = Wire::Blk(BlkRequest { durable, refused });
+        let zeroes = matches!(command, Ok(Command::WriteZeroes { .. }));
+        let wire = Wire::Blk(BlkRequest {
+            durable,
+            zeroes,
+            refused,
+        });
         let recorder = self.disk.nand_mut().recorder(now);
         recorder.map_or(0, |recorder| recorder.submit(now, queue, &described, wire))
     }

@@ -95,3 +95,16 @@ fn a_stalled_write_that_nobody_awaits_does_not_land_under_the_next_driver() {
         assert!(rig.read(999, 1) == [0; SECTOR_BYTES]);
     }
 }
+
+#[test]
+fn a_write_of_zeroes_is_a_write_as_it_is_over_nvme() {
+    for (kind, statuses) in [("write", [IOERR, OK]), ("erase", [OK, IOERR])] {
+        let mut rig = Rig::ftl();
+        rig.inject(&format!("effect = 'status'\nstatus = 6\non = '{kind}'"));
+        let kinds = [VIRTIO_BLK_T_WRITE_ZEROES, VIRTIO_BLK_T_DISCARD];
+        assert_eq!(
+            kinds.map(|kind| rig.on_range(kind, &range(0, 1, 0))),
+            statuses
+        );
+    }
+}
