@@ -13,7 +13,8 @@ pub const MAX_QUEUES: u16 = 64;
 pub const MAX_QUEUE_SIZE: u16 = 1024;
 /// With the header and the status, a request fits QEMU's default queue of 128 descriptors.
 const MAX_SEGMENTS: u32 = 126;
-const MAX_SEGMENT_BYTES: u32 = 64 << 10;
+/// FreeBSD 12 refuses a disk whose segments are shorter.
+const MAX_SEGMENT_BYTES: u32 = 128 << 10;
 pub const MAX_TRANSFER_BYTES: usize = (MAX_SEGMENTS * MAX_SEGMENT_BYTES) as usize;
 /// 1 GiB, so that one request cannot keep the daemon busy for long.
 const DISCARD_BLOCKS: u32 = 1 << 18;
@@ -68,16 +69,29 @@ impl Offer {
             .fold(0, |features, bit| features | 1 << bit)
     }
 
+    /// The segments of a request and its optimal size in blocks. QEMU's libblkio driver refuses a
+    /// disk whose largest transfer is no multiple of that size, so one of them gives way.
+    fn segments_and_optimal_size(&self) -> (u32, u32) {
+        let (optimal, per_segment) = (
+            self.topology.optimal_write,
+            MAX_SEGMENT_BYTES / SECTOR_BYTES as u32,
+        );
+        let fitting =
+            (1..=MAX_SEGMENTS).rfind(|count| (count * per_segment).is_multiple_of(optimal));
+        fitting.map_or((MAX_SEGMENTS, 0), |segments| (segments, optimal))
+    }
+
     pub fn config(&self, writeback: bool) -> Config {
+        let (segments, optimal_size) = self.segments_and_optimal_size();
         let topology = &self.topology;
         let discard_sectors = topology.discard_unit.saturating_mul(SECTORS_PER_BLOCK);
         Config {
             capacity: (topology.blocks * u64::from(SECTORS_PER_BLOCK)).into(),
             size_max: MAX_SEGMENT_BYTES.into(),
-            seg_max: MAX_SEGMENTS.into(),
+            seg_max: segments.into(),
             blk_size: (SECTOR_BYTES as u32).into(),
             min_io_size: u16::try_from(topology.min_write).unwrap_or(0).into(),
-            opt_io_size: topology.optimal_write.into(),
+            opt_io_size: optimal_size.into(),
             writeback: writeback.into(),
             num_queues: MAX_QUEUES.into(),
             max_discard_sectors: self.max_discard_sectors().into(),
@@ -87,6 +101,34 @@ impl Offer {
             max_write_zeroes_seg: 1.into(),
             write_zeroes_may_unmap: 1,
             ..Config::default()
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The segments, their bytes, and the optimal size in blocks.
+    fn limits(optimal_write: u32) -> [u32; 3] {
+        let topology = Topology {
+            blocks: 1 << 20,
+            min_write: 1,
+            optimal_write,
+            discard_unit: 1,
+        };
+        let config = Offer::new(topology, 0, false).config(true);
+        [config.seg_max, config.size_max, config.opt_io_size].map(u32::from)
+    }
+
+    #[test]
+    fn the_optimal_size_divides_the_largest_transfer_on_any_geometry() {
+        assert_eq!(limits(64), [126, 128 << 10, 64]);
+        assert_eq!(limits(2048), [64, 128 << 10, 2048]);
+        assert_eq!(limits(127 * 8), [126, 128 << 10, 0]);
+        for [segments, bytes, optimal] in (1..10_000).map(limits) {
+            assert!(segments >= 64);
+            assert_eq!(segments * bytes % (optimal.max(1) * 4096), 0);
         }
     }
 }

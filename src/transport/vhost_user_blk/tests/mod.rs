@@ -30,7 +30,7 @@ const RING_AT: u64 = 0x1000;
 const BUFFERS_AT: u64 = 0x10000;
 /// Where a second region begins, so that some buffers straddle the two.
 const REGION_BYTES: usize = 0x12000;
-const MEMORY_BYTES: u64 = 16 << 20;
+const MEMORY_BYTES: u64 = 32 << 20;
 
 fn nand(settings: &[&str]) -> Nand {
     let tiny = [

@@ -46,6 +46,12 @@ fn discarded_and_zeroed_blocks_read_as_zeros_and_their_neighbours_stay() {
 }
 
 #[test]
+fn a_transfer_may_have_126_segments_of_128_kib_and_no_more() {
+    let statuses = [4032, 4033].map(|blocks| Rig::linear(&[]).try_read(0, blocks).0);
+    assert_eq!(statuses, [OK, IOERR]);
+}
+
+#[test]
 fn bad_requests_get_their_status_and_change_nothing() {
     let mut rig = Rig::ftl();
     let blocks = rig.device.offer.topology.blocks;
@@ -60,7 +66,6 @@ fn bad_requests_get_their_status_and_change_nothing() {
     assert_eq!(rig.write(blocks, &zeros), IOERR);
     assert_eq!(rig.try_read(blocks - 1, 2).0, IOERR);
     assert_eq!(rig.try_read(u64::MAX / 8, 1).0, IOERR);
-    assert_eq!(rig.try_read(0, 2017).0, IOERR);
     assert_eq!(rig.discard(0, blocks as u32 + 1), IOERR);
     assert_eq!(rig.run(&[&header(99, 0)], &[1]).0, UNSUPP);
     for ranges in [range(0, 1, 1), range(0, 1, 0).repeat(2), vec![]] {
