@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use super::namespace::recovery_time_limit;
 use super::spec::io::{DATASET_MANAGEMENT, FLUSH, FUA, READ, WRITE, WRITE_ZEROES};
 use super::spec::{IdentifyNamespace, Status, feature};
 use super::{CommandSet, Failure, Health, LogRead, Namespace, Outcome, Polled, Request, Started};
@@ -116,12 +117,7 @@ impl Namespace for Block {
 
     fn set_feature(&mut self, id: u8, value: u32) -> Result<(), Failure> {
         match id {
-            feature::ERROR_RECOVERY if value & feature::DULBE != 0 => {
-                return Err(Failure::invalid_field(
-                    "deallocated blocks always read as zeros",
-                ));
-            }
-            feature::ERROR_RECOVERY => self.error_recovery = value & 0xffff,
+            feature::ERROR_RECOVERY => self.error_recovery = recovery_time_limit(value)?,
             feature::WRITE_CACHE => self.write_cache = value & 1 != 0,
             _ => return Err(Failure::invalid_feature(id)),
         }

@@ -209,7 +209,7 @@ impl Controller {
 
     fn start_commands(&mut self, now: Time, memory: &AddressSpace) -> Result<bool, DmaError> {
         let mut started = false;
-        for sq in self.queues.loaded().iter_after(self.last_served) {
+        for sq in self.queues.fetchable().iter_after(self.last_served) {
             let reads = self.look_ahead(sq, memory);
             let mut sectors = 0;
             for position in 0..BURST {

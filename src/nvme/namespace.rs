@@ -1,5 +1,6 @@
 //! What a command set must provide to sit behind the controller.
 
+use super::spec::feature::DULBE;
 use super::spec::{AsyncEvent, IdentifyNamespace, SubmissionEntry};
 use super::{Failure, Outcome, Request};
 use crate::Time;
@@ -105,6 +106,16 @@ pub struct CommandSet {
     pub reading: &'static [u8],
     pub writing: &'static [u8],
     pub volatile_cache: bool,
+}
+
+/// The Error Recovery feature of a namespace without DULBE: a time limit, which is only stored.
+pub fn recovery_time_limit(value: u32) -> Result<u32, Failure> {
+    match value & DULBE {
+        0 => Ok(value & 0xffff),
+        _ => Err(Failure::invalid_field(
+            "this namespace does not offer DULBE",
+        )),
+    }
 }
 
 /// How an I/O command goes on.

@@ -299,13 +299,17 @@ impl Queues {
         (self.unread.iter()).filter_map(|id| self.cqs[usize::from(id)].as_ref()?.vector)
     }
 
-    /// The submission queues that hold commands.
-    pub fn loaded(&self) -> BitSet {
-        self.loaded
+    /// The submission queues that hold commands, but for those whose completion queue is full.
+    /// That bounds the backlog, and keeps a host that does not reap from starving other queues.
+    pub fn fetchable(&self) -> BitSet {
+        let mut queues = self.loaded;
+        for id in self.loaded.iter() {
+            queues.set(id, self.sq(id).is_some_and(|sq| !self.full.contains(sq.cq)));
+        }
+        queues
     }
 
-    /// The next command of a queue. There is none while its completion queue is full, which
-    /// bounds the backlog and keeps a host that does not reap from starving other queues.
+    /// The next command of a queue.
     #[inline]
     pub fn fetch(
         &mut self,
@@ -313,7 +317,7 @@ impl Queues {
         memory: &AddressSpace,
     ) -> Result<Option<SubmissionEntry>, DmaError> {
         match &mut self.sqs[usize::from(id)] {
-            Some(sq) if !sq.is_empty() && !self.full.contains(sq.cq) => {
+            Some(sq) if !sq.is_empty() => {
                 let entry = sq.fetch(memory)?;
                 self.loaded.set(id, !sq.is_empty());
                 Ok(Some(entry))

@@ -68,35 +68,23 @@ pub struct Sectors<'a> {
 }
 
 impl<'a> Sectors<'a> {
-    /// The `count` sectors that a command points to.
+    /// The `count` sectors that a command points to. Inlined, because moving the result would slow
+    /// down a small read.
+    #[inline(always)]
     pub fn of(
         request: Request<'a>,
         count: usize,
         metadata_bytes: usize,
         access: Access,
     ) -> Result<Self, Failure> {
-        let mut sectors = Self::empty(metadata_bytes);
-        sectors.find(request, count, access)?;
-        Ok(sectors)
-    }
-
-    pub fn empty(metadata_bytes: usize) -> Self {
-        Self {
+        let mut sectors = Self {
             data: Buffers::default(),
             metadata: Buffers::default(),
             metadata_bytes,
-        }
-    }
-
-    /// Does what [`of`](Self::of) does, in place: moving the result would slow down a small read.
-    pub fn find(
-        &mut self,
-        request: Request<'a>,
-        count: usize,
-        access: Access,
-    ) -> Result<(), Failure> {
-        request.append_data(&mut self.data, count * SECTOR_BYTES, access)?;
-        request.append_metadata(&mut self.metadata, count * self.metadata_bytes, access)
+        };
+        request.append_data(&mut sectors.data, count * SECTOR_BYTES, access)?;
+        request.append_metadata(&mut sectors.metadata, count * metadata_bytes, access)?;
+        Ok(sectors)
     }
 
     /// Lends the data and the metadata of one sector.

@@ -8,6 +8,7 @@ pub mod spec;
 use zerocopy::IntoBytes;
 
 use self::spec::*;
+use super::namespace::recovery_time_limit;
 use super::spec::IdentifyNamespace;
 use super::spec::feature;
 use super::spec::io::{FLUSH, READ, WRITE};
@@ -84,12 +85,7 @@ impl Namespace for Ocssd1 {
 
     fn set_feature(&mut self, id: u8, value: u32) -> Result<(), Failure> {
         match id {
-            feature::ERROR_RECOVERY if value & feature::DULBE != 0 => {
-                return Err(Failure::invalid_field(
-                    "OCSSD 1.2 has no deallocated blocks",
-                ));
-            }
-            feature::ERROR_RECOVERY => self.error_recovery = value & 0xffff,
+            feature::ERROR_RECOVERY => self.error_recovery = recovery_time_limit(value)?,
             _ => return Err(Failure::invalid_feature(id)),
         }
         Ok(())

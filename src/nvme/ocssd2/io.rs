@@ -68,15 +68,6 @@ fn without_bits(outcome: Outcome) -> Outcome {
     })
 }
 
-fn sectors<'a>(
-    media: &Media<'_>,
-    request: Request<'a>,
-    count: usize,
-    access: Access,
-) -> Result<Sectors<'a>, Failure> {
-    Sectors::of(request, count, media.metadata_bytes, access)
-}
-
 fn read(
     media: &mut Media<'_>,
     request: Request<'_>,
@@ -93,14 +84,14 @@ fn read_to_host(
     lbas: impl ExactSizeIterator<Item = u64> + Clone,
     options: ReadOptions,
 ) -> Result<Failures, Failure> {
-    let mut out = Sectors::empty(media.metadata_bytes);
-    out.find(request, lbas.len(), Access::Write)?;
+    let out = Sectors::of(request, lbas.len(), media.metadata_bytes, Access::Write)?;
     Ok(media.read(lbas, &out, options))
 }
 
 fn write(media: &mut Media<'_>, request: Request<'_>) -> Result<Failures, Failure> {
     let (first, count) = request.extent();
-    let source = sectors(media, request, count, Access::Read).map_err(|why| why.at(first))?;
+    let source = Sectors::of(request, count, media.metadata_bytes, Access::Read)
+        .map_err(|why| why.at(first))?;
     let mut failures = Failures::default();
     media.hints.fua = request.entry.dword(12) & io::FUA != 0;
     if let Err(failure) = media.write_run(first, &source) {
@@ -144,8 +135,8 @@ fn vector_read(
 
 fn vector_write(media: &mut Media<'_>, request: Request<'_>) -> Result<Failures, Failure> {
     let lbas = address_list(request, 10)?;
-    let source =
-        sectors(media, request, lbas.len(), Access::Read).map_err(|why| why.at(lbas[0]))?;
+    let source = Sectors::of(request, lbas.len(), media.metadata_bytes, Access::Read)
+        .map_err(|why| why.at(lbas[0]))?;
     Ok(media.write(&lbas, &source))
 }
 
