@@ -402,3 +402,29 @@ fn thousands_of_files_are_mapped_without_keeping_a_descriptor() {
     assert_eq!(peer.0.read(&mut [0]).unwrap(), 0, "it must be dropped");
     assert_eq!(daemon.connect().geometry().unwrap().groups, 2);
 }
+
+#[test]
+fn a_failed_controller_clears_its_shadows_when_it_loses_the_bus() {
+    let folder = Folder::new();
+    let plan = "rule = [{ effect = 'fatal-status', on = 'admin', nth = 2 }]";
+    fs::write(folder.path("plan"), plan).unwrap();
+    let daemon = folder.serve(&["--faults", "plan"]);
+    let mut peer = Peer::negotiated(&daemon);
+    let (queues, shadows) = (peer.enable(), memory(0x2000));
+    peer.map(3, 0x8000, 0x2000, &[shadows.as_raw_fd()]).unwrap();
+    let configure = bytes(&[0x7c, 0, 0, 0, 0, 0, 0x8000, 0, 0x9000]);
+    queues.write_all_at(&configure, 0).unwrap();
+    peer.ring(0, 1);
+    peer.ring(0, 2);
+    assert_eq!(peer.read(BAR, CSTS), 3, "ready, and fatal");
+
+    shadows.write_all_at(&[5], 8).unwrap();
+    let tails = [0b110, 0b010].map(|command| {
+        peer.write(CONFIG, 0x04, command);
+        peer.settle();
+        let mut tail = [0];
+        shadows.read_exact_at(&mut tail, 8).unwrap();
+        tail
+    });
+    assert_eq!(tails, [[5], [0]]);
+}

@@ -182,3 +182,20 @@ fn reserved_flags_of_a_command_are_ignored_and_the_others_refused() {
         ]
     );
 }
+
+/// Where a completion cannot be posted the controller stops, which shows what it posted first.
+#[test]
+fn an_abort_is_posted_after_the_command_that_it_aborted() {
+    const ELSEWHERE: u64 = 1 << 31;
+    let mut rig = Rig::new();
+    let [sq, _] = rig.new_pair(1, [8; 2]);
+    for (opcode, base) in [(admin::CREATE_CQ, ELSEWHERE), (admin::CREATE_SQ, sq.base)] {
+        let create = command(opcode, 0, &[7 << 16 | 1, 1 << 16 | 1]);
+        assert_eq!(rig.execute(0, pointing(create, base, 0)), Status::SUCCESS);
+    }
+    rig.submit(1, [read(6)]);
+    rig.submit(0, [command(admin::ABORT, 0, &[6 << 16 | 1])]);
+
+    assert_eq!(rig.controller.read_register(CSTS), CSTS_READY | CSTS_FATAL);
+    assert!(rig.pop(0).is_empty());
+}

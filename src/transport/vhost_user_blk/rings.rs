@@ -175,3 +175,28 @@ fn interrupt(state: &mut VringState, memory: &GuestMemoryMmap) {
         let _ = state.signal_used_queue();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use vm_memory::FileOffset;
+
+    use super::*;
+
+    #[test]
+    fn a_cut_is_not_forgotten_when_the_memory_table_is_replaced() {
+        crate::sigbus::install().unwrap();
+        let file = tempfile::tempfile().unwrap();
+        file.set_len(4096).unwrap();
+        let source = FileOffset::new(file.try_clone().unwrap(), 0);
+        let regions = [(GuestAddress(0), 4096, Some(source))];
+        let memory = Arc::new(GuestMemoryMmap::from_ranges_with_files(regions).unwrap());
+        let mut rings = Rings::default();
+        rings.set_memory(memory.clone());
+        assert!(!rings.memory_is_cut());
+
+        file.set_len(0).unwrap();
+        assert_eq!(memory.read_obj::<u8>(GuestAddress(0)).unwrap(), 0);
+        rings.set_memory(memory);
+        assert!(rings.memory_is_cut());
+    }
+}
