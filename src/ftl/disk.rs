@@ -4,6 +4,7 @@ use std::io;
 
 use super::Ftl;
 use super::policy::Stream;
+use super::settle::MAX_REMAPS_FOR_PARITY;
 use crate::disk::{Completion, Disk, DiskError, Request, Topology};
 use crate::faults::PowerCut;
 use crate::nand::Nand;
@@ -96,10 +97,7 @@ impl Disk for Ftl {
         (self.stopping, self.disk_is_full) = (true, false);
         self.write_out();
         let is_stored = self.is_written_out() || !self.nand.is_powered();
-        if self.is_written_out() && !self.snapshot_is_current {
-            Stream::ALL
-                .into_iter()
-                .for_each(|stream| self.retire_units(stream, true));
+        if !self.snapshot_is_current && self.empty_buffer() {
             self.write_snapshot();
         }
         self.nand.set_timing(timing);
@@ -134,6 +132,24 @@ impl Ftl {
             }
             self.catch_up(Time::from_nanos(u64::MAX));
         }
+    }
+
+    /// Points the map at the NAND for all that is written out, and tells whether that is everything.
+    /// What turns out to lack parity is written again first.
+    fn empty_buffer(&mut self) -> bool {
+        for _ in 0..=MAX_REMAPS_FOR_PARITY {
+            if !self.is_written_out() {
+                break;
+            }
+            for stream in Stream::ALL {
+                self.retire_units(stream, true);
+            }
+            if self.is_written_out() && self.stale_hole_maps.is_empty() {
+                return true;
+            }
+            self.write_out();
+        }
+        false
     }
 
     fn is_written_out(&self) -> bool {

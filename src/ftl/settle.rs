@@ -14,7 +14,7 @@ use crate::nand::ChunkState;
 /// Writing stops for good after this many failures in a row for each PU.
 const HOPELESS_FAILURES_PER_PU: usize = 32;
 /// A sector that is written but lacks parity is moved only so often, since moving may not help.
-const MAX_REMAPS_FOR_PARITY: u8 = 3;
+pub const MAX_REMAPS_FOR_PARITY: u8 = 3;
 
 impl Ftl {
     pub(super) fn media_is_hopeless(&self) -> bool {
@@ -128,7 +128,6 @@ impl Ftl {
                 return;
             }
             let lacks_parity = filling.header.parity
-                && !regardless
                 && (member.padding_only
                     || filling.broken_rows.contains(&(stride, unit.sectors.start)));
             let (pu, chunk, entries) = (member.pu, member.chunk, unit.entries.clone());

@@ -182,3 +182,19 @@ fn a_failed_write_is_found_alike_before_and_after_its_chunk_goes_offline() {
     assert_eq!(rig.ftl.reader().chunk_map(0, 0).tags, while_closed);
     assert_eq!(while_closed[8], Tag::of_block(21));
 }
+
+#[test]
+fn a_clean_stop_moves_the_rest_of_a_row_whose_write_has_just_failed() {
+    for dead_pu in 0..4 {
+        let mut rig = Rig::new(&["ftl.policy=rail", "rules.mw_cunits=24"]);
+        rig.fill(0..21);
+        rig.flush();
+        rig.settle();
+        rig.inject("effect = 'write-next-unit', nth = 2");
+        rig.fill(21..45);
+        rig = rig.restart();
+        rig.inject("effect = 'dead-pu', nth = 1");
+        (rig.ftl.reader()).direct(shape::Spot::new(dead_pu, 0, 0), &Default::default());
+        rig.assert_filled(0..45);
+    }
+}
