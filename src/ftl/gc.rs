@@ -196,8 +196,8 @@ impl Ftl {
     /// is waiting, collection goes only a little faster than the host uses the space up.
     fn sectors_to_read(&self, victim: &Victim) -> usize {
         let (unit, line) = (u64::from(self.shape.unit), &self.lines.all[victim.line]);
-        // Where reads are shielded, few and short commands keep the queue on the link short too.
-        let (pus_per_unit, per_command) = match self.shape.parity && self.is_throttled() {
+        // While the host reads, few and short commands keep the queue on the link short.
+        let (pus_per_unit, per_command) = match self.is_throttled() {
             true => (16, unit),
             false => (2, SECTORS_PER_READ as u64),
         };

@@ -198,3 +198,22 @@ fn a_clean_stop_moves_the_rest_of_a_row_whose_write_has_just_failed() {
         rig.assert_filled(0..45);
     }
 }
+
+#[test]
+fn every_policy_reads_one_unit_in_a_command_for_garbage_collection_while_throttled() {
+    for policy in ["pblk", "rail", "rail-hc", "tinytail"] {
+        let policy = format!("ftl.policy={policy}");
+        let mut rig = Rig::new(&[EIGHT_PUS, &policy, "ftl.throttle_iops=0"]);
+        let (blocks, mut dice, mut longest) = (rig.ftl.capacity, Dice::new(0), 0);
+        rig.fill(0..blocks);
+        for _ in 0..blocks {
+            rig.write(dice.below(blocks), 1).unwrap();
+            for (_, job) in &rig.ftl.pending {
+                if let Pending::GcRead(sectors) = job {
+                    longest = longest.max(sectors.len());
+                }
+            }
+        }
+        assert_eq!(longest, 8, "{policy}");
+    }
+}
