@@ -139,3 +139,28 @@ fn a_plain_read_gives_zeros_and_the_other_commands_of_2_0_are_unknown() {
         [Status::INVALID_OPCODE; 2]
     );
 }
+
+#[test]
+fn the_planes_share_a_write_pointer_even_in_single_plane_mode() {
+    let mut drive = drive(&[]);
+    let statuses = [4..8, 0..4, 8..12, 4..8, 8..12].map(|sectors| {
+        let ppas = drive.lbas(A, sectors);
+        let write = Command::vector_write(&ppas, &[7; 4 * SECTOR_BYTES]);
+        drive.outcome(write.planes(1)).0.0
+    });
+    assert_eq!(statuses, [0x40ff, 0, 0x40ff, 0, 0]);
+}
+
+#[test]
+fn tlc_is_written_in_ascending_order_and_readable_after_the_lag() {
+    for (lag, pages) in [("media.pair_lag=0", 3), ("media.pair_lag=2", 9)] {
+        let mut drive = drive(&["media.cell=tlc", "geometry.sectors=96", lag]);
+        drive.fill(A, 8);
+        assert_eq!(drive.write(A, 24..32), REFUSED);
+        for page in 1..pages {
+            assert_eq!(drive.read(A, 0), Err(UNCORRECTABLE));
+            assert_eq!(drive.write(A, 8 * page..8 * page + 8), Status::SUCCESS);
+        }
+        assert_eq!(drive.read(A, 0), Ok(true));
+    }
+}
