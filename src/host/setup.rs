@@ -102,7 +102,8 @@ impl Host {
     }
 
     /// Shuts the controller down in order. For a drive in this process, that also saves its
-    /// counters and syncs its image; completed commands are in the image without it.
+    /// counters and syncs its image. An Open-Channel drive's completed commands are in the image
+    /// without it.
     pub fn shut_down(mut self) -> Result<(), Error> {
         const NORMAL_SHUTDOWN: u32 = 1 << 14;
         self.set(CC, CC_ENTRY_SIZES | CC_ENABLE | NORMAL_SHUTDOWN)?;

@@ -53,10 +53,14 @@ pub fn measure(folder: &Path, attach: Attach, options: &Options) -> Result<Secti
         bail!("{failure}\n{}", outcome.output_tail());
     }
 
+    let metadata = match profile.geometry.metadata {
+        0 => " and geometry.metadata=0",
+        _ => "",
+    };
     let mut section = Section::new(
         format!("A guest on --{attach}"),
         format!(
-            "fio's random 4 KiB reads of {MIB} MiB of written data at --timing off, on QEMU {} \
+            "fio's random 4 KiB reads of {MIB} MiB of written data at --timing off{metadata}, on QEMU {} \
              with {}. The reference is {baseline} on a cached raw file, in the same boot. \
              Target: 1.0x.",
             platform.qemu.version,
