@@ -1,5 +1,5 @@
-//! Images that earlier releases made must open whole. Those in tests/images are never made again:
-//! a new format version adds its own.
+//! Images and traces that earlier releases made must open whole. Those in tests/images and
+//! tests/traces are never made again: a new format version adds its own.
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -10,15 +10,19 @@ use ocssd::{ChunkAddr, ChunkState, SECTOR_BYTES, Timing};
 use tempfile::TempDir;
 
 fn unpack(name: &str) -> (TempDir, PathBuf) {
-    let packed = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/images/{name}.img.gz"));
+    unzip(&format!("images/{name}.img"))
+}
+
+fn unzip(sample: &str) -> (TempDir, PathBuf) {
+    let packed = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/{sample}.gz"));
     let folder = TempDir::new().unwrap();
-    let image = folder.path().join("drive.img");
+    let file = folder.path().join("sample");
     let mut gzip = Command::new("gzip");
     gzip.arg("-dc")
         .arg(packed)
-        .stdout(File::create(&image).unwrap());
+        .stdout(File::create(&file).unwrap());
     assert!(gzip.status().unwrap().success());
-    (folder, image)
+    (folder, file)
 }
 
 /// `bytes` for each of the numbers, all of them that number plus one.
@@ -53,5 +57,21 @@ fn a_version_1_disk_has_its_blocks_and_holes_after_a_stop_and_after_a_kill() {
         let mut expected = filled(0..100, SECTOR_BYTES);
         expected[10 * SECTOR_BYTES..20 * SECTOR_BYTES].fill(0);
         assert!(host.read(0, 100).unwrap().data == expected, "{name}");
+    }
+}
+
+#[test]
+fn a_version_1_trace_of_a_guest_replays_with_the_same_statuses_and_in_time() {
+    for (name, completed) in [("open-channel", 31), ("ftl-nvme", 37), ("ftl-blk", 36)] {
+        let (_folder, trace) = unzip(&format!("traces/v1-{name}.jsonl"));
+        let mut replay = Command::new(env!("CARGO_BIN_EXE_ocssd"));
+        let output = replay
+            .args(["trace", "replay"])
+            .arg(trace)
+            .output()
+            .unwrap();
+        let verdict = String::from_utf8(output.stdout).unwrap();
+        let expected = format!("the {completed} that had completed, all have the same status\n");
+        assert!(verdict.ends_with(&expected), "{name}: {verdict}");
     }
 }
