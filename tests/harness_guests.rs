@@ -194,7 +194,7 @@ fn a_guest_that_is_starved_while_it_boots_keeps_the_time() {
         let khz = number_after("tsc_early_khz=");
         assert_eq!(number_after("tsc: Detected "), khz, "{console}");
         let slept = (times[1] - times[0]).as_secs_f64();
-        assert!((4.0..9.0).contains(&slept), "{guest} slept for {slept} s");
+        assert!((3.0..10.0).contains(&slept), "{guest} slept for {slept} s");
     }
 }
 

@@ -129,6 +129,7 @@ fn a_window_that_pblk_loses_data_to_is_warned_of_with_its_cures() {
             assert!(run.err.contains(cure), "{}", run.err);
         }
         folder.succeed(&format!("{create} --set rules.window=data"));
+        folder.succeed(&format!("{create} --set rules.window=error"));
         folder.succeed(&format!("{create} --spec 1.2"));
     }
 }

@@ -93,10 +93,10 @@ pub fn objections(profile: &Profile, good_chunks: impl Fn(u32) -> usize) -> Vec<
 
 /// A warning, if pblk would run on this drive but lose data to its unreadable window.
 pub fn window_loss(Profile { spec, rules, .. }: &Profile) -> Option<String> {
-    (*spec == Spec::V2_0 && rules.mw_cunits > 0 && rules.window != WindowRead::Data).then(|| {
+    (*spec == Spec::V2_0 && rules.mw_cunits > 0 && rules.window == WindowRead::Filler).then(|| {
         format!(
             "pblk loses flushed data on this drive unless `nvme lnvm remove` stops it: its recovery \
-             reads the last {} sectors of open chunks (rules.mw_cunits), which are unreadable. \
+             reads the last {} sectors of open chunks (rules.mw_cunits), which give zeros. \
              To be safe, create the drive with --set rules.window=data, or from the profile `small`",
             rules.mw_cunits
         )
