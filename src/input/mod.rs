@@ -274,6 +274,7 @@ mod tests {
             ("chunks = 0,5", "no comma"),
             ("chunks = 64,", "end in a comma"),
             ("chunks = 064", "begin with a zero"),
+            ("```toml", "Markdown"),
             ("chunks: 64", "`=`"),
             ("chunks = 60us # 5%; or so", "must be quoted"),
         ] {

@@ -62,6 +62,10 @@ pub fn slip_in(line: &str) -> Option<&'static str> {
         (value.as_bytes().windows(3)).any(|it| matches!(it, [b'0'..=b'9', b',', b'0'..=b'9']));
     let slips = [
         (
+            bare.starts_with("```"),
+            "this line is a Markdown fence: remove it, and the one at the end",
+        ),
+        (
             bare.contains(['“', '”', '„', '‘', '’']),
             "these quotes are curly: type straight ones, as in \"60us\"",
         ),
