@@ -40,6 +40,7 @@ impl Job<'_> {
             + self.nand.wear.extra_erase_nanos(&chunk);
         for plane in (0..u8::BITS).filter(|plane| planes & 1 << plane != 0) {
             let operation = Operation {
+                serial: 0,
                 kind: Kind::Erase,
                 pu: self.nand.geometry().pu_index(at),
                 page: (index, 0),

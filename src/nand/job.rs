@@ -121,6 +121,8 @@ impl<'a> Job<'a> {
             other.bytes += operation.bytes;
             other.cell_nanos = other.cell_nanos.max(operation.cell_nanos);
         } else {
+            self.nand.operations += 1;
+            operation.serial = self.nand.operations;
             operation.after_earlier = staged.len() == self.stage_start;
             staged.push(operation);
         }

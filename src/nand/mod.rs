@@ -56,6 +56,7 @@ pub struct Nand {
     faults: Faults,
     /// How many have been begun.
     jobs: u64,
+    operations: u64,
     powered: bool,
     recorder: Option<Box<Recorder>>,
     /// Since the image was opened.
@@ -98,6 +99,7 @@ impl Nand {
             view: View::OpenChannel,
             faults: Faults::default(),
             jobs: 0,
+            operations: 0,
             powered: true,
             recorder: None,
             power_cuts: 0,

@@ -1,20 +1,19 @@
 //! Losing power. Operations took effect when they were submitted, so a cut takes back those that
 //! had not begun and spoils those that had. Acknowledged writes are never touched.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 use std::io;
 use std::ops::Range;
 
 use super::pages::Level;
-use super::schedule::{Kind, Operation};
-use super::{Chunk, ChunkFlags, ChunkState, Nand};
+use super::schedule::{Kind, Operation, Progress};
+use super::{ChunkFlags, ChunkState, Nand};
 use crate::faults::PowerCut;
 use crate::profile::SECTOR_BYTES;
 use crate::time::Time;
 use crate::trace::Event;
 
-/// The sectors of interrupted programs, each with the index of its chunk.
-type Unfinished = HashSet<(usize, u32)>;
+type Interrupted = (Operation, Progress);
 
 impl Nand {
     /// No job in flight ever finishes, and every operation fails until the power is restored.
@@ -54,28 +53,35 @@ impl Nand {
     pub(super) fn cut_power_during_job(&mut self, now: Time, cut: PowerCut) -> io::Result<()> {
         self.power_cuts += u64::from(std::mem::take(&mut self.powered));
         let mut interrupted = self.scheduler.abandon(now);
-        interrupted.extend(self.staged.iter().map(|&operation| (operation, true)));
-        let mut erases = BTreeMap::<_, Vec<_>>::new();
-        for &(operation, begun) in &interrupted {
-            if let Some(replaced) = operation.replaced {
-                (erases.entry(operation.page.0).or_default()).push((replaced, begun));
-            }
-        }
-        interrupted.retain(|(operation, _)| operation.kind == Kind::Program);
-        interrupted.sort_by_key(|&(_, begun)| begun);
-        let sectors_of = |(program, _): &(Operation, bool)| {
-            let index = program.page.0;
-            self.sectors_of(program).map(move |sector| (index, sector))
-        };
-        let unfinished: Unfinished = interrupted.iter().flat_map(sectors_of).collect();
-        // Erases first: taking one back uncovers the programs ahead of it.
-        for (index, erases) in erases {
-            self.interrupt_erases(index, &erases, &unfinished)?;
-        }
-        for (program, begun) in interrupted {
-            self.interrupt_program(program, begun, cut, &unfinished)?;
+        interrupted.extend(self.staged.iter().map(|&it| (it, Progress::InCells)));
+        interrupted.retain(|(operation, _)| operation.kind != Kind::Read);
+        interrupted.sort_by_key(|(operation, _)| (operation.page.0, operation.serial));
+        for of_chunk in interrupted.chunk_by(|(a, _), (b, _)| a.page.0 == b.page.0) {
+            self.interrupt_chunk(of_chunk, cut)?;
         }
         self.image.save_state()
+    }
+
+    /// `operations` are a chunk's unfinished programs and erases, oldest first.
+    fn interrupt_chunk(&mut self, operations: &[Interrupted], cut: PowerCut) -> io::Result<()> {
+        let is_erase = |(operation, _): &Interrupted| operation.kind == Kind::Erase;
+        let is_kept = |&(_, progress): &Interrupted| progress == Progress::Acknowledged;
+        // An erase ahead of an acknowledged write counts as done, and all before it is moot.
+        let last_kept = operations.iter().rposition(is_kept).unwrap_or(0);
+        let done = operations[..last_kept].iter().rposition(is_erase);
+        let operations = &operations[done.map_or(0, |erase| erase + 1)..];
+        let first_erase = operations.iter().position(is_erase);
+        let (programs, from_erase) = operations.split_at(first_erase.unwrap_or(operations.len()));
+        self.interrupt_erases(from_erase)?;
+
+        let mut programs = Vec::from_iter(programs.iter().filter(|it| !is_kept(it)));
+        programs.sort_by_key(|(_, progress)| progress);
+        let sectors = programs.iter().flat_map(|(it, _)| self.sectors_of(it));
+        let unfinished: HashSet<u32> = sectors.collect();
+        for &(program, progress) in programs {
+            self.interrupt_program(program, progress == Progress::InCells, cut, &unfinished)?;
+        }
+        Ok(())
     }
 
     fn sectors_of(&self, program: &Operation) -> Range<u32> {
@@ -84,35 +90,28 @@ impl Nand {
         first..first + (program.bytes / SECTOR_BYTES) as u32
     }
 
-    /// `erases` are the records that a chunk's erases replaced, each with whether it had begun.
-    fn interrupt_erases(
-        &mut self,
-        index: usize,
-        erases: &[(Chunk, bool)],
-        unfinished: &Unfinished,
-    ) -> io::Result<()> {
+    /// `operations` are those of a chunk from its first unfinished erase on.
+    fn interrupt_erases(&mut self, operations: &[Interrupted]) -> io::Result<()> {
+        let Some((index, mut before)) =
+            (operations.first()).and_then(|(erase, _)| Some((erase.page.0, erase.replaced?)))
+        else {
+            return Ok(());
+        };
         let mut chunk = self.chunks()[index];
-        let records = erases.iter().map(|(replaced, _)| replaced);
-        let age = |chunk: &&Chunk| (chunk.erase_count, chunk.erased_planes.count_ones());
-        let oldest = *records.clone().min_by_key(age).unwrap_or(&chunk);
-        // A write behind the erase has taken the place of the old data in the image.
-        let is_rewritten =
-            |later: &Chunk| later.erase_count > oldest.erase_count && later.write_pointer > 0;
-        let can_undo = !erases.iter().any(|&(_, begun)| begun)
-            && !records.chain([&chunk]).any(is_rewritten)
-            && !chunk.flags.contains(ChunkFlags::DEAD);
-        let holds_acknowledged_write = is_rewritten(&chunk)
-            && (0..chunk.write_pointer).any(|sector| !unfinished.contains(&(index, sector)));
-        match (can_undo, chunk.state) {
-            (true, ChunkState::Offline) => chunk = oldest,
-            (true, _) => {
+        // A write behind an erase has taken the place of the old data in the image.
+        let is_waiting_erase = |(operation, progress): &Interrupted| {
+            (operation.kind, *progress) == (Kind::Erase, Progress::Waiting)
+        };
+        if operations.iter().all(is_waiting_erase) && !chunk.flags.contains(ChunkFlags::DEAD) {
+            if chunk.state != ChunkState::Offline {
                 // The host may have marked the block meanwhile.
-                let marks = std::mem::replace(&mut chunk, oldest).marks;
-                chunk.marks = marks;
+                before.marks = chunk.marks;
             }
-            (false, ChunkState::Offline) => return Ok(()),
-            (false, _) if holds_acknowledged_write => return Ok(()),
-            (false, _) => (chunk.state, chunk.write_pointer) = (ChunkState::Closed, 0),
+            let erases = &mut self.image.state.counters.erases;
+            *erases = erases.saturating_sub((chunk.erase_count - before.erase_count).into());
+            chunk = before;
+        } else if chunk.state != ChunkState::Offline {
+            (chunk.state, chunk.write_pointer) = (ChunkState::Closed, 0);
         }
         self.commit(index, chunk)
     }
@@ -122,14 +121,14 @@ impl Nand {
         operation: Operation,
         begun: bool,
         cut: PowerCut,
-        unfinished: &Unfinished,
+        unfinished: &HashSet<u32>,
     ) -> io::Result<()> {
         let (index, page) = operation.page;
         let mut chunk = self.chunks()[index];
         let Range { start: first, end } = self.sectors_of(&operation);
-        // A copy waits for its reads, so a later write can finish ahead of it.
+        // A later write can complete ahead of a copy, or of a write with FUA.
         let is_overtaken =
-            || (first..chunk.write_pointer).any(|sector| !unfinished.contains(&(index, sector)));
+            || (first..chunk.write_pointer).any(|sector| !unfinished.contains(&sector));
         if first >= chunk.write_pointer {
             return Ok(());
         }

@@ -109,6 +109,7 @@ impl Job<'_> {
         };
         let (page, plane) = self.nand.page_and_plane(at.sector);
         let operation = Operation {
+            serial: 0,
             kind: Kind::Read,
             pu: profile.geometry.pu_index(at.chunk),
             page: (index, page),

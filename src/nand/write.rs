@@ -96,6 +96,7 @@ impl Job<'_> {
         for sector in sectors.step_by(ws_min) {
             let (page, plane) = self.nand.page_and_plane(sector);
             let operation = Operation {
+                serial: 0,
                 kind: Kind::Program,
                 pu: index / self.nand.geometry().chunks as usize,
                 page: (index, page),

@@ -15,7 +15,7 @@ use std::time::Duration;
 use slab::Slab;
 
 pub use self::latency::Latencies;
-pub use self::parts::{Cause, Finished, Kind, Operation};
+pub use self::parts::{Cause, Finished, Kind, Operation, Progress};
 use self::parts::{Channel, Event, Job, Pu, Shared, Task, Working};
 use super::timeline::Timeline;
 use crate::profile::{Profile, WriteBack};
@@ -71,7 +71,7 @@ impl Scheduler {
     pub fn submit(&mut self, now: Time, tag: u64, cause: Cause, operations: &[Operation]) {
         self.advance(now);
         // Just after the timing was turned off, a job must not overtake those before it.
-        if self.timing == Timing::OFF && self.tasks.is_empty() {
+        if self.timing == Timing::OFF && self.tasks.is_empty() && self.jobs.is_empty() {
             self.finished.push_back(Finished {
                 tag,
                 at: self.now,
@@ -126,19 +126,21 @@ impl Scheduler {
         self.finished.front().map(|finished| finished.at).or(next)
     }
 
-    /// Forgets everything, and returns the operations that had not been acknowledged by `now`,
-    /// each with whether it had reached the cells.
-    pub fn abandon(&mut self, now: Time) -> Vec<(Operation, bool)> {
+    /// Forgets everything, and returns the operations that had not ended by `now`.
+    pub fn abandon(&mut self, now: Time) -> Vec<(Operation, Progress)> {
         self.advance(now);
         let in_cells = |task, pu: usize| self.pus[pu].working.is_some_and(|work| work.task == task);
-        let launched = self
-            .tasks
-            .iter()
-            .filter(|(_, task)| task.job.is_some())
-            .map(|(key, task)| (task.operation, in_cells(key, task.operation.pu)));
+        let launched = self.tasks.iter().map(|(key, task)| {
+            let progress = match task.job {
+                None => Progress::Acknowledged,
+                Some(_) if in_cells(key, task.operation.pu) => Progress::InCells,
+                Some(_) => Progress::Waiting,
+            };
+            (task.operation, progress)
+        });
         let held_back = self.jobs.iter().flat_map(|(_, job)| &job.held_back);
         let operations = launched
-            .chain(held_back.map(|&operation| (operation, false)))
+            .chain(held_back.map(|&operation| (operation, Progress::Waiting)))
             .collect();
         *self = Self {
             timing: self.timing,

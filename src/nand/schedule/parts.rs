@@ -16,6 +16,8 @@ pub enum Kind {
 /// One use of a PU.
 #[derive(Clone, Copy, Debug)]
 pub struct Operation {
+    /// Orders all operations. A job gives it.
+    pub serial: u64,
     pub kind: Kind,
     pub pu: usize,
     /// The chunk's index, and the multi-plane page in it.
@@ -50,6 +52,15 @@ pub enum Cause {
     Reply { bytes: usize },
     /// The drive's own work needs neither the controller nor the link.
     Internal,
+}
+
+/// How far an unfinished operation has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Progress {
+    Waiting,
+    InCells,
+    /// A write that has completed from the register or the buffer.
+    Acknowledged,
 }
 
 /// A job whose time is up.

@@ -141,18 +141,56 @@ fn erases_that_had_not_begun_never_happened_even_if_they_were_to_fail() {
 
 #[test]
 fn a_waiting_erase_with_a_write_behind_it_counts_as_begun() {
-    let mut nand = busy(&[]);
-    submit_erase(&mut nand, FIRST);
-    submit_write(&mut nand, 0, 2);
-    cut_at_micros(&mut nand, 1000, false);
-    let chunk = nand.chunks()[0];
-    assert_eq!((chunk.state, chunk.write_pointer), (ChunkState::Closed, 0));
+    for fails in [false, true] {
+        let mut nand = busy(&[]);
+        submit_erase(&mut nand, FIRST);
+        if fails {
+            let rule = crate::faults::Rule::new(crate::faults::Effect::WriteEarlyClose);
+            nand.faults_mut().add(rule, 0);
+        }
+        let mut job = nand.job(Time::ZERO);
+        let written = add_write(&mut job, FIRST.sector(0), 4, 2, Hints::default());
+        assert_eq!(written.is_err(), fails);
+        job.submit(0);
+        cut_at_micros(&mut nand, 1000, false);
+        let chunk = nand.chunks()[0];
+        assert_eq!((chunk.state, chunk.write_pointer), (ChunkState::Closed, 0));
+    }
 }
 
 #[test]
 fn a_write_acknowledged_behind_an_unfinished_erase_survives() {
     let mut nand = busy(&["controller.write_back=buffer"]);
     submit_erase(&mut nand, FIRST);
+    submit_write(&mut nand, 0, 2);
+    cut_at_micros(&mut nand, 1000, false);
+    assert_eq!(read(&mut nand, FIRST.sector(7)).unwrap(), 2);
+}
+
+#[test]
+fn an_acknowledged_write_outlasts_whatever_waits_around_it() {
+    let with_fua: fn(&mut Nand) = |nand| {
+        let (mut job, mut hints) = (nand.job(Time::ZERO), Hints::default());
+        hints.fua = true;
+        add_write(&mut job, FIRST.sector(8), 8, 3, hints).unwrap();
+        job.submit(0);
+    };
+    let erase: fn(&mut Nand) = |nand| submit_erase(nand, FIRST);
+    let write: fn(&mut Nand) = |nand| (0..2).for_each(|page| submit_write(nand, 8 * page, 2));
+    for steps in [[with_fua, erase, write], [erase, write, erase]] {
+        let mut nand = busy(&["controller.write_back=buffer"]);
+        steps.iter().for_each(|step| step(&mut nand));
+        cut_at_micros(&mut nand, 1000, false);
+        assert!((0..16).all(|sector| read(&mut nand, FIRST.sector(sector)).unwrap() == 2));
+    }
+}
+
+#[test]
+fn an_acknowledged_write_outlasts_the_erase_of_one_plane_of_its_free_block() {
+    let mut nand = drive(&["spec=1.2", "controller.write_back=buffer"]);
+    let mut job = nand.job(Time::ZERO);
+    job.erase_planes(FIRST, 1, Hints::default()).unwrap();
+    job.submit(0);
     submit_write(&mut nand, 0, 2);
     cut_at_micros(&mut nand, 1000, false);
     assert_eq!(read(&mut nand, FIRST.sector(7)).unwrap(), 2);
