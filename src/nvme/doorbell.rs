@@ -33,10 +33,14 @@ impl ShadowBuffers {
 
     /// Whether neither page shows signs of a new owner.
     pub fn are_intact(self, memory: &AddressSpace) -> bool {
-        let mut shadows = [U32::ZERO; USED_BYTES as usize / 4];
+        let holds_indexes = |page| {
+            let mut words = [U32::ZERO; USED_BYTES as usize / 4];
+            memory.read(page, words.as_mut_bytes()).is_ok()
+                && (words.iter()).all(|word| word.get() < MAX_QUEUE_ENTRIES.into())
+        };
         memory.load(self.event_indexes + USED_BYTES) == Ok(SIGNATURE)
-            && memory.read(self.doorbells, shadows.as_mut_bytes()).is_ok()
-            && (shadows.iter()).all(|index| index.get() < MAX_QUEUE_ENTRIES.into())
+            && holds_indexes(self.doorbells)
+            && holds_indexes(self.event_indexes)
     }
 
     /// Linux 5.10 does not do this at a reset, and then may never ring for its first commands.
@@ -84,6 +88,16 @@ impl Doorbell {
 
     pub fn shadow_holds(&self, value: u32, buffers: ShadowBuffers, memory: &AddressSpace) -> bool {
         memory.load(buffers.doorbells + self.offset) == Ok(value)
+    }
+
+    /// Whether the host has moved the shadow to `value` too. Zeros may be a new owner's.
+    pub fn shadow_moved_to(
+        &self,
+        value: u32,
+        buffers: ShadowBuffers,
+        memory: &AddressSpace,
+    ) -> bool {
+        value != 0 && value != self.shadow_value && self.shadow_holds(value, buffers, memory)
     }
 
     /// Notes what the shadow holds, without taking it for a new value.

@@ -36,8 +36,6 @@ pub struct Queues {
     /// The buffers from before a reset. Linux 5.10 resumes I/O through them before it configures
     /// them again, so they come back into force if a shadow in them moves with its register.
     former_shadow: Option<ShadowBuffers>,
-    /// The next admin command will show whether the host moves that queue's shadows.
-    admin_is_on_trial: bool,
     /// Submission queues that hold commands.
     loaded: BitSet,
     /// Submission queues whose shadow must be read, because the host may not ring.
@@ -58,7 +56,6 @@ impl Queues {
             cqs: [const { None }; QUEUES],
             shadow: None,
             former_shadow: None,
-            admin_is_on_trial: false,
             loaded: BitSet::default(),
             watched: BitSet::default(),
             due: BitSet::default(),
@@ -104,6 +101,7 @@ impl Queues {
     pub fn create_admin(&mut self, submissions: Ring, completions: Ring) {
         self.sqs[0] = Some(SubmissionQueue::new(ADMIN, submissions, ADMIN));
         self.cqs[0] = Some(CompletionQueue::new(ADMIN, completions, Some(0)));
+        self.ignore_admin_shadows(true);
     }
 
     pub fn create_sq(&mut self, id: u16, ring: Ring, cq: u16, memory: &AddressSpace) {
@@ -164,7 +162,6 @@ impl Queues {
                 self.follow_head(id);
             }
         }
-        self.admin_is_on_trial = true;
         self.ignore_admin_shadows(true);
     }
 
@@ -179,10 +176,10 @@ impl Queues {
     /// A write to the register of a submission queue's tail.
     pub fn ring_tail(&mut self, id: u16, value: u32, memory: &AddressSpace) {
         if id == ADMIN
-            && std::mem::take(&mut self.admin_is_on_trial)
             && let (Some(sq), Some(buffers)) = (self.sq(ADMIN), self.shadow)
+            && sq.doorbell.shadow_moved_to(value, buffers, memory)
         {
-            self.ignore_admin_shadows(!sq.doorbell.shadow_holds(value, buffers, memory));
+            self.ignore_admin_shadows(false);
         }
         let Some(Some(sq)) = self.sqs.get_mut(usize::from(id)) else {
             self.error = Some(DoorbellError::NoSuchQueue(id));

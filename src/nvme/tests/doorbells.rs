@@ -195,10 +195,11 @@ fn page(rig: &Rig, address: u64) -> Vec<u8> {
 
 #[test]
 fn a_reset_writes_to_neither_page_once_one_has_a_new_owner() {
-    for (reused, byte) in [(SHADOWS, 0xa5), (EVENTS, 0xa5), (EVENTS, 0)] {
+    let (pattern, zeros) = (&[0xa5; 512][..], &[0; PAGE_SIZE][..]);
+    for (reused, content) in [(SHADOWS, pattern), (EVENTS, pattern), (EVENTS, zeros)] {
         let mut rig = with_shadows([8, 8]);
         submit_by_shadow(&mut rig, 0);
-        rig.memory.write(reused, &[byte; PAGE_SIZE]).unwrap();
+        rig.memory.write(reused, content).unwrap();
         let before = [SHADOWS, EVENTS].map(|address| page(&rig, address));
         rig.set(CC, 0);
         assert!([SHADOWS, EVENTS].map(|address| page(&rig, address)) == before);
@@ -208,7 +209,7 @@ fn a_reset_writes_to_neither_page_once_one_has_a_new_owner() {
 #[test]
 fn a_freed_shadow_replays_no_admin_command_and_is_not_written() {
     let get_feature = |id| command(admin::GET_FEATURES, id, &[1]);
-    for commands_before_freeing in [0, 3] {
+    for commands_before_freeing in 0..40 {
         let mut rig = with_shadows([8, 8]);
         for _ in 0..commands_before_freeing {
             rig.execute(0, get_feature(0));
@@ -221,4 +222,13 @@ fn a_freed_shadow_replays_no_admin_command_and_is_not_written() {
         }
         assert!(page(&rig, EVENTS) == [0; PAGE_SIZE]);
     }
+}
+
+#[test]
+fn shadows_that_come_back_after_a_reset_do_not_rule_the_admin_queue() {
+    let mut rig = after_a_reset();
+    submit_by_shadow(&mut rig, 0);
+    rig.memory.store(SHADOWS + tail_doorbell(0), 9).unwrap();
+    rig.submit(0, [command(admin::GET_FEATURES, 7, &[1])]);
+    assert_eq!(rig.reap_ids(0), [7]);
 }
