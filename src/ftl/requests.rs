@@ -150,10 +150,6 @@ impl Ftl {
                         self.buffer(Stream::Main, *block, data, Origin::Host);
                         *block += 1;
                     }
-                    if request.durable {
-                        let writer = self.writer(Stream::Main);
-                        writer.forced = writer.ring.head();
-                    }
                 }
                 Change::Trim(ranges) => {
                     self.trim_slice(ranges);
@@ -162,6 +158,13 @@ impl Ftl {
             }
             let left = request.change.blocks();
             self.stalled_sectors -= before - left;
+            if request.durable {
+                if left == 0 {
+                    self.log_holes();
+                }
+                let writer = self.writer(Stream::Main);
+                writer.forced = writer.ring.head();
+            }
             if left > 0 {
                 return self.stalled.push_front(request);
             } else if request.durable {

@@ -80,6 +80,10 @@ impl Ftl {
             let (tag, data, origin) = (entry.tag, entry.data.take(), entry.origin);
             self.remap(stream, position, tag, data, origin);
         }
+        let writer = self.writer(stream);
+        if unit.entries.start < writer.forced {
+            writer.forced = writer.ring.head();
+        }
         // What they waited for is now at the head, or was overwritten by something that is.
         self.rearm_barriers();
     }

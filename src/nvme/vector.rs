@@ -6,7 +6,6 @@ use std::ops::Range;
 use smallvec::SmallVec;
 use zerocopy::IntoBytes;
 
-use super::spec::Status;
 use super::{Failure, Outcome, Request};
 use crate::buffers::Buffers;
 use crate::memory::Access;
@@ -135,10 +134,11 @@ impl Failures {
     }
 }
 
-/// Of equals the first stands, but a chunk that closed outranks one that goes on.
-fn rank(failure: &Failure) -> (Severity, bool) {
-    (
-        failure.severity,
-        failure.status == Status::CHUNK_EARLY_CLOSE,
-    )
+/// Of equals the first stands. Media failures go by their status, which is higher the more the
+/// chunk has changed.
+fn rank(failure: &Failure) -> (Severity, u16) {
+    match failure.severity {
+        Severity::Media => (Severity::Media, failure.status.0),
+        severity => (severity, 0),
+    }
 }

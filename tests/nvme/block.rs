@@ -184,3 +184,11 @@ fn each_command_pays_the_controller_and_the_link_and_the_ftl_does_not() {
     assert_eq!(millis(&mut host, Command::read(0, 4)), 128, "from the NAND");
     assert_eq!(millis(&mut host, Command::io(WRITE_ZEROES)), 120);
 }
+
+#[test]
+fn write_zeroes_with_fua_waits_for_the_cells() {
+    let mut host = disk(&["controller.write_back=buffer", "timing.program=500ms"]);
+    host.write(0, &[7; SECTOR_BYTES], &[]).unwrap();
+    let done = host.execute(&Command::io(WRITE_ZEROES).dword(12, FUA));
+    assert!(done.unwrap().success().unwrap().latency().as_millis() >= 500);
+}

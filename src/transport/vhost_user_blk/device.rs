@@ -190,7 +190,8 @@ impl Device {
         let len = u32::try_from(chain.writable_bytes()).unwrap_or(0);
         let durable = !self.may_cache();
         let command = chain.command(&self.offer).map_err(|refusal| {
-            self.disk.nand().throttle.warn(
+            self.disk.nand().throttle.warn_of(
+                refusal.status() as u16,
                 now,
                 format_args!("refused a request in queue {queue}: {refusal}"),
             );

@@ -294,15 +294,17 @@ fn a_failed_program_or_erase_outranks_a_refusal() {
 }
 
 #[test]
-fn an_early_close_outranks_write_next_unit() {
-    let rules = [
-        "effect = 'write-next-unit', group = 0",
-        "effect = 'write-early-close'",
-    ];
-    let drive = || filled_with_rules(SPECS[0], &rules);
-    let stretches = [(ChunkAddr::new(0, 0, 1), 0..4), (C, 0..4)];
-    let write = in_either_order(drive, stretches, |lbas, data| {
-        Command::vector_write(lbas, data)
-    });
-    assert_eq!(write, (EARLY_CLOSE, 0xff));
+fn write_next_unit_yields_to_an_early_close_and_outranks_a_dead_pu() {
+    for (other, status) in [
+        ("effect = 'write-early-close'", EARLY_CLOSE),
+        ("effect = 'dead-pu'", Status(0x42f0)),
+    ] {
+        let rules = ["effect = 'write-next-unit', group = 0", other];
+        let drive = || filled_with_rules(SPECS[0], &rules);
+        let stretches = [(ChunkAddr::new(0, 0, 1), 0..4), (C, 0..4)];
+        let write = in_either_order(drive, stretches, |lbas, data| {
+            Command::vector_write(lbas, data)
+        });
+        assert_eq!(write, (status, 0xff));
+    }
 }

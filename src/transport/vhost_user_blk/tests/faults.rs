@@ -77,13 +77,16 @@ fn after_a_fatal_status_every_request_fails_until_a_driver_starts_the_device() {
 
 #[test]
 fn a_stalled_write_that_nobody_awaits_does_not_land_under_the_next_driver() {
-    for client_leaves in [true, false] {
+    // After 2 ms it has crossed the link, and is stalled.
+    for (client_leaves, millis) in [(true, 0), (true, 2), (false, 2)] {
         let mut rig = Rig::ftl();
         if !client_leaves {
             rig.inject("effect = 'lose-completion'\nnth = 1");
         }
         let write = rig.chain(5, &[&header(VIRTIO_BLK_T_OUT, 0), &pattern(1000)], &[1]);
         rig.start(5, &write);
+        rig.now += Duration::from_millis(millis);
+        assert_eq!(rig.device.complete(rig.now, &rig.memory), None);
         match client_leaves {
             true => rig.device.reset(),
             false => rig.device.activate(rig.now, 0),
