@@ -30,7 +30,7 @@ pub fn high_ecc(status: Status, at: SectorAddr, retries: u32) -> Failure {
 }
 
 /// The typical and the worst time of a read, a program and an erase. The typical one is the
-/// cells' alone. The worst is all that a command of `ws_opt` sectors can take on an idle drive.
+/// cells' alone. The worst is all that a command on one multi-plane page takes on an idle drive.
 pub fn announced_nanos(profile: &Profile) -> [[U32; 2]; 3] {
     let (timing, wear, controller) = (&profile.timing, &profile.wear, &profile.controller);
     let programs: &[_] = match profile.media.cell {
