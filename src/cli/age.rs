@@ -5,8 +5,8 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 
-use crate::image::Access;
-use crate::nand::{Nand, Summary};
+use crate::media::image::Access;
+use crate::media::nand::{Nand, Summary};
 
 /// Age a drive at once; this cannot be undone, so clone it first to keep it young
 #[derive(clap::Args)]

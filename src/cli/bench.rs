@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::profile_changes::ProfileChanges;
-use crate::bench::{Subject, lightnvm, rail, speed, uflip};
-use crate::harness::{PlatformOptions, interrupt};
+use crate::lab::bench::{Subject, lightnvm, rail, speed, uflip};
+use crate::lab::harness::{PlatformOptions, interrupt};
 
 /// Measure a profile against the published hardware, or the daemon against its peers
 #[derive(clap::Args)]

@@ -8,11 +8,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use crate::campaign::{
+use crate::lab::campaign::{
     Campaign, Case, Journal, Kind, Rig, Runner, Seeds, Shard, Shelf, Summary, Trial, Verdict,
     agent, rerun_command, shrink,
 };
-use crate::harness::{PlatformOptions, interrupt};
+use crate::lab::harness::{PlatformOptions, interrupt};
 
 /// Where results go unless `--out` says otherwise.
 const LOGS: &str = "ocssd-logs";

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use crate::image::{Access, Image, Problem};
+use crate::media::image::{Access, Image, Problem};
 
 /// Verify an image's checksums and structure, without changing it
 #[derive(clap::Args)]

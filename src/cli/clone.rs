@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use crate::image::{Access, Existing, Image};
+use crate::media::image::{Access, Existing, Image};
 
 /// Copy a drive with its data, wear and defects, leaving out erased space
 #[derive(clap::Args)]

@@ -5,9 +5,9 @@ use std::process::ExitCode;
 
 use super::profile_changes::ProfileChanges;
 use super::sizes::Sizes;
-use crate::image::Existing;
-use crate::nand::{ChunkState, Nand};
-use crate::profile::{self, pblk};
+use crate::media::image::Existing;
+use crate::media::nand::{ChunkState, Nand};
+use crate::media::profile::{self, pblk};
 
 /// Make a new drive
 #[derive(clap::Args)]

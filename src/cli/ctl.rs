@@ -6,8 +6,8 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 
-use crate::control::{Request, Words, ask};
-use crate::faults::Plan;
+use crate::media::faults::Plan;
+use crate::server::control::{Request, Words, ask};
 
 /// Inject faults into a running drive, or read its counters
 ///

@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 use clap::ValueEnum;
 
-use crate::Timing;
-use crate::faults::{Plan, qemu_nvme};
-use crate::image::{Access, Preset};
-use crate::nand::{Nand, View};
+use crate::base::time::Timing;
+use crate::media::faults::{Plan, qemu_nvme};
+use crate::media::image::{Access, Preset};
+use crate::media::nand::{Nand, View};
 
 #[derive(Clone, Debug, Default, clap::Args)]
 #[command(next_help_heading = "Drive options")]

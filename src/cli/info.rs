@@ -6,10 +6,10 @@ use std::process::ExitCode;
 use indicatif::{DecimalBytes, HumanCount};
 
 use super::sizes::Sizes;
-use crate::image::Access;
-use crate::nand::{FtlStats, Nand, Summary};
-use crate::profile::SECTOR_BYTES;
-use crate::report::{Report, drive_map};
+use crate::lab::report::{Report, drive_map};
+use crate::media::image::Access;
+use crate::media::nand::{FtlStats, Nand, Summary};
+use crate::media::profile::SECTOR_BYTES;
 
 /// Show a drive's geometry, chunk states, wear, and what it has done
 #[derive(clap::Args)]

@@ -1,6 +1,6 @@
 //! The options of every subcommand that makes a drive from a profile.
 
-use crate::profile::{Profile, Spec};
+use crate::media::profile::{Profile, Spec};
 
 #[derive(clap::Args)]
 pub struct ProfileChanges {

@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use crate::profile::{self, Profile};
+use crate::media::profile::{self, Profile};
 
 /// List the built-in profiles, or print one as commented TOML
 #[derive(clap::Args)]

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 
-use crate::harness::{Attach, Memory, PlatformOptions, Plug, Reconnect, attach_args};
+use crate::lab::harness::{Attach, Memory, PlatformOptions, Plug, Reconnect, attach_args};
 
 /// Print the arguments that plug a served drive into your own QEMU
 ///

@@ -6,15 +6,16 @@ use std::process::ExitCode;
 use anyhow::ensure;
 
 use super::drive_options::DriveOptions;
-use crate::Time;
-use crate::daemon;
-use crate::disk::{Disk, Linear};
-use crate::ftl::{Ftl, OpenError};
-use crate::harness::serial_number;
-use crate::nand::{Nand, View};
-use crate::nvme::{self, Controller};
-use crate::profile::pblk;
-use crate::transport::{vfio_user, vhost_user_blk};
+use crate::base::time::Time;
+use crate::device::nvme::{self, Controller};
+use crate::device::virtio_blk;
+use crate::lab::harness::serial_number;
+use crate::media::nand::{Nand, View};
+use crate::media::profile::pblk;
+use crate::server::daemon;
+use crate::server::{vfio_user, vhost_user};
+use crate::store::ftl::{Ftl, OpenError};
+use crate::store::{Disk, Linear};
 
 /// Serve a drive to QEMU, until SIGINT, SIGTERM or SIGHUP
 #[derive(clap::Args)]
@@ -94,10 +95,10 @@ impl Args {
             View::Ftl => start_ftl(nand)?,
         };
         let serial = serial_number(&self.image)?;
-        let device = vhost_user_blk::Device::new(disk, serial, self.drive.read_only);
+        let device = virtio_blk::Device::new(disk, serial, self.drive.read_only);
         let options = self.options(socket, "a disk over vhost-user");
         daemon::serve(&options, |listener, clock| {
-            vhost_user_blk::Server::new(listener, device, clock)
+            vhost_user::Server::new(listener, device, clock)
         })
     }
 

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::ValueEnum;
 
-use crate::harness::{Attach, Guest, Platform, PlatformOptions, interrupt, oldest_qemu};
+use crate::lab::harness::{Attach, Guest, Platform, PlatformOptions, interrupt, oldest_qemu};
 
 /// Fetch and build QEMU and the guests, once
 ///

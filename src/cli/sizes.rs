@@ -4,11 +4,11 @@ use std::fmt;
 
 use indicatif::DecimalBytes;
 
-use crate::Time;
-use crate::disk::Disk;
-use crate::ftl::Ftl;
-use crate::nand::{Nand, View};
-use crate::profile::SECTOR_BYTES;
+use crate::base::time::Time;
+use crate::media::nand::{Nand, View};
+use crate::media::profile::SECTOR_BYTES;
+use crate::store::Disk;
+use crate::store::ftl::Ftl;
 
 pub struct Sizes {
     raw_bytes: u64,

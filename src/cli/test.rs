@@ -6,8 +6,10 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 
-use crate::harness::{Catalog, PlatformOptions, Report, Scenario, Suite, interrupt, write_junit};
-use crate::output;
+use crate::base::output;
+use crate::lab::harness::{
+    Catalog, PlatformOptions, Report, Scenario, Suite, interrupt, write_junit,
+};
 
 /// Run scenarios in real guests
 ///

@@ -4,7 +4,7 @@ use std::io::{BufWriter, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use crate::playback::{self, Entries, Filter};
+use crate::lab::playback::{self, Entries, Filter};
 
 /// Print a trace that --trace recorded, draw it, or replay it
 #[derive(clap::Args)]

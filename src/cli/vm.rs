@@ -10,11 +10,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::drive_options::DriveOptions;
-use crate::harness::{
+use crate::lab::harness::{
     Attach, Boot, Drive, Ending, Guest, GuestFiles, Memory, NewImage, Outcome, Platform,
     PlatformOptions, Task, interrupt, scratch_dir,
 };
-use crate::nand::View;
+use crate::media::nand::View;
 
 /// Boot a guest on one or more drives, for a shell or a script
 ///

@@ -4,12 +4,13 @@ use std::sync::LazyLock;
 
 use arbitrary::{Result, Unstructured};
 
-use crate::disk::{Disk, Linear, Request};
-use crate::faults::{Plan, PowerCut, Rule};
-use crate::ftl::Ftl;
-use crate::nand::{Change, Nand, Summary, View};
-use crate::nvme::{self, Controller, Health};
-use crate::{Profile, SECTOR_BYTES, Time, Timing};
+use crate::base::time::{Time, Timing};
+use crate::device::nvme::{self, Controller, Health};
+use crate::media::faults::{Plan, PowerCut, Rule};
+use crate::media::nand::{Change, Nand, Summary, View};
+use crate::media::profile::{Profile, SECTOR_BYTES};
+use crate::store::ftl::Ftl;
+use crate::store::{Disk, Linear, Request};
 
 /// More events than any input has cause for: the drive is going round in circles.
 const MAX_EVENTS: usize = 1_000_000;

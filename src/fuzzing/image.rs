@@ -8,8 +8,8 @@ use arbitrary::{Result, Unstructured};
 
 use super::drives::{self, PROFILES, RULES, Worker};
 use super::{file_of, number};
-use crate::image::{Access, Existing};
-use crate::nand::{Nand, View};
+use crate::media::image::{Access, Existing};
+use crate::media::nand::{Nand, View};
 
 const HEADER: Range<usize> = 0..512;
 const STATE: Range<usize> = 512..1024;

@@ -18,7 +18,7 @@ use std::path::PathBuf;
 use arbitrary::{Result, Unstructured};
 use rustix::fs::{MemfdFlags, memfd_create};
 
-use crate::chance::{Draw, Topic};
+use crate::base::chance::{Draw, Topic};
 
 /// The most steps that one input may ask for.
 const MAX_STEPS: usize = 200;

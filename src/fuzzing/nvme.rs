@@ -9,14 +9,15 @@ use zerocopy::IntoBytes;
 
 use super::drives::{self, PROFILES};
 use super::{memory_file, mostly, number, some_bytes, steps};
+use crate::base::time::{Time, Timing};
+use crate::device::dma::AddressSpace;
+use crate::device::nvme::Ring;
+use crate::device::nvme::spec::register::*;
+use crate::device::nvme::spec::{SubmissionEntry, admin};
+use crate::device::pci::{BAR_SIZE, Function};
 use crate::host::queue::QueuePair;
 use crate::host::{DriveGeometry, Host};
-use crate::nand::View;
-use crate::nvme::Ring;
-use crate::nvme::spec::register::*;
-use crate::nvme::spec::{SubmissionEntry, admin};
-use crate::transport::pci::{BAR_SIZE, Function};
-use crate::{Time, Timing, memory::AddressSpace};
+use crate::media::nand::View;
 
 const PAGE: u64 = 4096;
 const ENTRIES: u16 = 8;

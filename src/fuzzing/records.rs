@@ -7,10 +7,11 @@ use arbitrary::{Result, Unstructured};
 
 use super::drives::{PROFILES, Worker};
 use super::{number, steps};
-use crate::disk::Request;
-use crate::ftl::records::{self, LABEL_BYTES, Label, Sector, Tag, WORD_BYTES};
-use crate::nand::{Hints, Nand, View};
-use crate::{Profile, SECTOR_BYTES, Time};
+use crate::base::time::Time;
+use crate::media::nand::{Hints, Nand, View};
+use crate::media::profile::{Profile, SECTOR_BYTES};
+use crate::store::Request;
+use crate::store::ftl::records::{self, LABEL_BYTES, Label, Sector, Tag, WORD_BYTES};
 
 /// The written sectors of a drive, in the order of the chunk log.
 #[derive(Clone)]

@@ -4,12 +4,12 @@ use arbitrary::{Result, Unstructured};
 
 use super::drives::{self, PROFILES, RULES, Worker};
 use super::file_of;
-use crate::Profile;
-use crate::control::{self, Words};
-use crate::faults::{Plan, qemu_nvme};
-use crate::input::Source;
-use crate::nand::{Nand, View};
-use crate::profile::{BUILT_IN, pblk};
+use crate::base::input::Source;
+use crate::media::faults::{Plan, qemu_nvme};
+use crate::media::nand::{Nand, View};
+use crate::media::profile::Profile;
+use crate::media::profile::{BUILT_IN, pblk};
+use crate::server::control::{self, Words};
 
 /// Larger drives are sound, but too slow to make.
 const MAX_CHUNKS: usize = 4096;

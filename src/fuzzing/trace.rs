@@ -8,11 +8,13 @@ use arbitrary::{Result, Unstructured};
 
 use super::drives::{self, PROFILES, RULES};
 use super::file_of;
+use crate::base::time::Time;
+use crate::device::nvme;
+use crate::device::virtio_blk::{self as blk, Device, Used};
 use crate::host::{Command, Host};
-use crate::nand::{Nand, View};
-use crate::playback::{self, Entries, Filter};
-use crate::transport::vhost_user_blk::{self as blk, Device, Used};
-use crate::{ChunkAddr, SECTOR_BYTES, Time, nvme};
+use crate::lab::playback::{self, Entries, Filter};
+use crate::media::nand::{Nand, View};
+use crate::media::profile::{ChunkAddr, SECTOR_BYTES};
 
 type Work = fn(Nand, View);
 
@@ -52,7 +54,7 @@ fn over_virtio(nand: Nand, view: View) {
     let (mut device, mut now) = (Device::new(drives::disk(nand, view), 0, false), Time::ZERO);
     device.activate(now, u64::MAX);
     let mut data = vec![0; 8 * SECTOR_BYTES];
-    let (block, from) = (0, crate::buffers::Buffers::from(data.as_mut_slice()));
+    let (block, from) = (0, crate::base::buffers::Buffers::from(data.as_mut_slice()));
     let into = from.clone();
     for command in [
         blk::Command::Write { block, from },

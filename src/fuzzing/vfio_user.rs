@@ -16,10 +16,10 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::drives::{self, PROFILES};
 use super::{memory_file, mostly, number, some_bytes, steps};
-use crate::nand::{Nand, View};
-use crate::transport::vfio_user::Server;
-use crate::transport::vfio_user::protocol::{Header, command, region};
-use crate::transport::{Clock, Service};
+use crate::media::nand::{Nand, View};
+use crate::server::service::{Clock, Service};
+use crate::server::vfio_user::Server;
+use crate::server::vfio_user::protocol::{Header, command, region};
 
 const MOST_FDS: usize = 20;
 /// Far more than the messages of one step can need.

@@ -8,9 +8,9 @@ use virtio_queue::{Queue, QueueT};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
 
 use super::{drives, mostly, number, some_bytes, steps};
-use crate::Time;
+use crate::base::time::Time;
+use crate::device::virtio_blk::Device;
 use crate::host::blk::ring::Ring;
-use crate::transport::vhost_user_blk::Device;
 
 const HEADER: u64 = 0x3000;
 const INDIRECT: u64 = 0x3800;

@@ -4,11 +4,11 @@ use zerocopy::IntoBytes;
 
 use super::Error;
 use super::layout::{IN_BOUNDS, Slot};
-use crate::memory::AddressSpace;
-use crate::nvme::ocssd2::spec::{VECTOR_COPY, VECTOR_READ, VECTOR_RESET, VECTOR_WRITE};
-use crate::nvme::spec::{PAGE_SIZE, SubmissionEntry, io};
-use crate::nvme::{MAX_TRANSFER, NAMESPACE_ID};
-use crate::profile::SECTOR_BYTES;
+use crate::device::dma::AddressSpace;
+use crate::device::nvme::ocssd2::spec::{VECTOR_COPY, VECTOR_READ, VECTOR_RESET, VECTOR_WRITE};
+use crate::device::nvme::spec::{PAGE_SIZE, SubmissionEntry, io};
+use crate::device::nvme::{MAX_TRANSFER, NAMESPACE_ID};
+use crate::media::profile::SECTOR_BYTES;
 
 /// A command to [`submit`](super::Host::submit) or [`execute`](super::Host::execute). The driver
 /// checks only what it needs to send it, so that a test can break any of the drive's rules.

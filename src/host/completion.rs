@@ -6,8 +6,8 @@ use std::time::Duration;
 use super::command::Received;
 use super::layout::{IN_BOUNDS, Slot};
 use super::{Error, Status};
-use crate::Time;
-use crate::memory::AddressSpace;
+use crate::base::time::Time;
+use crate::device::dma::AddressSpace;
 
 /// Tells apart the commands of one [`Host`](super::Host). Later commands have greater IDs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -9,10 +9,10 @@ use super::layout::{self, EVENT_INDEXES, IN_BOUNDS, SHADOW_DOORBELLS, Slot};
 use super::link::Link;
 use super::queue::QueuePair;
 use super::{Command, CommandId, Completion, Error, Status};
-use crate::Time;
-use crate::memory::AddressSpace;
-use crate::nvme::spec::CompletionEntry;
-use crate::nvme::spec::register::{DOORBELLS, head_doorbell, tail_doorbell};
+use crate::base::time::Time;
+use crate::device::dma::AddressSpace;
+use crate::device::nvme::spec::CompletionEntry;
+use crate::device::nvme::spec::register::{DOORBELLS, head_doorbell, tail_doorbell};
 
 pub(super) const ADMIN: u16 = 0;
 pub(super) const IO: u16 = 1;

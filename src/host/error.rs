@@ -32,7 +32,7 @@ pub enum Error {
     Unexpected(String),
     /// A fault plan has a mistake.
     #[error(transparent)]
-    Plan(#[from] crate::InputError),
+    Plan(#[from] crate::base::input::InputError),
     /// The image or the socket could not be used.
     #[error(transparent)]
     Drive(Box<dyn std::error::Error + Send + Sync>),

@@ -4,9 +4,9 @@ use std::path::Path;
 
 use super::link::Link;
 use super::{Error, Host};
-use crate::faults::{Plan, PowerCut};
-use crate::input::Source;
-use crate::nand::{Change, Nand};
+use crate::base::input::Source;
+use crate::media::faults::{Plan, PowerCut};
+use crate::media::nand::{Change, Nand};
 
 /// How a fault rule has fared.
 #[derive(Clone, Debug, PartialEq, Eq)]

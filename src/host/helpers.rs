@@ -3,7 +3,7 @@
 use zerocopy::IntoBytes;
 
 use super::{Command, Error, Host};
-use crate::nvme::spec::{DatasetRange, admin, io};
+use crate::device::nvme::spec::{DatasetRange, admin, io};
 
 /// What a read returned.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -5,9 +5,9 @@ use std::fs::File;
 use rustix::fs::{MemfdFlags, memfd_create};
 
 use super::{Error, Host};
-use crate::memory::AddressSpace;
-use crate::nvme::spec::PAGE_SIZE;
-use crate::nvme::{MAX_TRANSFER, Ring};
+use crate::device::dma::AddressSpace;
+use crate::device::nvme::spec::PAGE_SIZE;
+use crate::device::nvme::{MAX_TRANSFER, Ring};
 
 const PAGE: u64 = PAGE_SIZE as u64;
 /// Above 4 GiB, so that the high half of every address matters.

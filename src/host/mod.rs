@@ -50,4 +50,4 @@ pub use self::error::Error;
 pub use self::faults::FaultRule;
 pub use self::helpers::Sectors;
 pub use self::ocssd2::{ChunkInfo, DriveGeometry, Latency};
-pub use crate::nvme::spec::Status;
+pub use crate::device::nvme::spec::Status;

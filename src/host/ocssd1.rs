@@ -2,9 +2,9 @@
 
 use super::ocssd2::{Addressing, latency};
 use super::{Command, DriveGeometry, Error, Host};
-use crate::image::BAD;
-use crate::nvme::ocssd1::spec::*;
-use crate::profile::{ChunkAddr, SECTOR_BYTES};
+use crate::device::nvme::ocssd1::spec::*;
+use crate::media::image::BAD;
+use crate::media::profile::{ChunkAddr, SECTOR_BYTES};
 
 /// The drive as 2.0 would describe it: a chunk is one block number across all planes.
 pub(super) fn geometry(page: &Identity) -> DriveGeometry {
@@ -101,7 +101,8 @@ impl Host {
         let geometry = self.geometry()?;
         let Some(planes) = geometry.planes() else {
             let chunks = self.chunks()?.into_iter();
-            let offline = chunks.filter(|chunk| chunk.state == crate::ChunkState::Offline);
+            let offline =
+                chunks.filter(|chunk| chunk.state == crate::media::nand::ChunkState::Offline);
             return Ok(offline.map(|chunk| chunk.address).collect());
         };
         let mut bad = Vec::new();

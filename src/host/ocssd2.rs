@@ -8,13 +8,13 @@ use zerocopy::FromBytes;
 use zerocopy::little_endian::U32;
 
 use super::{Command, Error, Host, Sectors, ocssd1};
-use crate::nand::ChunkState;
-use crate::nvme::MAX_TRANSFER;
-use crate::nvme::ocssd1::spec::{Identity, Ppa, PpaFormat};
-use crate::nvme::ocssd2::spec::{
+use crate::device::nvme::MAX_TRANSFER;
+use crate::device::nvme::ocssd1::spec::{Identity, Ppa, PpaFormat};
+use crate::device::nvme::ocssd2::spec::{
     AddressFormat, CHUNK_LOG, ChunkDescriptor, GEOMETRY, GeometryPage,
 };
-use crate::profile::{ChunkAddr, SectorAddr};
+use crate::media::nand::ChunkState;
+use crate::media::profile::{ChunkAddr, SectorAddr};
 
 /// What an Open-Channel drive of either revision says about itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -3,9 +3,9 @@
 use zerocopy::IntoBytes;
 
 use super::layout::IN_BOUNDS;
-use crate::memory::{Access, AddressSpace};
-use crate::nvme::Ring;
-use crate::nvme::spec::{CompletionEntry, SubmissionEntry};
+use crate::device::dma::{Access, AddressSpace};
+use crate::device::nvme::Ring;
+use crate::device::nvme::spec::{CompletionEntry, SubmissionEntry};
 
 pub struct QueuePair {
     submissions: Ring,

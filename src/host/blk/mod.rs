@@ -27,10 +27,8 @@ use vmm_sys_util::eventfd::EventFd;
 use zerocopy::{FromBytes, IntoBytes};
 
 use self::ring::Ring;
-use crate::SECTOR_BYTES;
-use crate::transport::vhost_user_blk::spec::{
-    Config, Header, Range, SECTORS_PER_BLOCK, SERIAL_BYTES,
-};
+use crate::device::virtio_blk::spec::{Config, Header, Range, SECTORS_PER_BLOCK, SERIAL_BYTES};
+use crate::media::profile::SECTOR_BYTES;
 
 /// How many requests each queue can have in flight.
 pub const DEPTH: usize = 64;

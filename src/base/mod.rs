@@ -1,0 +1,10 @@
+//! What every layer uses: time, chance, rate-limited logging, and input and output files.
+
+pub mod buffers;
+pub mod chance;
+pub mod input;
+pub mod output;
+pub mod sigbus;
+pub mod signals;
+pub mod throttle;
+pub mod time;

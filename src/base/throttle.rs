@@ -1,0 +1,100 @@
+//! Logging for what a guest or a socket peer can cause, so that it cannot flood the log.
+
+use std::collections::BTreeMap;
+use std::fmt::Arguments;
+use std::panic::Location;
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use crate::base::time::Time;
+
+const LINES_PER_WINDOW: u32 = 50;
+const WINDOW: Duration = Duration::from_secs(5);
+
+/// Counts the warnings of one drive or server, each kind by itself. A kind is a call site and what
+/// the caller adds to that. When it is dropped, it logs the counts that no later line has carried.
+#[derive(Debug, Default)]
+pub struct Throttle(Mutex<BTreeMap<(&'static Location<'static>, u16), Window>>);
+
+#[derive(Debug, Default)]
+struct Window {
+    start: Time,
+    logged: u32,
+    dropped: u64,
+    last_line: String,
+}
+
+impl Throttle {
+    /// Logs a warning at device time `now`, unless this call site has logged too many lately.
+    #[track_caller]
+    pub fn warn(&self, now: Time, message: Arguments<'_>) {
+        self.warn_of(0, now, message);
+    }
+
+    /// The same, with a count for each `kind`, such as a status.
+    #[track_caller]
+    pub fn warn_of(&self, kind: u16, now: Time, message: Arguments<'_>) {
+        if log::log_enabled!(log::Level::Warn)
+            && let Some(line) = self.admit(kind, now, message)
+        {
+            log::warn!("{line}");
+        }
+    }
+
+    /// The line to log, if there may be one now.
+    #[track_caller]
+    pub fn admit(&self, kind: u16, now: Time, message: Arguments<'_>) -> Option<String> {
+        let mut windows = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let window = windows.entry((Location::caller(), kind)).or_default();
+        if window.logged == 0 || now - window.start >= WINDOW {
+            (window.start, window.logged) = (now, 0);
+        }
+        if window.logged == LINES_PER_WINDOW {
+            window.dropped += 1;
+            return None;
+        }
+        window.logged += 1;
+        window.last_line = message.to_string();
+        Some(match std::mem::take(&mut window.dropped) {
+            0 => window.last_line.clone(),
+            dropped => format!("{message} ({dropped} similar lines dropped)"),
+        })
+    }
+}
+
+impl Drop for Throttle {
+    fn drop(&mut self) {
+        let windows = self.0.get_mut().unwrap_or_else(PoisonError::into_inner);
+        for window in windows.values().filter(|window| window.dropped > 0) {
+            let (dropped, line) = (window.dropped, &window.last_line);
+            log::warn!("{dropped} similar lines dropped after: {line}");
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn admit(throttle: &Throttle, kind: u16, now: Time) -> Option<String> {
+        throttle.admit(kind, now, format_args!("no"))
+    }
+
+    #[test]
+    fn a_flood_is_cut_off_and_counted_in_the_next_window() {
+        let throttle = Throttle::default();
+        let admitted = (0..80).filter_map(|_| admit(&throttle, 0, Time::ZERO));
+        assert_eq!(admitted.count(), 50);
+        let later = [(); 2].map(|()| admit(&throttle, 0, Time::ZERO + WINDOW).unwrap());
+        assert_eq!(later, ["no (30 similar lines dropped)", "no"]);
+    }
+
+    #[test]
+    fn a_flood_silences_no_other_kind_call_site_or_drive() {
+        let [flooded, other] = [(); 2].map(|()| Throttle::default());
+        while admit(&flooded, 0, Time::ZERO).is_some() {}
+        assert!(admit(&flooded, 1, Time::ZERO).is_some());
+        assert!(flooded.admit(0, Time::ZERO, format_args!("no")).is_some());
+        assert!(admit(&other, 0, Time::ZERO).is_some());
+    }
+}

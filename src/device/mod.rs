@@ -1,0 +1,6 @@
+//! What a guest sees. A device works on plain memory, at the time that it is told.
+
+pub mod dma;
+pub mod nvme;
+pub mod pci;
+pub mod virtio_blk;

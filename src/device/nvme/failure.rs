@@ -1,0 +1,79 @@
+//! A command that did not succeed.
+
+use std::fmt::{self, Display};
+
+use super::spec::Status;
+use crate::device::dma::DmaError;
+use crate::media::nand::Severity;
+
+/// The status for the host, and the cause for the log.
+#[derive(Debug)]
+pub struct Failure {
+    pub status: Status,
+    pub severity: Severity,
+    /// Completion dwords 0 and 1. Vector commands mark the entries that failed here.
+    pub result: u64,
+    /// The first block concerned, if there is one.
+    pub lba: Option<u64>,
+    pub cause: String,
+}
+
+/// Completion dwords 0 and 1, or why there are none.
+pub type Outcome = Result<u64, Failure>;
+
+impl Failure {
+    pub fn new(status: Status, cause: impl Display) -> Self {
+        Self {
+            status,
+            severity: Severity::Refused,
+            result: 0,
+            lba: None,
+            cause: cause.to_string(),
+        }
+    }
+
+    pub fn invalid_field(cause: impl Display) -> Self {
+        Self::new(Status::INVALID_FIELD, cause)
+    }
+
+    pub fn invalid_opcode() -> Self {
+        Self::new(Status::INVALID_OPCODE, "this drive has no such command")
+    }
+
+    pub fn invalid_log_page(id: u8) -> Self {
+        let cause = format_args!("this drive has no log page {id:#04x}");
+        Self::new(Status::INVALID_LOG_PAGE, cause)
+    }
+
+    pub fn invalid_feature(id: u8) -> Self {
+        Self::invalid_field(format_args!("this drive has no feature {id:#04x}"))
+    }
+
+    pub fn graded(severity: Severity, status: Status, cause: impl Display) -> Self {
+        Self {
+            severity,
+            ..Self::new(status, cause)
+        }
+    }
+
+    pub fn at(mut self, lba: u64) -> Self {
+        self.lba = Some(lba);
+        self
+    }
+}
+
+/// What follows the command's name in the log.
+impl Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(lba) = self.lba {
+            write!(f, " at LBA {lba:#x}")?;
+        }
+        write!(f, ": {}: {}", self.status, self.cause)
+    }
+}
+
+impl From<DmaError> for Failure {
+    fn from(error: DmaError) -> Self {
+        Self::new(Status::DATA_TRANSFER_ERROR, error)
+    }
+}

@@ -1,0 +1,58 @@
+//! What both Open-Channel revisions say about a drive.
+
+use zerocopy::little_endian::U32;
+
+use super::Failure;
+use super::spec::{IdentifyNamespace, Status};
+use crate::base::chance::Draw;
+use crate::media::nand::Severity;
+use crate::media::profile::{Cell, Geometry, Profile, SECTOR_BYTES, SectorAddr};
+
+const MC_SEPARATE_BUFFER: u8 = 1 << 1;
+/// In the first vendor byte, this is how hosts know an Open-Channel namespace.
+pub const OPEN_CHANNEL: u8 = 1;
+
+/// Describes a namespace of `span` addresses, holes included.
+pub fn identify(page: &mut IdentifyNamespace, geometry: &Geometry, span: u64) {
+    // Only a thinly provisioned namespace may have these differ.
+    [page.nsze, page.ncap, page.nuse] = [span.into(); 3];
+    if geometry.metadata > 0 {
+        page.mc = MC_SEPARATE_BUFFER;
+    }
+    page.lbaf[0].ms = (geometry.metadata as u16).into();
+    page.lbaf[0].lbads = SECTOR_BYTES.ilog2() as u8;
+    page.vendor[0] = OPEN_CHANNEL;
+}
+
+pub fn high_ecc(status: Status, at: SectorAddr, retries: u32) -> Failure {
+    let cause = format_args!("{at} took {retries} retries: move it");
+    Failure::graded(Severity::Warning, status, cause)
+}
+
+/// The typical and the worst time of a read, a program and an erase. The typical one is the
+/// cells' alone. The worst is all that a command on one multi-plane page takes on an idle drive.
+pub fn announced_nanos(profile: &Profile) -> [[U32; 2]; 3] {
+    let (timing, wear, controller) = (&profile.timing, &profile.wear, &profile.controller);
+    let programs: &[_] = match profile.media.cell {
+        Cell::Slc => &[timing.program],
+        Cell::Mlc => &[timing.program, timing.program_upper],
+        Cell::Tlc => &[timing.program, timing.program_middle, timing.program_upper],
+    };
+    let programs = programs.iter().map(|span| span.nanos as f64);
+    let (read, erase) = (timing.read.nanos as f64, timing.erase.nanos as f64);
+    let longest_life = wear.life * (wear.life_spread * Draw::NORMAL_LIMIT).exp();
+    let erase_steps = (longest_life / wear.erase_step_every).floor();
+    let command = (controller.overhead.nanos + controller.command_time.nanos) as f64;
+    let bytes = profile.rules.ws_opt as usize * SECTOR_BYTES;
+    let [to_host, to_drive] = [controller.link_read, controller.link_write]
+        .map(|link| link.nanos_for(bytes).ceil() + timing.channel.nanos_for(bytes).ceil());
+    let setup = timing.program_setup.nanos as f64 * f64::from(profile.geometry.planes);
+    let typical_program = programs.clone().sum::<f64>() / programs.len() as f64;
+    let worst_program = programs.fold(0.0, f64::max) * (1.0 + timing.program_jitter);
+    [
+        [read, read * f64::from(1 + wear.retries) + to_host],
+        [typical_program, worst_program + setup + to_drive],
+        [erase, erase + erase_steps * wear.erase_step.nanos as f64],
+    ]
+    .map(|[typical, worst]| [typical, (command + worst).ceil()].map(|nanos| U32::new(nanos as u32)))
+}

@@ -1,0 +1,145 @@
+//! A command together with the memory it points into: PRPs (NVMe 4.3) and the metadata pointer.
+
+use zerocopy::IntoBytes;
+use zerocopy::little_endian::U64;
+
+use super::spec::{DatasetRange, PAGE_SIZE, Status, SubmissionEntry, io};
+use super::{Failure, MAX_TRANSFER, NAMESPACE_ID};
+use crate::base::buffers::Buffers;
+use crate::device::dma::{Access, AddressSpace};
+
+const PAGE: u64 = PAGE_SIZE as u64;
+/// The most pages a transfer can touch after its first.
+const MAX_LISTED: usize = MAX_TRANSFER / PAGE_SIZE;
+
+/// A command being started. Its memory cannot be reached afterwards, so the guest may unmap it at
+/// any time.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub entry: &'a SubmissionEntry,
+    pub memory: &'a AddressSpace,
+}
+
+impl<'a> Request<'a> {
+    /// Refuses the command unless it names the one namespace.
+    pub fn check_namespace(&self) -> Result<(), Failure> {
+        match self.entry.namespace.get() {
+            NAMESPACE_ID => Ok(()),
+            id => Err(Failure::new(
+                Status::INVALID_NAMESPACE,
+                format_args!("there is no namespace {id}, only {NAMESPACE_ID}"),
+            )),
+        }
+    }
+
+    /// The first `len` bytes behind the data pointer.
+    pub fn data(&self, len: usize, access: Access) -> Result<Buffers<'a>, Failure> {
+        let mut buffers = Buffers::default();
+        self.append_data(&mut buffers, len, access)?;
+        Ok(buffers)
+    }
+
+    /// Adjacent pages become one piece.
+    pub fn append_data(
+        &self,
+        buffers: &mut Buffers<'a>,
+        len: usize,
+        access: Access,
+    ) -> Result<(), Failure> {
+        if len > MAX_TRANSFER {
+            return Err(Failure::invalid_field(format_args!(
+                "a transfer of {len} bytes is above the limit of {MAX_TRANSFER}"
+            )));
+        }
+        let mut start = aligned(self.entry.prp1.get(), 4)?;
+        let mut run = len.min(PAGE_SIZE - (start % PAGE) as usize);
+        let mut left = len - run;
+        if left > 0 {
+            let mut pages = [U64::ZERO; MAX_LISTED];
+            let pages = &mut pages[..left.div_ceil(PAGE_SIZE)];
+            self.later_pages(pages)?;
+            for page in pages {
+                let page = aligned(page.get(), PAGE)?;
+                if start.checked_add(run as u64) != Some(page) {
+                    self.memory.append(buffers, start, run, access)?;
+                    (start, run) = (page, 0);
+                }
+                let used = left.min(PAGE_SIZE);
+                run += used;
+                left -= used;
+            }
+        }
+        Ok(self.memory.append(buffers, start, run, access)?)
+    }
+
+    /// Fills `pages` from PRP2, which is the only one of them or points to a list.
+    fn later_pages(&self, pages: &mut [U64]) -> Result<(), Failure> {
+        if let [only] = pages {
+            *only = self.entry.prp2;
+            return Ok(());
+        }
+        let list = aligned(self.entry.prp2.get(), 8)?;
+        let room = (PAGE - list % PAGE) as usize / 8;
+        if pages.len() <= room {
+            return Ok(self.memory.read(list, pages.as_mut_bytes())?);
+        }
+        // The last entry of the page points to the next list. That one is a whole page, which
+        // holds more than any transfer needs, so a list that loops is never followed twice.
+        self.memory.read(list, pages[..room].as_mut_bytes())?;
+        let rest = &mut pages[room - 1..];
+        let next = aligned(rest[0].get(), PAGE)?;
+        Ok(self.memory.read(next, rest.as_mut_bytes())?)
+    }
+
+    /// Appends `len` bytes behind the metadata pointer, or nothing if the host passed none.
+    pub fn append_metadata(
+        &self,
+        buffers: &mut Buffers<'a>,
+        len: usize,
+        access: Access,
+    ) -> Result<(), Failure> {
+        match self.entry.metadata.get() {
+            0 => Ok(()),
+            address => Ok(self.memory.append(buffers, address, len, access)?),
+        }
+    }
+
+    /// The first LBA and the length of a plain read or write.
+    pub fn extent(&self) -> (u64, usize) {
+        (
+            self.entry.qword(10),
+            usize::from(self.entry.halves(12).0) + 1,
+        )
+    }
+
+    /// The first LBA and the length of each range of a Dataset Management command; none if it only
+    /// gives hints.
+    pub fn extents_to_deallocate(&self) -> Result<Vec<(u64, u32)>, Failure> {
+        if self.entry.dword(11) & io::DEALLOCATE == 0 {
+            return Ok(Vec::new());
+        }
+        let mut ranges = vec![DatasetRange::default(); usize::from(self.entry.dword(10) as u8) + 1];
+        let bytes = ranges.as_mut_bytes();
+        self.data(bytes.len(), Access::Read)?.read(0, bytes);
+        let extent = |range: &DatasetRange| (range.start.get(), range.blocks.get());
+        Ok(ranges.iter().map(extent).collect())
+    }
+
+    /// Sends `bytes` to the host.
+    pub fn reply(&self, bytes: &[u8]) -> Result<(), Failure> {
+        self.data(bytes.len(), Access::Write)?.write(0, bytes);
+        Ok(())
+    }
+}
+
+const _: () = assert!(MAX_LISTED <= PAGE_SIZE / 8);
+
+fn aligned(address: u64, alignment: u64) -> Result<u64, Failure> {
+    if address.is_multiple_of(alignment) {
+        return Ok(address);
+    }
+    Err(Failure::new(
+        Status::PRP_OFFSET_INVALID,
+        format_args!("PRP entry {address:#x} must be a multiple of {alignment}"),
+    ))
+}

@@ -1,0 +1,234 @@
+use super::*;
+use crate::device::nvme::spec::AsyncEvent;
+
+const SHADOWS: u64 = 0x100_0000;
+const EVENTS: u64 = SHADOWS + PAGE;
+const TAIL: u64 = tail_doorbell(1);
+const HEAD: u64 = head_doorbell(1);
+
+fn with_shadows(entries: [u16; 2]) -> Rig {
+    let mut rig = Rig::new();
+    rig.create_queues(1, entries);
+    let configure = command(admin::DOORBELL_BUFFER_CONFIG, 0, &[]);
+    let status = rig.execute(0, pointing(configure, SHADOWS, EVENTS));
+    assert_eq!(status, Status::SUCCESS);
+    assert!(rig.controller.request_doorbells(&rig.memory));
+    rig
+}
+
+/// Moves a doorbell as Linux does, and tells whether that took a register write.
+fn move_shadow(rig: &mut Rig, doorbell: u64, value: u32) -> bool {
+    let [old, event] = [SHADOWS, EVENTS].map(|page| rig.memory.load(page + doorbell).unwrap());
+    rig.memory.store(SHADOWS + doorbell, value).unwrap();
+    let rings = (value.wrapping_sub(event + 1) as u16) < value.wrapping_sub(old) as u16;
+    if rings {
+        rig.set(DOORBELLS + doorbell, value);
+    }
+    rings
+}
+
+fn submit_by_shadow(rig: &mut Rig, id: u16) -> bool {
+    let tail = rig.push(1, [flush(id)]);
+    move_shadow(rig, TAIL, tail)
+}
+
+#[test]
+fn only_the_first_command_after_a_sleep_takes_a_register_write() {
+    let mut rig = with_shadows([8, 64]);
+    for _ in 0..5 {
+        let rang = [0, 1, 2].map(|id| submit_by_shadow(&mut rig, id));
+        rig.run();
+        assert_eq!((rang, rig.pop(1).len()), ([true, false, false], 3));
+        assert!(rig.controller.request_doorbells(&rig.memory));
+    }
+}
+
+#[test]
+fn a_command_that_slips_in_before_a_sleep_prevents_it() {
+    let mut rig = with_shadows([8, 8]);
+    submit_by_shadow(&mut rig, 0);
+    assert!(!submit_by_shadow(&mut rig, 1));
+    assert!(!rig.controller.request_doorbells(&rig.memory));
+    rig.run();
+    assert_eq!(rig.pop(1).len(), 2);
+}
+
+#[test]
+fn a_full_completion_queue_asks_to_be_told_of_room() {
+    let mut rig = with_shadows([32, 4]);
+    let tail = rig.push(1, (0..12).map(flush));
+    move_shadow(&mut rig, TAIL, tail);
+    for _ in 0..4 {
+        assert!(rig.controller.request_doorbells(&rig.memory));
+        assert_eq!(rig.pop(1).len(), 3);
+        let head = rig.queues[&1].head;
+        move_shadow(&mut rig, HEAD, head.into());
+    }
+}
+
+#[test]
+fn with_pin_interrupts_every_head_takes_a_register_write() {
+    let mut rig = with_shadows([8, 8]);
+    rig.controller.set_pin_based(true);
+    for round in 1..20 {
+        submit_by_shadow(&mut rig, 0);
+        rig.run();
+        assert!(rig.controller.pin_asserted());
+        assert!(move_shadow(&mut rig, HEAD, round % 8));
+        assert!(!rig.controller.pin_asserted());
+    }
+}
+
+#[test]
+fn the_admin_queue_works_with_and_without_its_shadow() {
+    let mut rig = with_shadows([8, 8]);
+    let get_feature = command(admin::GET_FEATURES, 0, &[1]);
+    for _ in 0..40 {
+        assert_eq!(rig.execute(0, get_feature), Status::SUCCESS);
+    }
+
+    let mut rig = with_shadows([8, 8]);
+    for _ in 0..40 {
+        let tail = rig.push(0, [get_feature]);
+        assert!(move_shadow(&mut rig, tail_doorbell(0), tail));
+        assert_eq!(rig.reap(0).len(), 1);
+        assert!(rig.controller.request_doorbells(&rig.memory));
+    }
+}
+
+/// The reset finds the controller polling, with its event index behind the shadow.
+fn after_a_reset() -> Rig {
+    let mut rig = with_shadows([8, 8]);
+    for id in 0..5 {
+        submit_by_shadow(&mut rig, id);
+    }
+    rig.set(CC, 0);
+    rig.enable();
+    rig.create_queues(1, [8, 8]);
+    rig
+}
+
+#[test]
+fn a_driver_that_keeps_its_shadows_over_a_reset_is_followed() {
+    let mut rig = after_a_reset();
+    for id in 0..3 {
+        submit_by_shadow(&mut rig, id);
+        assert!(rig.controller.request_doorbells(&rig.memory));
+    }
+    assert_eq!(rig.pop(1).len(), 3);
+}
+
+#[test]
+fn shadows_that_a_driver_gave_up_at_a_reset_are_left_alone() {
+    let mut rig = after_a_reset();
+    for id in 0..3 {
+        assert_eq!(rig.execute(1, flush(id)), Status::SUCCESS);
+        assert!(rig.controller.request_doorbells(&rig.memory));
+        // The page has a new owner.
+        rig.memory.store(SHADOWS + TAIL, 7).unwrap();
+    }
+    assert_eq!(rig.memory.load(EVENTS + TAIL), Ok(0));
+}
+
+#[test]
+fn shadows_that_are_reused_before_a_queue_is_made_are_left_alone() {
+    let mut rig = with_shadows([8, 8]);
+    rig.set(CC, 0);
+    rig.memory.store(SHADOWS + TAIL, 6).unwrap();
+    rig.enable();
+    rig.create_queues(1, [8, 8]);
+    rig.memory.store(SHADOWS + TAIL, 7).unwrap();
+    assert_eq!(rig.execute(1, flush(0)), Status::SUCCESS);
+}
+
+#[test]
+fn a_failed_controller_clears_its_shadows_before_they_can_be_freed_and_not_after() {
+    let mut rig = with_shadows([8, 8]);
+    submit_by_shadow(&mut rig, 0);
+    rig.controller.fail(rig.now, "a test");
+    rig.controller.lose_the_bus(&rig.memory);
+    assert_eq!(rig.memory.load(SHADOWS + TAIL), Ok(0));
+
+    rig.memory.store(SHADOWS + TAIL, 7).unwrap();
+    rig.set(CC, 0);
+    assert_eq!(rig.memory.load(SHADOWS + TAIL), Ok(7));
+}
+
+#[test]
+fn a_senseless_doorbell_raises_an_event_and_harms_nothing() {
+    for (doorbell, value, event) in [
+        (TAIL, 8, AsyncEvent::BAD_DOORBELL_VALUE),
+        (TAIL, 0x1_0001, AsyncEvent::BAD_DOORBELL_VALUE),
+        (HEAD, 1, AsyncEvent::BAD_DOORBELL_VALUE),
+        (tail_doorbell(2), 1, AsyncEvent::NO_SUCH_DOORBELL),
+        (head_doorbell(500), 1, AsyncEvent::NO_SUCH_DOORBELL),
+    ] {
+        let mut rig = Rig::with_queue(8);
+        rig.submit(0, [command(admin::ASYNC_EVENT_REQUEST, 0, &[])]);
+        rig.set(DOORBELLS + doorbell, value);
+        assert_eq!(rig.reap(0)[0].result, event.result());
+        assert_eq!(rig.execute(1, read(0)), Status::SUCCESS);
+    }
+}
+
+#[test]
+fn overrunning_a_submission_queue_raises_an_event_and_loses_no_earlier_command() {
+    let mut rig = Rig::with_queue(4);
+    rig.submit(0, [command(admin::ASYNC_EVENT_REQUEST, 0, &[])]);
+    for id in 0..4 {
+        let tail = rig.push(1, [flush(id)]);
+        (rig.controller).write_register(rig.now, DOORBELLS + TAIL, tail, &rig.memory);
+    }
+    rig.run();
+    assert_eq!(
+        rig.reap(0)[0].result,
+        AsyncEvent::BAD_DOORBELL_VALUE.result()
+    );
+    assert_eq!(rig.reap_ids(1), [0, 1, 2]);
+}
+
+fn page(rig: &Rig, address: u64) -> Vec<u8> {
+    let mut bytes = vec![0; PAGE_SIZE];
+    rig.memory.read(address, &mut bytes).unwrap();
+    bytes
+}
+
+#[test]
+fn a_reset_writes_to_neither_page_once_one_has_a_new_owner() {
+    let (pattern, zeros) = (&[0xa5; 512][..], &[0; PAGE_SIZE][..]);
+    for (reused, content) in [(SHADOWS, pattern), (EVENTS, pattern), (EVENTS, zeros)] {
+        let mut rig = with_shadows([8, 8]);
+        submit_by_shadow(&mut rig, 0);
+        rig.memory.write(reused, content).unwrap();
+        let before = [SHADOWS, EVENTS].map(|address| page(&rig, address));
+        rig.set(CC, 0);
+        assert!([SHADOWS, EVENTS].map(|address| page(&rig, address)) == before);
+    }
+}
+
+#[test]
+fn a_freed_shadow_replays_no_admin_command_and_is_not_written() {
+    let get_feature = |id| command(admin::GET_FEATURES, id, &[1]);
+    for commands_before_freeing in 0..40 {
+        let mut rig = with_shadows([8, 8]);
+        for _ in 0..commands_before_freeing {
+            rig.execute(0, get_feature(0));
+        }
+        rig.memory.write(SHADOWS, &[0; 2 * PAGE_SIZE]).unwrap();
+        for id in 1..70 {
+            rig.submit(0, [get_feature(id)]);
+            assert!(rig.controller.request_doorbells(&rig.memory));
+            assert_eq!(rig.reap_ids(0), [id]);
+        }
+        assert!(page(&rig, EVENTS) == [0; PAGE_SIZE]);
+    }
+}
+
+#[test]
+fn shadows_that_come_back_after_a_reset_do_not_rule_the_admin_queue() {
+    let mut rig = after_a_reset();
+    submit_by_shadow(&mut rig, 0);
+    rig.memory.store(SHADOWS + tail_doorbell(0), 9).unwrap();
+    rig.submit(0, [command(admin::GET_FEATURES, 7, &[1])]);
+    assert_eq!(rig.reap_ids(0), [7]);
+}

@@ -1,0 +1,134 @@
+//! What the device tells a driver about itself: feature bits, limits and the configuration space.
+
+use virtio_bindings::virtio_blk::*;
+use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
+use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
+
+use super::spec::{Config, SECTORS_PER_BLOCK, SERIAL_BYTES};
+use crate::media::profile::SECTOR_BYTES;
+use crate::store::Topology;
+
+/// `vhost-user-backend` names a thread's queues in a 64-bit mask.
+pub const MAX_QUEUES: u16 = 64;
+pub const MAX_QUEUE_SIZE: u16 = 1024;
+/// With the header and the status, a request fits QEMU's default queue of 128 descriptors.
+const MAX_SEGMENTS: u32 = 126;
+/// FreeBSD 12 refuses a disk whose segments are shorter.
+const MAX_SEGMENT_BYTES: u32 = 128 << 10;
+pub const MAX_TRANSFER_BYTES: usize = (MAX_SEGMENTS * MAX_SEGMENT_BYTES) as usize;
+/// 1 GiB, so that one request cannot keep the daemon busy for long.
+const DISCARD_BLOCKS: u32 = 1 << 18;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Offer {
+    pub topology: Topology,
+    pub serial: [u8; SERIAL_BYTES],
+    pub read_only: bool,
+}
+
+impl Offer {
+    pub fn new(topology: Topology, serial: u32, read_only: bool) -> Self {
+        let text = format!("OCSSD{serial:08X}");
+        let mut serial = [0; SERIAL_BYTES];
+        serial[..text.len()].copy_from_slice(text.as_bytes());
+        Self {
+            topology,
+            serial,
+            read_only,
+        }
+    }
+
+    /// Zeroing is discarding, which serves for any range only if single blocks can be discarded.
+    /// Otherwise drivers write the zeros themselves.
+    pub fn can_write_zeroes(&self) -> bool {
+        self.topology.discard_unit == 1
+    }
+
+    pub fn max_discard_sectors(&self) -> u32 {
+        let blocks = DISCARD_BLOCKS.next_multiple_of(self.topology.discard_unit);
+        blocks.saturating_mul(SECTORS_PER_BLOCK)
+    }
+
+    pub fn features(&self) -> u64 {
+        let always = [
+            VIRTIO_F_VERSION_1,
+            VIRTIO_RING_F_EVENT_IDX,
+            VIRTIO_RING_F_INDIRECT_DESC,
+            VIRTIO_BLK_F_SIZE_MAX,
+            VIRTIO_BLK_F_SEG_MAX,
+            VIRTIO_BLK_F_BLK_SIZE,
+            VIRTIO_BLK_F_TOPOLOGY,
+            VIRTIO_BLK_F_FLUSH,
+            VIRTIO_BLK_F_CONFIG_WCE,
+            VIRTIO_BLK_F_MQ,
+            VIRTIO_BLK_F_DISCARD,
+        ];
+        (always.into_iter())
+            .chain(self.can_write_zeroes().then_some(VIRTIO_BLK_F_WRITE_ZEROES))
+            .chain(self.read_only.then_some(VIRTIO_BLK_F_RO))
+            .fold(0, |features, bit| features | 1 << bit)
+    }
+
+    /// The segments of a request and its optimal size in blocks. QEMU's libblkio driver refuses a
+    /// disk whose largest transfer is no multiple of that size, so one of them gives way.
+    fn segments_and_optimal_size(&self) -> (u32, u32) {
+        let (optimal, per_segment) = (
+            self.topology.optimal_write,
+            MAX_SEGMENT_BYTES / SECTOR_BYTES as u32,
+        );
+        let fitting =
+            (1..=MAX_SEGMENTS).rfind(|count| (count * per_segment).is_multiple_of(optimal));
+        fitting.map_or((MAX_SEGMENTS, 0), |segments| (segments, optimal))
+    }
+
+    pub fn config(&self, writeback: bool) -> Config {
+        let (segments, optimal_size) = self.segments_and_optimal_size();
+        let topology = &self.topology;
+        let discard_sectors = topology.discard_unit.saturating_mul(SECTORS_PER_BLOCK);
+        Config {
+            capacity: (topology.blocks * u64::from(SECTORS_PER_BLOCK)).into(),
+            size_max: MAX_SEGMENT_BYTES.into(),
+            seg_max: segments.into(),
+            blk_size: (SECTOR_BYTES as u32).into(),
+            min_io_size: u16::try_from(topology.min_write).unwrap_or(0).into(),
+            opt_io_size: optimal_size.into(),
+            writeback: writeback.into(),
+            num_queues: MAX_QUEUES.into(),
+            max_discard_sectors: self.max_discard_sectors().into(),
+            max_discard_seg: 1.into(),
+            discard_sector_alignment: discard_sectors.into(),
+            max_write_zeroes_sectors: self.max_discard_sectors().into(),
+            max_write_zeroes_seg: 1.into(),
+            write_zeroes_may_unmap: 1,
+            ..Config::default()
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The segments, their bytes, and the optimal size in blocks.
+    fn limits(optimal_write: u32) -> [u32; 3] {
+        let topology = Topology {
+            blocks: 1 << 20,
+            min_write: 1,
+            optimal_write,
+            discard_unit: 1,
+        };
+        let config = Offer::new(topology, 0, false).config(true);
+        [config.seg_max, config.size_max, config.opt_io_size].map(u32::from)
+    }
+
+    #[test]
+    fn the_optimal_size_divides_the_largest_transfer_on_any_geometry() {
+        assert_eq!(limits(64), [126, 128 << 10, 64]);
+        assert_eq!(limits(2048), [64, 128 << 10, 2048]);
+        assert_eq!(limits(127 * 8), [126, 128 << 10, 0]);
+        for [segments, bytes, optimal] in (1..10_000).map(limits) {
+            assert!(segments >= 64);
+            assert_eq!(segments * bytes % (optimal.max(1) * 4096), 0);
+        }
+    }
+}

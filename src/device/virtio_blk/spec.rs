@@ -1,0 +1,57 @@
+//! What a virtio block device and its driver exchange (virtio 1.2, section 5.2).
+
+use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::media::profile::SECTOR_BYTES;
+
+/// Addresses count these, whatever the block size.
+pub const VIRTIO_SECTOR_BYTES: u32 = 512;
+pub const SECTORS_PER_BLOCK: u32 = SECTOR_BYTES as u32 / VIRTIO_SECTOR_BYTES;
+pub const SERIAL_BYTES: usize = 20;
+
+/// The configuration space, section 5.2.4.
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Config {
+    pub capacity: U64,
+    pub size_max: U32,
+    pub seg_max: U32,
+    pub geometry: [u8; 4],
+    pub blk_size: U32,
+    pub physical_block_exp: u8,
+    pub alignment_offset: u8,
+    pub min_io_size: U16,
+    pub opt_io_size: U32,
+    pub writeback: u8,
+    pub unused0: u8,
+    pub num_queues: U16,
+    pub max_discard_sectors: U32,
+    pub max_discard_seg: U32,
+    pub discard_sector_alignment: U32,
+    pub max_write_zeroes_sectors: U32,
+    pub max_write_zeroes_seg: U32,
+    pub write_zeroes_may_unmap: u8,
+    pub unused1: [u8; 3],
+}
+
+/// The start of every request, section 5.2.6.
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Header {
+    pub kind: U32,
+    pub reserved: U32,
+    pub sector: U64,
+}
+
+/// The data of a discard or a write of zeroes.
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Range {
+    pub sector: U64,
+    pub num_sectors: U32,
+    pub flags: U32,
+}
+
+const _: () = assert!(size_of::<Config>() == 60);
+const _: () = assert!(size_of::<Header>() == 16 && size_of::<Range>() == 16);

@@ -1,0 +1,68 @@
+//! The open-channel view, whose chunks have 32 blocks here.
+
+use super::*;
+use crate::media::nand::ChunkState;
+use crate::media::profile::ChunkAddr;
+
+fn chunk(rig: &Rig, at: ChunkAddr) -> (ChunkState, u32) {
+    let chunk = rig.device.disk.nand().chunk(at).unwrap();
+    (chunk.state, chunk.erase_count)
+}
+
+#[test]
+fn a_write_runs_on_from_the_last_chunk_of_a_pu_into_the_next_pu() {
+    let mut rig = Rig::linear(&[]);
+    assert_eq!(rig.write(39 * 32, &pattern(36)), OK);
+    assert_eq!(chunk(&rig, ChunkAddr::new(0, 0, 39)).0, ChunkState::Closed);
+    assert_eq!(chunk(&rig, ChunkAddr::new(0, 1, 0)).0, ChunkState::Open);
+    assert!(rig.read(39 * 32, 37) == [pattern(36), vec![0; SECTOR_BYTES]].concat());
+    assert_eq!(rig.try_read(4 * 40 * 32 - 1, 1).0, OK);
+    assert_eq!(rig.try_read(4 * 40 * 32 - 1, 2).0, IOERR);
+}
+
+#[test]
+fn what_breaks_a_rule_is_an_io_error_and_changes_nothing() {
+    let mut rig = Rig::linear(&["rules.reset_open=false"]);
+    assert_eq!(rig.write(0, &pattern(4)), OK);
+    for (block, count) in [(0, 4), (8, 4), (4, 3)] {
+        assert_eq!(rig.write(block, &vec![1; count * SECTOR_BYTES]), IOERR);
+    }
+    for (block, count) in [(0, 4), (4, 32), (0, 32)] {
+        assert_eq!(rig.discard(block, count), IOERR);
+    }
+    assert_eq!(
+        rig.on_range(VIRTIO_BLK_T_WRITE_ZEROES, &range(0, 32, 0)),
+        UNSUPP
+    );
+    assert!(rig.read(0, 12) == [pattern(4), vec![0; 8 * SECTOR_BYTES]].concat());
+}
+
+#[test]
+fn a_discard_resets_the_chunks_that_hold_data_and_wears_no_others() {
+    let mut rig = Rig::linear(&["rules.reset_free=false"]);
+    rig.write(0, &pattern(32));
+    rig.write(64, &pattern(32));
+    assert_eq!(rig.discard(0, 64), OK);
+
+    let chunks = [0, 1, 2].map(|index| chunk(&rig, ChunkAddr::new(0, 0, index)));
+    let (free, closed) = (ChunkState::Free, ChunkState::Closed);
+    assert_eq!(chunks, [(free, 1), (free, 0), (closed, 0)]);
+    assert_eq!(rig.write(0, &pattern(4)), OK);
+}
+
+#[test]
+fn a_failed_erase_is_an_io_error_once_and_the_chunk_stays_unwritable() {
+    let mut rig = Rig::linear(&["defects.erase_fail=1"]);
+    rig.write(0, &pattern(32));
+    assert_eq!([rig.discard(0, 32), rig.discard(0, 32)], [IOERR, OK]);
+    assert_eq!(rig.write(0, &pattern(4)), IOERR);
+}
+
+#[test]
+fn half_a_word_line_of_a_1_2_drive_is_an_error_and_not_zeros() {
+    let mut rig = Rig::linear(&["spec=1.2", "media.cell=mlc"]);
+    assert_eq!(rig.write(0, &pattern(8)), OK);
+    assert_eq!(rig.try_read(0, 8).0, IOERR);
+    assert_eq!(rig.write(8, &pattern(8)), OK);
+    assert!(rig.read(0, 8) == pattern(8));
+}

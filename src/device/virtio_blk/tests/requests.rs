@@ -1,0 +1,159 @@
+//! What each kind of request does, and when.
+
+use std::time::Duration;
+
+use super::*;
+
+/// What block 0 holds after a crash, if `prepare` came before its write and no flush after.
+fn after_crash(prepare: impl FnOnce(&mut Device), flush: bool) -> Vec<u8> {
+    let mut rig = Rig::ftl();
+    prepare(&mut rig.device);
+    assert_eq!(rig.write(0, &pattern(1)), OK);
+    if flush {
+        assert_eq!(rig.run(&[&header(VIRTIO_BLK_T_FLUSH, 0)], &[1]).0, OK);
+    }
+    let disk = &mut rig.device.disk;
+    (disk
+        .nand_mut()
+        .cut_power(rig.now, crate::media::faults::PowerCut::default()))
+    .unwrap();
+    disk.restore_power(rig.now);
+    rig.read(0, 1)
+}
+
+#[test]
+fn a_write_is_cached_only_for_a_driver_that_can_flush_and_wants_the_cache() {
+    assert!(after_crash(|_| {}, false) == [0; SECTOR_BYTES]);
+    assert!(after_crash(|_| {}, true) == pattern(1));
+    assert!(after_crash(|device| device.writeback = false, false) == pattern(1));
+    assert!(after_crash(|device| device.switch_is_unknown = true, false) == pattern(1));
+    let no_flush = |device: &mut Device| device.accepted &= !(1 << VIRTIO_BLK_F_FLUSH);
+    assert!(after_crash(no_flush, false) == pattern(1));
+}
+
+#[test]
+fn discarded_and_zeroed_blocks_read_as_zeros_and_their_neighbours_stay() {
+    let mut rig = Rig::ftl();
+    let mut expected = pattern(5);
+    rig.write(0, &expected);
+    assert_eq!(rig.discard(1, 1), OK);
+    for (block, flags) in [(2, 0), (3, VIRTIO_BLK_WRITE_ZEROES_FLAG_UNMAP)] {
+        let range = range(block, 1, flags);
+        assert_eq!(rig.on_range(VIRTIO_BLK_T_WRITE_ZEROES, &range), OK);
+    }
+    expected[SECTOR_BYTES..4 * SECTOR_BYTES].fill(0);
+    assert!(rig.read(0, 5) == expected);
+}
+
+#[test]
+fn a_transfer_may_have_126_segments_of_128_kib_and_no_more() {
+    let statuses = [4032, 4033].map(|blocks| Rig::linear(&[]).try_read(0, blocks).0);
+    assert_eq!(statuses, [OK, IOERR]);
+}
+
+#[test]
+fn bad_requests_get_their_status_and_change_nothing() {
+    let mut rig = Rig::ftl();
+    let blocks = rig.device.offer.topology.blocks;
+    rig.write(0, &pattern(1));
+    let zeros = [0; SECTOR_BYTES];
+
+    assert_eq!(
+        rig.run(&[&header(VIRTIO_BLK_T_OUT, 1), &zeros], &[1]).0,
+        IOERR
+    );
+    assert_eq!(rig.write(0, &zeros[..512]), IOERR);
+    assert_eq!(rig.write(blocks, &zeros), IOERR);
+    assert_eq!(rig.try_read(blocks - 1, 2).0, IOERR);
+    assert_eq!(rig.try_read(u64::MAX / 8, 1).0, IOERR);
+    assert_eq!(rig.discard(0, blocks as u32 + 1), IOERR);
+    assert_eq!(rig.run(&[&header(99, 0)], &[1]).0, UNSUPP);
+    for ranges in [range(0, 1, 1), range(0, 1, 0).repeat(2), vec![]] {
+        assert_eq!(rig.on_range(VIRTIO_BLK_T_DISCARD, &ranges), UNSUPP);
+    }
+    assert!(rig.read(0, 1) == pattern(1));
+}
+
+#[test]
+fn a_read_only_disk_refuses_every_change() {
+    let mut rig = Rig::ftl();
+    rig.write(0, &pattern(1));
+    rig.device.offer.read_only = true;
+    assert_eq!(rig.write(0, &[1; SECTOR_BYTES]), IOERR);
+    assert_eq!(rig.discard(0, 1), IOERR);
+    assert_eq!(
+        rig.on_range(VIRTIO_BLK_T_WRITE_ZEROES, &range(0, 1, 0)),
+        IOERR
+    );
+    assert!(rig.read(0, 1) == pattern(1));
+}
+
+#[test]
+fn the_serial_number_is_padded_or_cut_to_its_buffer() {
+    let mut rig = Rig::ftl();
+    let mut serial = |len| rig.run(&[&header(VIRTIO_BLK_T_GET_ID, 0)], &[len, 1]);
+    assert_eq!(serial(20), (OK, b"OCSSD00000ABC\0\0\0\0\0\0\0".to_vec()));
+    assert_eq!(serial(3), (OK, b"OCS".to_vec()));
+}
+
+#[test]
+fn a_read_overtakes_a_write_on_another_pu_and_neither_is_early() {
+    let mut rig = Rig::linear(&[]);
+    rig.write(0, &pattern(4));
+    let start = rig.now;
+    let other_pu = header(VIRTIO_BLK_T_OUT, 3 * 40 * 32 * 8);
+    let write = rig.chain(0, &[&other_pu, &pattern(4)], &[1]);
+    let read = rig.chain(10, &[&header(VIRTIO_BLK_T_IN, 0)], &[SECTOR_BYTES, 1]);
+    rig.start(0, &write);
+    rig.start(10, &read);
+
+    assert_eq!(rig.finish().head, 10);
+    assert!((60..100).contains(&(rig.now - start).as_micros()));
+    let too_soon = start + Duration::from_micros(400);
+    assert_eq!(rig.device.complete(too_soon, &rig.memory), None);
+    assert_eq!(rig.written(&write), [0xee]);
+    assert_eq!(rig.finish().head, 0);
+}
+
+#[test]
+fn a_request_of_a_driver_that_has_gone_is_not_reported_to_the_next() {
+    let mut rig = Rig::linear(&[]);
+    let chain = rig.chain(5, &[&header(VIRTIO_BLK_T_OUT, 0), &pattern(4)], &[1]);
+    rig.start(5, &chain);
+    rig.device.reset();
+    assert!(!rig.device.has_requests_from(0));
+
+    assert!(rig.read(0, 4) == pattern(4));
+    let later = rig.now + Duration::from_secs(1);
+    assert_eq!(rig.device.complete(later, &rig.memory), None);
+    assert_eq!(rig.device.next_event(), None);
+    assert_eq!(rig.written(&chain), [0xee]);
+}
+
+#[test]
+fn a_power_cut_silences_the_disk_until_a_driver_starts_it_again() {
+    for mut rig in [Rig::ftl(), Rig::linear(&[])] {
+        rig.device.writeback = false;
+        rig.write(0, &pattern(4));
+        let lost = rig.chain(5, &[&header(VIRTIO_BLK_T_OUT, 32 * 8), &pattern(4)], &[1]);
+        rig.start(5, &lost);
+        let nand = rig.device.disk.nand_mut();
+        nand.cut_power(rig.now, Default::default()).unwrap();
+        assert!(!rig.device.has_room() && !rig.device.has_requests_from(0));
+
+        rig.device.activate(rig.now, 0);
+        assert!(rig.read(0, 4) == pattern(4));
+        assert!(!rig.device.has_requests_from(0));
+        assert_eq!(rig.written(&lost), [0xee]);
+    }
+}
+
+#[test]
+fn a_driver_that_can_switch_the_cache_but_not_flush_finds_it_off() {
+    let (switch, flush) = (1 << VIRTIO_BLK_F_CONFIG_WCE, 1 << VIRTIO_BLK_F_FLUSH);
+    for (accepted, writeback) in [(switch, false), (switch | flush, true), (0, true)] {
+        let mut rig = Rig::ftl();
+        rig.device.activate(Time::ZERO, accepted);
+        assert_eq!(rig.device.writeback, writeback);
+    }
+}

@@ -1,0 +1,352 @@
+//! The built-in FTL on a drive in memory, under jobs like those of fio. pblk is a block device of
+//! the host, so the jobs talk to the FTL directly; the FTL's commands pay the controller's costs.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::ops::Range;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+use rand_distr::{Distribution, Zipf};
+
+use super::samples::Latencies;
+use crate::base::time::{Time, Timing};
+use crate::media::nand::{FtlCounters, Nand};
+use crate::media::profile::{Profile, SECTOR_BYTES};
+use crate::store::ftl::{Ftl, Site};
+use crate::store::{Disk, Request};
+
+/// Blocks in 256 KB.
+pub const LARGE: u64 = 64;
+/// Keeps a benchmark to about a gigabyte of memory, and to minutes.
+const MAX_SECTORS: u64 = 1 << 25;
+/// A prime, which scatters the ranks of a Zipf distribution over the disk.
+const SCATTER: u64 = 2_147_483_647;
+/// From a completion to the next request. Without it, hits in the write buffer would stop the clock.
+const HOST_TURNAROUND: Duration = Duration::from_micros(1);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Pattern {
+    Sequential,
+    Uniform,
+    Zipf(f64),
+}
+
+/// Threads that all do the same thing.
+#[derive(Clone, Debug)]
+pub struct Job {
+    writes: bool,
+    pattern: Pattern,
+    blocks: Range<u64>,
+    size: u64,
+    threads: usize,
+    depth: usize,
+    /// Of all threads together.
+    iops: Option<f64>,
+}
+
+impl Job {
+    pub fn read(pattern: Pattern, blocks: Range<u64>) -> Self {
+        Self {
+            writes: false,
+            pattern,
+            blocks,
+            size: 1,
+            threads: 1,
+            depth: 1,
+            iops: None,
+        }
+    }
+
+    pub fn write(pattern: Pattern, blocks: Range<u64>) -> Self {
+        Self {
+            writes: true,
+            ..Self::read(pattern, blocks)
+        }
+    }
+
+    /// In blocks.
+    pub fn size(self, size: u64) -> Self {
+        Self { size, ..self }
+    }
+
+    pub fn threads(self, threads: usize, depth: usize) -> Self {
+        Self {
+            threads,
+            depth,
+            ..self
+        }
+    }
+
+    pub fn at_most(self, iops: f64) -> Self {
+        Self {
+            iops: Some(iops),
+            ..self
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Until {
+    Elapsed(Duration),
+    /// The jobs have written this many blocks.
+    Written(u64),
+}
+
+/// What one job achieved.
+pub struct Achieved {
+    pub iops: f64,
+    pub megabytes_per_second: f64,
+    /// Of reads only, since a write's is just its wait for the buffer.
+    pub latencies: Latencies,
+}
+
+pub struct Outcome {
+    pub jobs: Vec<Achieved>,
+    /// The host's and garbage collection's writes over the host's, as the RAIL paper counts it.
+    pub amplification: f64,
+    /// The percentage of blocks read that were rebuilt from parity.
+    pub rebuilt_percent: f64,
+}
+
+/// A job at work.
+struct Running<'a> {
+    job: &'a Job,
+    zipf: Option<Zipf<f64>>,
+    issued: u64,
+    completed: u64,
+    /// When each thread's rate lets it send its next request.
+    due: Vec<Time>,
+    micros: Vec<f64>,
+}
+
+impl<'a> Running<'a> {
+    fn new(job: &'a Job, now: Time, random: &mut Xoshiro256PlusPlus) -> Result<Self> {
+        let places = (job.blocks.end - job.blocks.start) / job.size;
+        ensure!(
+            places > 0,
+            "the drive is too small for this benchmark: raise geometry.sectors"
+        );
+        let zipf = match job.pattern {
+            Pattern::Zipf(theta) => Some(Zipf::new(places as f64, theta)?),
+            _ => None,
+        };
+        let mut running = Self {
+            job,
+            zipf,
+            issued: 0,
+            completed: 0,
+            due: Vec::new(),
+            micros: Vec::new(),
+        };
+        running.due = (0..job.threads)
+            .map(|_| now + running.interval().mul_f64(random.random()))
+            .collect();
+        Ok(running)
+    }
+
+    fn interval(&self) -> Duration {
+        self.job.iops.map_or(Duration::ZERO, |iops| {
+            Duration::from_secs_f64(self.job.threads as f64 / iops)
+        })
+    }
+
+    /// Books the thread's next turn. Like fio, it catches up on those that it has missed.
+    fn next_turn(&mut self, thread: usize, now: Time) -> Time {
+        let (due, interval) = (self.due[thread], self.interval());
+        self.due[thread] += interval;
+        due.max(now)
+    }
+
+    fn next_block(&mut self, random: &mut Xoshiro256PlusPlus) -> u64 {
+        let Job {
+            blocks,
+            size,
+            pattern,
+            ..
+        } = self.job;
+        let places = (blocks.end - blocks.start) / size;
+        let place = match (self.zipf, pattern) {
+            (Some(zipf), _) => zipf.sample(random) as u64 * SCATTER,
+            (None, Pattern::Sequential) => self.issued,
+            (None, _) => random.random_range(0..places),
+        };
+        self.issued += 1;
+        blocks.start + place % places * size
+    }
+}
+
+pub struct Fio {
+    pub ftl: Ftl,
+    now: Time,
+    random: Xoshiro256PlusPlus,
+    /// Zeros, which a drive in memory does not store.
+    buffer: Vec<u8>,
+}
+
+impl Fio {
+    /// A new drive with so many chunks in a PU, and no defects.
+    pub fn new(profile: &Profile, chunks: u32, seed: u64) -> Result<Self> {
+        let mut profile = profile.clone();
+        profile.geometry.chunks = chunks;
+        profile.defects = Default::default();
+        ensure!(
+            profile.geometry.total_sectors() <= MAX_SECTORS,
+            "{chunks} chunks in each PU would be more than {MAX_SECTORS} sectors: lower \
+             geometry.sectors, geometry.groups or geometry.pus"
+        );
+        let ftl = Ftl::open(Nand::in_memory(&profile, seed), Time::ZERO)
+            .map_err(|refusal| refusal.error)?
+            // The papers' FTLs run in the kernel.
+            .at(Site::Host);
+        let (random, buffer) = (
+            Xoshiro256PlusPlus::seed_from_u64(seed),
+            vec![0; LARGE as usize * SECTOR_BYTES],
+        );
+        Ok(Self {
+            ftl,
+            now: Time::ZERO,
+            random,
+            buffer,
+        })
+    }
+
+    pub fn blocks(&self) -> u64 {
+        self.ftl.topology().blocks
+    }
+
+    /// Writes the blocks in order and flushes them, in no time.
+    pub fn fill(&mut self, blocks: Range<u64>) -> Result<()> {
+        self.ftl.nand_mut().set_timing(Timing::OFF);
+        for block in blocks.clone().step_by(LARGE as usize) {
+            let bytes = LARGE.min(blocks.end - block) as usize * SECTOR_BYTES;
+            let from = &(&mut self.buffer[..bytes]).into();
+            self.ftl.submit(
+                self.now,
+                0,
+                Request::Write {
+                    block,
+                    from,
+                    durable: false,
+                },
+            );
+            self.ftl
+                .poll(self.now)
+                .context("a write did not complete")?
+                .result?;
+        }
+        self.ftl.submit(self.now, 0, Request::Flush);
+        self.ftl
+            .poll(self.now)
+            .context("a flush did not complete")?
+            .result?;
+        self.ftl.nand_mut().set_timing(Timing::REAL);
+        Ok(())
+    }
+
+    /// Runs the jobs side by side, and measures what follows the warm-up.
+    pub fn run(&mut self, jobs: &[Job], warm_up: Until, measure: Until) -> Result<Outcome> {
+        let mut running: Vec<_> = jobs
+            .iter()
+            .map(|job| Running::new(job, self.now, &mut self.random))
+            .collect::<Result<_>>()?;
+        // A slot is one request of one thread: its job, its thread, and when it was last sent.
+        let (mut slots, mut turns) = (Vec::new(), BinaryHeap::new());
+        for (index, job) in running.iter_mut().enumerate() {
+            for thread in (0..job.job.threads)
+                .cycle()
+                .take(job.job.threads * job.job.depth)
+            {
+                turns.push(Reverse((job.next_turn(thread, self.now), slots.len())));
+                slots.push((index, thread, self.now));
+            }
+        }
+        let (mut start, mut before) = (self.now, FtlCounters::default());
+        for until in [warm_up, measure] {
+            running
+                .iter_mut()
+                .for_each(|job| (job.completed, job.micros) = (0, Vec::new()));
+            (start, before) = (self.now, *self.ftl.nand().ftl_counters());
+            let mut written = 0;
+            while match until {
+                Until::Elapsed(span) => self.now - start < span,
+                Until::Written(blocks) => written < blocks,
+            } {
+                if let Some(done) = self.ftl.poll(self.now) {
+                    done.result?;
+                    let slot = done.finished.tag as usize;
+                    let (job, thread, sent) =
+                        (&mut running[slots[slot].0], slots[slot].1, slots[slot].2);
+                    job.completed += 1;
+                    if job.job.writes {
+                        written += job.job.size;
+                    } else {
+                        job.micros.push((self.now - sent).as_nanos() as f64 / 1e3);
+                    }
+                    turns.push(Reverse((
+                        job.next_turn(thread, self.now + HOST_TURNAROUND),
+                        slot,
+                    )));
+                } else if let Some(&Reverse((_, slot))) =
+                    turns.peek().filter(|turn| turn.0.0 <= self.now)
+                {
+                    turns.pop();
+                    slots[slot].2 = self.now;
+                    self.submit(&mut running[slots[slot].0], slot as u64);
+                } else {
+                    let turn = turns.peek().map(|turn| turn.0.0);
+                    self.now = turn
+                        .into_iter()
+                        .chain(self.ftl.next_event())
+                        .min()
+                        .context("the FTL is stuck")?;
+                }
+            }
+        }
+        let outcome = self.outcome(running, start, &before);
+        for _ in turns.len()..slots.len() {
+            while self.ftl.poll(self.now).is_none() {
+                self.now = self.ftl.next_event().context("the FTL is stuck")?;
+            }
+        }
+        Ok(outcome)
+    }
+
+    fn submit(&mut self, job: &mut Running, tag: u64) {
+        let block = job.next_block(&mut self.random);
+        let data = &(&mut self.buffer[..job.job.size as usize * SECTOR_BYTES]).into();
+        let request = match job.job.writes {
+            true => Request::Write {
+                block,
+                from: data,
+                durable: false,
+            },
+            false => Request::Read { block, into: data },
+        };
+        self.ftl.submit(self.now, tag, request);
+    }
+
+    fn outcome(&self, running: Vec<Running>, start: Time, before: &FtlCounters) -> Outcome {
+        let (seconds, after) = (
+            (self.now - start).as_secs_f64(),
+            self.ftl.nand().ftl_counters(),
+        );
+        let grown = |counter: fn(&FtlCounters) -> u64| (counter(after) - counter(before)) as f64;
+        let achieved = |job: Running| Achieved {
+            iops: job.completed as f64 / seconds,
+            megabytes_per_second: (job.completed * job.job.size * SECTOR_BYTES as u64) as f64
+                / 1e6
+                / seconds,
+            latencies: Latencies::new(job.micros),
+        };
+        Outcome {
+            jobs: running.into_iter().map(achieved).collect(),
+            amplification: 1.0
+                + grown(|it| it.gc_sectors) / grown(|it| it.host_sectors_written).max(1.0),
+            rebuilt_percent: 100.0 * grown(|it| it.rebuilt_reads)
+                / grown(|it| it.host_sectors_read).max(1.0),
+        }
+    }
+}

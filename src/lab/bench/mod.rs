@@ -1,0 +1,73 @@
+//! Benchmarks. Those of the model run in virtual time, so they are exact and repeatable; [`speed`]
+//! measures the daemon by the wall clock.
+
+mod drive;
+mod fio;
+pub mod lightnvm;
+mod pblk;
+pub mod rail;
+mod samples;
+pub mod speed;
+#[cfg(test)]
+mod tests;
+pub mod uflip;
+
+use crate::lab::report::{Measurement, Report, Section};
+use crate::media::profile::Profile;
+
+/// The drive to measure.
+pub struct Subject {
+    /// What the user called the profile.
+    pub name: String,
+    pub profile: Profile,
+    pub seed: u64,
+}
+
+impl Subject {
+    /// Whether this is the drive of a built-in profile, in all that a benchmark can see.
+    fn is(&self, built_in: &str) -> bool {
+        let mut other = Profile::load(built_in, &[""; 0]).expect("built-in profiles are valid");
+        let own = &self.profile;
+        other.geometry.chunks = own.geometry.chunks;
+        (own.geometry, own.rules.ws_min, own.rules.ws_opt)
+            == (other.geometry, other.rules.ws_min, other.rules.ws_opt)
+            && (&own.media, &own.timing) == (&other.media, &other.timing)
+            && (&own.controller, &own.wear) == (&other.controller, &other.wear)
+    }
+
+    fn report(&self, title: &str, sections: Vec<Section>) -> Report {
+        Report {
+            title: title.into(),
+            facts: vec![
+                ("profile", self.name.as_str().into()),
+                ("spec", self.profile.spec.to_string().into()),
+                ("seed", self.seed.into()),
+            ],
+            sections,
+        }
+    }
+}
+
+/// The mean and the worst error of the rows that have a reference. Empty if none has.
+fn error_summary(of: &str, rows: &[Measurement]) -> Vec<Measurement> {
+    let errors = || rows.iter().filter_map(Measurement::error).map(f64::abs);
+    let Some(worst) = errors().reduce(f64::max) else {
+        return Vec::new();
+    };
+    let mean = errors().sum::<f64>() / errors().count() as f64;
+    vec![
+        Measurement::new(format!("mean error, {of}"), mean, "%"),
+        Measurement::new(format!("worst error, {of}"), worst, "%"),
+    ]
+}
+
+/// 1, 2, 4 and so on, ending with `most`.
+fn doubling(most: usize) -> impl Iterator<Item = usize> {
+    let next = move |&count: &usize| (count < most).then(|| most.min(2 * count));
+    std::iter::successors(Some(1), next)
+}
+
+/// A count with its noun: "1 LUN", "2 LUNs".
+fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

@@ -1,0 +1,198 @@
+//! The pblk experiments of the LightNVM paper (sections 5.1 to 5.3), on the built-in FTL.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::fio::Pattern::{Sequential, Uniform};
+use super::fio::{Fio, Job, LARGE, Until};
+use super::lightnvm::PROFILE;
+use super::{Subject, counted, doubling};
+use crate::lab::report::{Chart, Measurement, Plot, Section, Series, Style};
+use crate::store::ftl;
+
+/// In each PU. The writes here are sequential, so garbage collection needs few lines.
+const CHUNKS: u32 = 8;
+const WARM_UP: Until = Until::Elapsed(Duration::from_millis(100));
+const MEASURE: Until = Until::Elapsed(Duration::from_millis(400));
+
+/// None of them on a drive that the FTL cannot use.
+pub fn sections(subject: &Subject) -> Result<Vec<Section>> {
+    if let Err(error) = ftl::check(&subject.profile) {
+        log::error!("the pblk experiments are left out: {error}");
+        return Ok(Vec::new());
+    }
+    Ok(vec![
+        writes(subject)?,
+        reads(subject)?,
+        active_pus(subject)?,
+    ])
+}
+
+fn row(
+    subject: &Subject,
+    name: impl Into<String>,
+    value: f64,
+    unit: &'static str,
+    paper: Option<f64>,
+) -> Measurement {
+    Measurement::new(name, value, unit).against(paper.filter(|_| subject.is(PROFILE)))
+}
+
+fn drive(subject: &Subject) -> Result<Fio> {
+    let mut profile = subject.profile.clone();
+    profile.ftl.active_pus = 0;
+    Fio::new(&profile, CHUNKS + ftl::extra_lines(&profile), subject.seed)
+}
+
+/// A drive with one line written over all its PUs, and the blocks in that line.
+fn prepared(subject: &Subject) -> Result<(Fio, u64)> {
+    let mut fio = drive(subject)?;
+    let line = fio.ftl.line_blocks();
+    fio.fill(0..line)?;
+    Ok((fio, line))
+}
+
+pub(super) fn writes(subject: &Subject) -> Result<Section> {
+    let note = format!(
+        "The built-in FTL on {CHUNKS} chunks a PU, under sequential 256 KB writes: over the second \
+         line of a new drive, and over one line once every chunk has been used. The paper does not \
+         give its steady workload; here garbage collection erases but has nothing to move."
+    );
+    let mut section = Section::new("pblk writes (Table 1)", note);
+    let mut fio = drive(subject)?;
+    let line = fio.ftl.line_blocks();
+    // On the real drive, whole lines are dead long before they are needed. Two lines keep that so.
+    let job = [Job::write(Sequential, 0..fio.blocks().min(2 * line)).size(LARGE)];
+    for (name, lines_before, paper) in [
+        ("factory", 1, 4000.0),
+        ("steady", u64::from(CHUNKS) - 2, 3200.0),
+    ] {
+        let outcome = fio.run(
+            &job,
+            Until::Written(lines_before * line),
+            Until::Written(line),
+        )?;
+        let rate = outcome.jobs[0].megabytes_per_second;
+        section.results.push(row(
+            subject,
+            format!("pblk {name} write"),
+            rate,
+            "MB/s",
+            Some(paper),
+        ));
+    }
+    Ok(section)
+}
+
+pub(super) fn reads(subject: &Subject) -> Result<Section> {
+    let note = "Reads of one line that was written over all PUs. The references are the points \
+                that the paper's text states.";
+    let mut section = Section::new("pblk reads (Figure 4)", note);
+    let (mut fio, line) = prepared(subject)?;
+    for (name, pattern, size, depth, paper) in [
+        (
+            "sequential, 256 KB, depth 16",
+            Sequential,
+            LARGE,
+            16,
+            [Some(4000.0), Some(970.0), Some(1200.0)],
+        ),
+        (
+            "sequential, 4 KB, depth 1",
+            Sequential,
+            1,
+            1,
+            [Some(105.0), Some(40.0), Some(400.0)],
+        ),
+        (
+            "random, 256 KB, depth 16",
+            Uniform,
+            LARGE,
+            16,
+            [Some(3000.0), None, None],
+        ),
+    ] {
+        let job = Job::read(pattern, 0..line).size(size).threads(1, depth);
+        let read = fio
+            .run(&[job], Until::Elapsed(Duration::ZERO), MEASURE)?
+            .jobs
+            .remove(0);
+        let figures = [
+            ("bandwidth", read.megabytes_per_second, "MB/s"),
+            ("mean", read.latencies.mean(), "us"),
+            ("p99", read.latencies.percentile(99.0), "us"),
+        ];
+        for ((what, value, unit), paper) in figures.into_iter().zip(paper) {
+            section.results.push(row(
+                subject,
+                format!("pblk read, {name}: {what}"),
+                value,
+                unit,
+                paper,
+            ));
+        }
+    }
+    Ok(section)
+}
+
+pub(super) fn active_pus(subject: &Subject) -> Result<Section> {
+    let note = "Sequential 256 KB writes to a few PUs at a time, beside random reads of a line that \
+                spans them all: 256 KB at depth 16, then 4 KB at depth 1. The references are the \
+                paper's words: bandwidths halve with 128 PUs, and reads are close to undisturbed \
+                with 4.";
+    let mut section = Section::new("Active write PUs (Figure 5)", note);
+    let total = subject.profile.geometry.total_pus();
+    let mut curves: [Vec<(f64, f64)>; 4] = Default::default();
+    for active in doubling(total).filter(|&active| active >= total.min(4)) {
+        let (mut fio, line) = prepared(subject)?;
+        fio.ftl.set_active_pus(active);
+        let writer = Job::write(Sequential, line..fio.blocks()).size(LARGE);
+        let large = Job::read(Uniform, 0..line).size(LARGE).threads(1, 16);
+        let with_large = fio.run(&[writer.clone(), large], WARM_UP, MEASURE)?.jobs;
+        let with_small = fio
+            .run(&[writer, Job::read(Uniform, 0..line)], WARM_UP, MEASURE)?
+            .jobs;
+        let paper = match active {
+            4 => [Some(200.0), Some(3000.0), None, None],
+            128 => [Some(2000.0), Some(1500.0), None, None],
+            _ => [None; 4],
+        };
+        let figures = [
+            ("write", with_large[0].megabytes_per_second, "MB/s"),
+            ("read", with_large[1].megabytes_per_second, "MB/s"),
+            ("4 KB read, mean", with_small[1].latencies.mean(), "us"),
+            (
+                "4 KB read, p99",
+                with_small[1].latencies.percentile(99.0),
+                "us",
+            ),
+        ];
+        for (((what, value, unit), paper), curve) in figures.into_iter().zip(paper).zip(&mut curves)
+        {
+            let name = format!("{}: {what}", counted(active, "active PU"));
+            section.results.push(row(subject, name, value, unit, paper));
+            curve.push((active as f64, value));
+        }
+    }
+    let [write, read, mean, tail] = curves;
+    for (title, y_label, curves) in [
+        ("Bandwidth", "MB/s", [("write", write), ("read", read)]),
+        (
+            "Latency of 4 KB reads",
+            "latency (us)",
+            [("mean", mean), ("p99", tail)],
+        ),
+    ] {
+        let series = curves
+            .map(|(name, points)| Series::new(name, Style::Line, points))
+            .into();
+        section.plots.push(Plot::Chart(Chart {
+            title: title.into(),
+            x_label: "active write PUs",
+            y_label,
+            series,
+        }));
+    }
+    Ok(section)
+}

@@ -1,0 +1,151 @@
+//! μOC2 and μOC3: several LUNs at once.
+
+use anyhow::Result;
+
+use super::{PROFILE, pages_each};
+use crate::lab::bench::drive::{Drive, Io, MAX_VECTOR, Op, Thread, page_sectors};
+use crate::lab::bench::{Subject, counted, doubling, error_summary};
+use crate::lab::report::{Chart, Measurement, Plot, Section, Series, Style};
+
+/// How the work on several LUNs is sent.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Issue {
+    ThreadEach,
+    RoundRobin,
+    Vector,
+}
+
+impl Issue {
+    fn name(self, op: Op) -> String {
+        let how = match self {
+            Self::ThreadEach => "thread each",
+            Self::RoundRobin => "one thread",
+            Self::Vector => "vectors",
+        };
+        format!("{}, {how}", if op == Op::Read { "read" } else { "write" })
+    }
+}
+
+fn bandwidth(subject: &Subject, op: Op, issue: Issue, luns: &[usize]) -> Result<f64> {
+    let (page, pages) = (page_sectors(&subject.profile), pages_each(luns.len()));
+    let thread_each =
+        |op| (luns.iter()).map(move |&lun| Thread::sequential(op, lun, page, 0..pages));
+    let mut drive = Drive::new(subject, pages * page)?;
+    if op == Op::Read {
+        drive.run(thread_each(Op::Write))?;
+    }
+    let luns_at_once = match issue {
+        Issue::ThreadEach => return drive.bandwidth(thread_each(op)),
+        Issue::RoundRobin => 1,
+        Issue::Vector => luns.len(),
+    };
+    drive.bandwidth([Thread::new((0..pages).flat_map(|index| {
+        luns.chunks(luns_at_once).map(move |luns| Io {
+            pus: luns.into(),
+            ..Io::new(op, 0, page, index)
+        })
+    }))])
+}
+
+/// Adds a row for each count of `noun`s, and returns the curve and its published points.
+fn scaling(
+    section: &mut Section,
+    name: &str,
+    noun: &str,
+    rates: &[(usize, f64)],
+    published: &[f64],
+) -> [Series; 2] {
+    for (position, &(count, rate)) in rates.iter().enumerate() {
+        let row = Measurement::new(format!("{name}, {}", counted(count, noun)), rate, "MB/s");
+        (section.results).push(row.against(published.get(position).copied()));
+    }
+    let curve = rates.iter().map(|&(count, rate)| (count as f64, rate));
+    let published = (curve.clone().zip(published)).map(|((count, _), &rate)| (count, rate));
+    [
+        Series::new(name, Style::Line, curve),
+        Series::new("paper", Style::Reference, published),
+    ]
+}
+
+fn chart(x_label: &'static str, series: Vec<Series>) -> Plot {
+    Plot::Chart(Chart {
+        title: "Throughput".into(),
+        x_label,
+        y_label: "MB/s",
+        series,
+    })
+}
+
+pub fn within_a_channel(subject: &Subject) -> Result<Section> {
+    let note = "Pages go to the LUNs of one channel, from a thread for each LUN or from one thread \
+                that takes them in turn.";
+    let mut section = Section::new("μOC2: parallelism within a channel", note);
+    let mut series = Vec::new();
+    // The paper's Table 2, for 1, 2 and 4 LUNs.
+    let experiments: [(_, _, &[f64]); 4] = [
+        (Op::Write, Issue::ThreadEach, &[16.81, 27.22, 37.85]),
+        (Op::Write, Issue::RoundRobin, &[16.81, 23.47, 33.45]),
+        (Op::Read, Issue::ThreadEach, &[37.09, 49.77, 49.73]),
+        (Op::Read, Issue::RoundRobin, &[]),
+    ];
+    for (op, issue, published) in experiments {
+        let measure = |count| {
+            Ok((
+                count,
+                bandwidth(subject, op, issue, &Vec::from_iter(0..count))?,
+            ))
+        };
+        let counts = doubling(subject.profile.geometry.pus as usize);
+        let rates: Vec<_> = counts.map(measure).collect::<Result<_>>()?;
+        let published = if subject.is(PROFILE) { published } else { &[] };
+        series.extend(scaling(
+            &mut section,
+            &issue.name(op),
+            "LUN",
+            &rates,
+            published,
+        ));
+    }
+    let summary = error_summary("Table 2", &section.results);
+    section.results.extend(summary);
+    section.plots.push(chart("LUNs", series));
+    Ok(section)
+}
+
+pub fn across_channels(subject: &Subject) -> Result<Section> {
+    let note = "Pages go to one LUN of each channel, from a thread for each or as vectors of up to \
+                64 sectors from one thread. Last, every LUN of the drive has a thread.";
+    let mut section = Section::new("μOC3: parallelism across channels", note);
+    let geometry = subject.profile.geometry;
+    let channels = geometry.groups as usize;
+    let in_a_vector = (MAX_VECTOR / page_sectors(&subject.profile)) as usize;
+    let mut series = Vec::new();
+    for op in [Op::Write, Op::Read] {
+        for (issue, most) in [
+            (Issue::ThreadEach, channels),
+            (Issue::Vector, channels.min(in_a_vector)),
+        ] {
+            let measure = |count| {
+                let luns = (0..count).map(|channel| channel * geometry.pus as usize);
+                Ok((count, bandwidth(subject, op, issue, &Vec::from_iter(luns))?))
+            };
+            let rates: Vec<_> = doubling(most).map(measure).collect::<Result<_>>()?;
+            series.extend(scaling(
+                &mut section,
+                &issue.name(op),
+                "channel",
+                &rates,
+                &[],
+            ));
+        }
+    }
+    let all = Vec::from_iter(0..geometry.total_pus());
+    for (op, published) in [(Op::Write, 300.0), (Op::Read, 400.0)] {
+        let name = format!("{}, all LUNs", Issue::ThreadEach.name(op));
+        let rate = bandwidth(subject, op, Issue::ThreadEach, &all)?;
+        let published = subject.is(PROFILE).then_some(published);
+        (section.results).push(Measurement::new(name, rate, "MB/s").against(published));
+    }
+    section.plots.push(chart("channels", series));
+    Ok(section)
+}

@@ -1,0 +1,251 @@
+//! One case, with nothing left to choose. A failure's folder holds it as case.toml.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use super::Shelf;
+use super::finding::Fired;
+use super::rig::Stage;
+use super::workload::{End, Workload};
+use crate::base::input::Source;
+use crate::base::time::Timing;
+use crate::lab::harness::{Attach, Guest};
+use crate::media::faults::{Effect, Plan, Rule};
+use crate::media::nand::View;
+use crate::media::profile::{self, Profile};
+
+const CASE_FILE: &str = "case.toml";
+pub const MAX_BOOTS: usize = 100;
+/// The oracle keeps a record for each block.
+pub const MAX_SECTORS: u64 = 1 << 22;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Target {
+    Ftl,
+    Pblk,
+    Script,
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// How a guest is run.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Vm {
+    /// A file's name in a campaign, and its text in a case.
+    pub script: Option<String>,
+    pub guest: Option<Guest>,
+    pub attach: Option<Attach>,
+    pub view: Option<View>,
+    pub cpus: Option<std::num::NonZeroU8>,
+    pub append: Option<String>,
+    /// Seconds for each boot.
+    pub timeout: Option<std::num::NonZeroU32>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Boot {
+    #[serde(default)]
+    pub workload: Workload,
+    #[serde(default, rename = "rule", skip_serializing_if = "Vec::is_empty")]
+    pub rules: Vec<Rule>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Case {
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub description: String,
+    pub target: Target,
+    /// Decides the drive's defects, the requests and the luck of the rules.
+    pub seed: u64,
+    pub profile: String,
+    /// As for `ocssd create --set`.
+    pub set: Vec<String>,
+    pub timing: String,
+    /// The fraction of the disk that is used.
+    pub fill: f64,
+    pub vm: Option<Vm>,
+    /// One more follows them, without faults, which only checks the disk.
+    #[serde(rename = "boot")]
+    pub boots: Vec<Boot>,
+}
+
+/// A key of a case, and what is wrong with it.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Mistake {
+    pub key: String,
+    pub message: String,
+}
+
+impl Mistake {
+    pub fn new(key: impl fmt::Display, message: impl fmt::Display) -> Self {
+        Self {
+            key: key.to_string(),
+            message: message.to_string(),
+        }
+    }
+
+    pub fn under(self, table: impl fmt::Display) -> Self {
+        Self::new(format_args!("{table}.{}", self.key), self.message)
+    }
+}
+
+/// In how many boots a kind of fault was armed, and how often it struck.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Exposure {
+    pub armed: u64,
+    pub fired: u64,
+}
+
+pub fn check_rule(rule: &Rule, profile: &Profile) -> Result<(), Mistake> {
+    (rule.check(&profile.geometry)).map_err(|bad| Mistake::new(bad.key, bad))
+}
+
+impl Target {
+    pub fn check_workload(self, workload: &Workload) -> Result<(), Mistake> {
+        if self != Self::Ftl && workload.trims > 0.0 {
+            let advice = "Linux promises nothing of a trimmed block: leave `trims` to target `ftl`";
+            return Err(Mistake::new("trims", advice));
+        }
+        (workload.check()).map_err(|(key, message)| Mistake::new(key, message))
+    }
+}
+
+impl Case {
+    /// Reads a failure's folder, a case file or a bundled case.
+    pub fn load(path: &Path) -> Result<Self> {
+        let source = if path.is_dir() {
+            Shelf::Cases.read(&path.join(CASE_FILE))?
+        } else {
+            Shelf::Cases.read(path)?
+        };
+        Self::parse(&source)
+    }
+
+    pub fn parse(source: &Source) -> Result<Self> {
+        let case: Self = source.toml()?;
+        (case.check()).map_err(|mistake| source.error_at_key(&mistake.key, &mistake))?;
+        Ok(case)
+    }
+
+    pub fn save(&self, folder: &Path) -> Result<()> {
+        let path = folder.join(CASE_FILE);
+        let text = toml::to_string_pretty(self)?;
+        (std::fs::create_dir_all(folder).and_then(|()| std::fs::write(&path, text)))
+            .with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    fn check(&self) -> Result<(), Mistake> {
+        let profile = self.check_drive()?;
+        if !(1..=MAX_BOOTS).contains(&self.boots.len()) {
+            let advice = format_args!("a case has from 1 to {MAX_BOOTS} [[boot]] tables");
+            return Err(Mistake::new("boot", advice));
+        }
+        for (number, boot) in self.boots.iter().enumerate() {
+            (self.target.check_workload(&boot.workload))
+                .map_err(|wrong| wrong.under(format_args!("boot.{number}.workload")))?;
+            for (index, rule) in boot.rules.iter().enumerate() {
+                check_rule(rule, &profile)
+                    .map_err(|wrong| wrong.under(format_args!("boot.{number}.rule.{index}")))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks all but the boots.
+    pub fn check_drive(&self) -> Result<Profile, Mistake> {
+        self.timing()?;
+        if !(self.fill > 0.0 && self.fill <= 1.0) {
+            let advice = format_args!("`fill` is {}: it must be above 0, and at most 1", self.fill);
+            return Err(Mistake::new("fill", advice));
+        }
+        let has_script = self.vm.as_ref().is_some_and(|vm| vm.script.is_some());
+        let advice = match (self.target, has_script) {
+            (Target::Ftl, _) if self.vm.is_some() => "target `ftl` has no guest: remove [vm]",
+            (Target::Pblk, true) => "target `pblk` has its own script: use target = \"script\"",
+            (Target::Script, false) => "target `script` needs one: add vm.script = \"FILE\"",
+            _ => return self.profile(),
+        };
+        Err(Mistake::new("target", advice))
+    }
+
+    pub fn timing(&self) -> Result<Timing, Mistake> {
+        (self.timing.parse()).map_err(|message| Mistake::new("timing", message))
+    }
+
+    pub fn profile(&self) -> Result<Profile, Mistake> {
+        profile::built_in(&self.profile).map_err(|error| Mistake::new("profile", error))?;
+        let profile = Profile::load(&self.profile, &self.set).map_err(|error| {
+            let (origin, message) = error.into_parts();
+            match origin
+                .strip_prefix("--set ")
+                .and_then(|s| s.split('=').next())
+            {
+                Some(key) => Mistake::new(key, message).under("set"),
+                None => Mistake::new("set", message),
+            }
+        })?;
+        if profile.geometry.total_sectors() > MAX_SECTORS {
+            let advice = "a campaign's drive holds at most 16 GiB: lower geometry.chunks";
+            return Err(Mistake::new("set.geometry", advice));
+        }
+        Ok(profile)
+    }
+
+    /// Each boot, and the last one that checks the disk.
+    pub fn stages(&self) -> impl Iterator<Item = Stage> {
+        let check = Boot {
+            workload: Workload {
+                requests: 0,
+                ..Workload::default()
+            },
+            rules: Vec::new(),
+        };
+        let boots = (1..).zip(self.boots.iter().cloned().chain([check]));
+        boots.map(|(number, Boot { workload, rules })| {
+            let seed = Some(self.seed.wrapping_mul(1000).wrapping_add(number as u64) % (1 << 63));
+            Stage {
+                number,
+                workload,
+                plan: Plan { seed, rules },
+            }
+        })
+    }
+
+    /// Each fault in words. A boot that is to end in a power cut counts as one.
+    pub fn faults(&self) -> Vec<String> {
+        let of_boot = |(number, boot): (usize, &Boot)| {
+            let end = (boot.workload.end == End::PowerCut).then(|| "end = \"power-cut\"".into());
+            let faults = boot.rules.iter().map(Rule::to_string).chain(end);
+            Vec::from_iter(faults.map(|fault| format!("boot {number}: {fault}")))
+        };
+        (1..).zip(&self.boots).flat_map(of_boot).collect()
+    }
+
+    pub fn exposure(&self, fired: &[Fired]) -> BTreeMap<Effect, Exposure> {
+        let mut all = BTreeMap::<_, Exposure>::new();
+        for (boot, fired) in self.boots.iter().zip(fired) {
+            let effects = boot.rules.iter().map(|rule| rule.effect);
+            let end = (boot.workload.end == End::PowerCut)
+                .then_some((Effect::PowerCut, fired.end.into()));
+            for (effect, count) in effects.zip(fired.rules.iter().copied()).chain(end) {
+                let exposure = all.entry(effect).or_default();
+                exposure.armed += 1;
+                exposure.fired += count;
+            }
+        }
+        all
+    }
+}

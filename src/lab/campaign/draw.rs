@@ -1,0 +1,196 @@
+//! From a campaign's ranges and a seed to a case.
+
+use serde::de::DeserializeOwned;
+use toml::{Table, Value};
+
+use super::case::{Boot, Case, MAX_BOOTS, Mistake, Target, check_rule};
+use super::file::Ranges;
+use super::ranges::Dice;
+use crate::base::input::explain;
+use crate::base::time::Time;
+use crate::media::faults::{Effect, Rule};
+use crate::media::nand::Nand;
+use crate::media::profile::{self, Geometry, Profile, pblk};
+use crate::store::ftl::Ftl;
+
+/// Values that are each fine may not suit each other, so a seed gets this many tries.
+const ATTEMPTS: u64 = 200;
+
+/// One try.
+#[derive(Clone, Copy)]
+struct Drawing<'a> {
+    dice: Dice,
+    /// A key that gets this value whatever the dice say, when the campaign is being checked.
+    forced: Option<(&'a str, &'a Value)>,
+}
+
+impl Drawing<'_> {
+    fn value(self, key: &str, choice: &Value) -> Value {
+        match self.forced {
+            Some((forced, value)) if forced == key => value.clone(),
+            _ => self.dice.named(key).choose(choice),
+        }
+    }
+
+    fn typed<T: DeserializeOwned>(
+        self,
+        key: &str,
+        choice: Option<&Value>,
+        default: T,
+    ) -> Result<T, Mistake> {
+        choice.map_or(Ok(default), |choice| convert(key, self.value(key, choice)))
+    }
+
+    fn table(self, name: &str, choices: &Table) -> Table {
+        let choose = |(key, choice): (&String, _)| {
+            (key.clone(), self.value(&format!("{name}.{key}"), choice))
+        };
+        choices.iter().map(choose).collect()
+    }
+}
+
+fn convert<T: DeserializeOwned>(key: &str, value: Value) -> Result<T, Mistake> {
+    (value.try_into()).map_err(|error| Mistake::new(key, explain(error.message())))
+}
+
+/// Blames the first key that is refused with only the `needed` ones beside it.
+fn convert_table<T: DeserializeOwned>(table: &Table, needed: &[&str]) -> Result<T, Mistake> {
+    convert("", table.clone().into()).or_else(|whole| {
+        for key in (needed.iter().copied()).chain(table.keys().map(String::as_str)) {
+            let mut part = table.clone();
+            part.retain(|name, _| name == key || needed.contains(&name));
+            convert::<T>(key, part.into())?;
+        }
+        Err(whole)
+    })
+}
+
+impl Ranges {
+    pub fn draw(&self, seed: u64, forced: Option<(&str, &Value)>) -> Result<Case, Mistake> {
+        let attempt = |number| {
+            let dice = Dice::new(seed).numbered(number);
+            self.draw_once(seed, Drawing { dice, forced })
+        };
+        attempt(0).or_else(|first| (1..ATTEMPTS).find_map(|n| attempt(n).ok()).ok_or(first))
+    }
+
+    fn draw_once(&self, seed: u64, drawing: Drawing) -> Result<Case, Mistake> {
+        let setting = |(key, value)| match value {
+            Value::String(text) => format!("{key}={text}"),
+            other => format!("{key}={other}"),
+        };
+        let settings = drawing.table("set", &self.set).into_iter();
+        let mut case = Case {
+            description: String::new(),
+            target: self.target,
+            seed,
+            profile: drawing.typed("profile", self.profile.as_ref(), profile::DEFAULT.into())?,
+            set: settings.map(setting).collect(),
+            timing: drawing.typed("timing", self.timing.as_ref(), "real".into())?,
+            fill: drawing.typed("fill", self.fill.as_ref(), 0.5)?,
+            vm: self.vm.clone(),
+            boots: Vec::new(),
+        };
+        let profile = case.check_drive()?;
+        let boots = drawing.typed("boots", self.boots.as_ref(), 1_u64)?;
+        if !(1..=MAX_BOOTS as u64).contains(&boots) {
+            let advice = format_args!("`boots` is {boots}: it must be from 1 to {MAX_BOOTS}");
+            return Err(Mistake::new("boots", advice));
+        }
+        for number in 0..boots {
+            let dice = drawing.dice.numbered(number);
+            let boot = self.draw_boot(&profile, Drawing { dice, ..drawing })?;
+            case.boots.push(boot);
+        }
+        match self.target.objection(&profile, seed) {
+            Some(objection) => Err(Mistake::new("set", objection)),
+            None => Ok(case),
+        }
+    }
+
+    fn draw_boot(&self, profile: &Profile, drawing: Drawing) -> Result<Boot, Mistake> {
+        let workload = convert_table(&drawing.table("workload", &self.workload), &[])
+            .and_then(|workload| self.target.check_workload(&workload).map(|()| workload))
+            .map_err(|wrong| wrong.under("workload"))?;
+        let mut rules = Vec::new();
+        for (index, choices) in self.fault.iter().flatten().enumerate() {
+            let name = format!("fault.{index}");
+            let (keys, dice) = (drawing.table(&name, choices), drawing.dice.named(&name));
+            let rule = self.draw_rule(keys, profile, dice);
+            rules.extend(rule.map_err(|wrong| wrong.under(name))?);
+        }
+        Ok(Boot { workload, rules })
+    }
+
+    /// A fault that is left out of the boot is checked all the same.
+    fn draw_rule(
+        &self,
+        mut keys: Table,
+        profile: &Profile,
+        dice: Dice,
+    ) -> Result<Option<Rule>, Mistake> {
+        let share = (keys.remove("share")).map_or(Ok(1.0), |share| convert("share", share))?;
+        if !(0.0..=1.0).contains(&share) {
+            let advice = format_args!("`share` is {share}: it must be from 0 to 1");
+            return Err(Mistake::new("share", advice));
+        }
+        place_anywhere(&mut keys, &profile.geometry, dice);
+        let rule: Rule = convert_table(&keys, &["effect"])?;
+        check_rule(&rule, profile)?;
+        if self.survivable != Some(false) && !is_survivable(&rule) {
+            let key = match rule.effect {
+                Effect::PowerCut => "paired_page",
+                _ => "effect",
+            };
+            let advice = "no target can be blamed for what this does to its data: remove it, or \
+                          put `survivable = false` at the top of the file";
+            return Err(Mistake::new(key, advice));
+        }
+        Ok(dice.happens(share).then_some(rule))
+    }
+}
+
+/// Replaces each `"any"` with one place that the drive has.
+fn place_anywhere(keys: &mut Table, geometry: &Geometry, dice: Dice) {
+    for (key, count) in [
+        ("group", geometry.groups),
+        ("pu", geometry.pus),
+        ("chunk", geometry.chunks),
+        ("sector", geometry.sectors),
+    ] {
+        if let Some(value) = keys.get_mut(key).filter(|it| it.as_str() == Some("any")) {
+            *value = Value::Integer(dice.named(key).below(count.into()) as i64);
+        }
+    }
+}
+
+/// Whether the drive keeps all that it has acknowledged, and is honest about the rest.
+fn is_survivable(rule: &Rule) -> bool {
+    use Effect::*;
+    match rule.effect {
+        HighEcc | WriteEarlyClose | WriteNextUnit | EraseFail | GrownBad | SlowPu
+        | DelayCompletion => true,
+        PowerCut => rule.paired_page != Some(true),
+        UncorrectableRead | DeadPu | BitFlips | WrongSector | Status | LoseCompletion
+        | FatalStatus => false,
+    }
+}
+
+impl Target {
+    /// Why it cannot run on the drive that this profile and seed make.
+    fn objection(self, profile: &Profile, seed: u64) -> Option<String> {
+        let nand = Nand::in_memory(profile, seed);
+        match self {
+            Self::Ftl => (Ftl::open(nand, Time::ZERO).err()).map(|no| no.error.to_string()),
+            Self::Pblk => {
+                let good_chunks = |line: u32| {
+                    let pus = nand.chunks().chunks(profile.geometry.chunks as usize);
+                    pus.filter(|pu| !pu[line as usize].is_bad()).count()
+                };
+                let reason = pblk::objections(profile, good_chunks).pop()?;
+                Some(format!("pblk cannot use this drive: {reason}"))
+            }
+            Self::Script => None,
+        }
+    }
+}

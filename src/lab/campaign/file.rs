@@ -1,0 +1,220 @@
+//! A campaign's file. docs/campaigns.md describes each key.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use anyhow::{Result, bail};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+use toml::{Table, Value};
+
+use super::Shelf;
+use super::case::{Case, Exposure, Mistake, Target, Vm};
+use super::finding::{Finding, Kind};
+use super::ranges::{extremes, flatten};
+use crate::base::input::{InputError, Source};
+use crate::media::faults::Effect;
+
+/// Checking tries each value, so their number bounds the time that it takes.
+const MAX_CHOICES: usize = 2000;
+const MAX_SCRIPT_BYTES: u64 = 256 << 10;
+
+/// What cases are drawn from. Each [`Value`] may be a list or a range.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Ranges {
+    #[serde(default, skip_serializing)]
+    pub description: String,
+    #[serde(skip_serializing)]
+    seeds: Option<std::num::NonZeroU32>,
+    pub target: Target,
+    pub survivable: Option<bool>,
+    pub profile: Option<Value>,
+    pub timing: Option<Value>,
+    pub boots: Option<Value>,
+    pub fill: Option<Value>,
+    pub vm: Option<Vm>,
+    #[serde(default)]
+    pub set: Table,
+    #[serde(default)]
+    pub workload: Table,
+    pub fault: Option<Vec<Table>>,
+    #[serde(default)]
+    expect: Vec<Expectation>,
+}
+
+/// A known finding.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Expectation {
+    reason: String,
+    kinds: Vec<Kind>,
+    /// Part of the finding's message.
+    text: Option<String>,
+    /// One of these must have fired.
+    #[serde(default)]
+    fired: Vec<Effect>,
+    /// All of these must be among the case's settings.
+    #[serde(default)]
+    set: Vec<String>,
+}
+
+#[derive(Debug)]
+pub struct Campaign {
+    pub name: String,
+    pub(super) ranges: Ranges,
+    source: Source,
+    /// The keys that the command line changed.
+    changed: Vec<String>,
+}
+
+impl Campaign {
+    /// Reads a file or a bundled campaign, and makes sure that each of its values can be drawn.
+    /// `settings` change keys of the profile, as `KEY=VALUE`.
+    pub fn load(path: &Path, settings: &[String]) -> Result<Self> {
+        let campaign = Self::parse(path, Shelf::Campaigns.read(path)?, settings)?;
+        (campaign.check()).map_err(|mistake| campaign.blame(&mistake))?;
+        Ok(campaign)
+    }
+
+    fn parse(path: &Path, source: Source, settings: &[String]) -> Result<Self> {
+        if source.text().trim().is_empty() {
+            let advice = "the file is empty; start from the output of `ocssd campaign list ftl`";
+            bail!(source.error_at(None, advice));
+        }
+        let mut ranges: Ranges = source.toml()?;
+        ranges.set = flatten(&ranges.set);
+        let mut changed = Vec::new();
+        for setting in settings {
+            let Some((key, text)) = setting.split_once('=') else {
+                bail!("--set {setting}: write KEY=VALUE, as in geometry.pus=2..4");
+            };
+            let (key, text) = (key.trim(), text.trim());
+            let value = text.parse().unwrap_or_else(|_| Value::from(text));
+            ranges.set.insert(key.into(), value);
+            changed.push(format!("set.{key}"));
+        }
+        if let Some(script) = ranges.vm.as_mut().and_then(|vm| vm.script.as_mut()) {
+            let text = Source::read(&path.with_file_name(&script), MAX_SCRIPT_BYTES)
+                .map_err(|error| source.error_at_key("vm.script", error))?;
+            *script = text.text().into();
+        }
+        if ranges.fault.is_none() {
+            let usual = match ranges.target {
+                Target::Ftl => "ftl",
+                Target::Pblk | Target::Script => "pblk",
+            };
+            let usual = Shelf::Campaigns.files().find(|(name, _)| *name == usual);
+            let usual = Source::new("the bundled campaign", usual.unwrap_or_default().1);
+            ranges.fault = usual.toml::<Ranges>()?.fault;
+        }
+        Ok(Self {
+            name: path.file_stem().unwrap_or_default().display().to_string(),
+            ranges,
+            source,
+            changed,
+        })
+    }
+
+    /// Draws a case with each value of each list, and each end of each range, in turn.
+    fn check(&self) -> Result<(), Mistake> {
+        for (index, known) in self.ranges.expect.iter().enumerate() {
+            if known.kinds.is_empty() || known.kinds.contains(&Kind::Harness) {
+                let advice = "name at least one kind, and not `harness`, which is never expected";
+                return Err(Mistake::new(format_args!("expect.{index}.kinds"), advice));
+            }
+        }
+        let mut trials = Vec::new();
+        for (key, choice) in self.ranges.choices() {
+            let values = extremes(choice).map_err(|message| Mistake::new(&key, message))?;
+            trials.extend(values.into_iter().map(|value| (key.clone(), value)));
+            if trials.len() > MAX_CHOICES {
+                let advice =
+                    format_args!("a campaign lists at most {MAX_CHOICES} values: use ranges");
+                return Err(Mistake::new(key, advice));
+            }
+        }
+        self.ranges.draw(0, None)?;
+        for (key, value) in &trials {
+            self.ranges.draw(0, Some((key, value)))?;
+        }
+        Ok(())
+    }
+
+    fn blame(&self, Mistake { key, message }: &Mistake) -> InputError {
+        match key.strip_prefix("set.") {
+            Some(name) if self.changed.contains(key) => {
+                InputError::new(format_args!("--set {name}"), None, message)
+            }
+            _ => self.source.error_at_key(key, message),
+        }
+    }
+
+    pub fn draw(&self, seed: u64) -> Result<Case, InputError> {
+        (self.ranges.draw(seed, None)).map_err(|mistake| self.blame(&mistake))
+    }
+
+    /// How many seeds a run takes unless it is told.
+    pub fn seeds(&self) -> u64 {
+        self.ranges.seeds.map_or(100, u32::from).into()
+    }
+
+    /// Equal for campaigns that draw the same cases and judge them alike.
+    pub fn fingerprint(&self) -> Result<String> {
+        let hash = Sha256::digest(toml::to_string(&self.ranges)?);
+        Ok(hash[..8].iter().map(|byte| format!("{byte:02x}")).collect())
+    }
+
+    /// The texts by which its expectations tell findings apart.
+    pub fn telling_texts(&self) -> Vec<String> {
+        (self
+            .ranges
+            .expect
+            .iter()
+            .filter_map(|known| known.text.clone()))
+        .collect()
+    }
+
+    /// Why `finding` is no news, if it is not.
+    pub(super) fn excuse(
+        &self,
+        finding: &Finding,
+        case: &Case,
+        faults: &BTreeMap<Effect, Exposure>,
+    ) -> Option<String> {
+        let has_fired = |effect| faults.get(effect).is_some_and(|it| it.fired > 0);
+        let known = self.ranges.expect.iter().find(|known| {
+            known.kinds.contains(&finding.kind)
+                && finding
+                    .message
+                    .contains(known.text.as_deref().unwrap_or(""))
+                && (known.fired.is_empty() || known.fired.iter().any(has_fired))
+                && known.set.iter().all(|setting| case.set.contains(setting))
+        });
+        known.map(|known| known.reason.clone())
+    }
+}
+
+impl Ranges {
+    /// Everything that a seed chooses, by its dotted key.
+    fn choices(&self) -> Vec<(String, &Value)> {
+        let plain = [
+            ("profile", &self.profile),
+            ("timing", &self.timing),
+            ("boots", &self.boots),
+            ("fill", &self.fill),
+        ];
+        let plain = plain.map(|(key, choice)| Some((key.into(), choice.as_ref()?)));
+        let faults = self.fault.iter().flatten().enumerate();
+        let tables = [
+            ("set".into(), &self.set),
+            ("workload".into(), &self.workload),
+        ]
+        .into_iter()
+        .chain(faults.map(|(index, fault)| (format!("fault.{index}"), fault)));
+        let nested = tables.flat_map(|(name, table): (String, _)| {
+            (table.iter()).map(move |(key, choice)| (format!("{name}.{key}"), choice))
+        });
+        plain.into_iter().flatten().chain(nested).collect()
+    }
+}

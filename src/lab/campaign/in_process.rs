@@ -1,0 +1,198 @@
+//! The built-in FTL as a target: behind its NVMe controller, in this process and in virtual time.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use zerocopy::IntoBytes;
+
+use super::block;
+use super::case::Case;
+use super::finding::{Fired, Kind, Trial};
+use super::oracle::Oracle;
+use super::rig::{IMAGE, Stage, TRACE};
+use super::workload::{Action, End, Request, span};
+use crate::base::time::Time;
+use crate::device::nvme::spec::{DatasetRange, io, log_page};
+use crate::device::nvme::{Block, Controller};
+use crate::host::{Command, CommandId, Host, Status};
+use crate::media::image::Existing;
+use crate::media::nand::{Nand, View};
+use crate::media::profile::SECTOR_BYTES;
+use crate::store::Disk;
+use crate::store::ftl::{Ftl, OpenError};
+
+/// In virtual time. Beyond any delay that a rule can add.
+const PATIENCE: Duration = Duration::from_secs(7200);
+
+/// With a `folder`, leaves the evidence there.
+pub fn run(case: &Case, folder: Option<&Path>, trial: &mut Trial) -> Result<()> {
+    let profile = case.profile()?;
+    let mut nand = match folder {
+        Some(folder) => Nand::create(&folder.join(IMAGE), Existing::Keep, &profile, case.seed)?,
+        None => Nand::in_memory(&profile, case.seed),
+    };
+    let mut oracle = None;
+    for stage in case.stages() {
+        trial.fired.push(Fired::default());
+        nand.set_timing(case.timing()?);
+        nand.add_faults(&stage.plan);
+        if let Some(folder) = folder {
+            nand.trace_to(&stage.make_folder(folder)?.join(TRACE), View::Ftl)?;
+        }
+        let refused = nand.counters().refused;
+        let mut was_clean = false;
+        nand = match Ftl::open(nand, Time::ZERO) {
+            Ok(ftl) => {
+                let new = || Oracle::new(span(case.fill, ftl.topology().blocks));
+                let mut boot = Boot {
+                    oracle: oracle.get_or_insert_with(new),
+                    host: Host::in_process(Box::new(Block::new(Box::new(ftl))))?,
+                    trial,
+                };
+                was_clean = boot.run(&stage, case.seed)?;
+                // The controller does not give its drive up, so it is left with a blank one.
+                let blank = Nand::in_memory(&profile, case.seed);
+                std::mem::replace(boot.controller()?.nand(), blank)
+            }
+            Err(refusal) => {
+                if !matches!(refusal.error, OpenError::PowerCut) {
+                    trial.find(Kind::Stopped, 1, refusal.error);
+                }
+                refusal.nand
+            }
+        };
+        trial.boot().rules = nand.faults().armed().iter().map(|it| it.fired).collect();
+        if nand.counters().refused > refused {
+            let count = nand.counters().refused - refused;
+            trial.find(Kind::BrokenRule, count, "the NAND refused an operation");
+        }
+        if trial.is_over() {
+            break;
+        }
+        oracle.iter_mut().for_each(|it| it.restart(was_clean));
+        nand = nand.reopened();
+    }
+    Ok(())
+}
+
+struct Boot<'a> {
+    host: Host,
+    oracle: &'a mut Oracle,
+    trial: &'a mut Trial,
+}
+
+impl Boot<'_> {
+    fn controller(&mut self) -> Result<&mut Controller> {
+        self.host.controller().context("the drive is elsewhere")
+    }
+
+    fn is_powered(&mut self) -> Result<bool> {
+        Ok(self.controller()?.nand().is_powered())
+    }
+
+    /// Says whether it came to a clean stop.
+    fn run(&mut self, stage: &Stage, seed: u64) -> Result<bool> {
+        let workload = &stage.workload;
+        let requests = workload.requests(seed, stage.number, self.oracle.span());
+        let (mut waiting, mut in_flight) = (requests.iter(), HashMap::new());
+        let mut data = vec![0; workload.blocks as usize * SECTOR_BYTES];
+        loop {
+            if !self.is_powered()? || self.trial.is_over() {
+                return Ok(false);
+            }
+            if in_flight.len() < workload.depth as usize
+                && let Some(request) = waiting.next()
+            {
+                self.oracle.submitted(request);
+                in_flight.insert(self.submit(request, &mut data)?, request);
+            } else if in_flight.is_empty() {
+                return self.end(workload.end);
+            } else {
+                self.await_one(&mut in_flight)?;
+            }
+        }
+    }
+
+    fn submit(&mut self, request: &Request, data: &mut [u8]) -> Result<CommandId> {
+        let (first, count) = (request.blocks.start, request.count());
+        let range = DatasetRange {
+            attributes: 0.into(),
+            blocks: (count as u32).into(),
+            start: first.into(),
+        };
+        let extent = count.saturating_sub(1) as u32 | if request.fua { io::FUA } else { 0 };
+        let command = match request.action {
+            Action::Read => Command::read(first, count),
+            Action::Write => {
+                let data = &mut data[..count * SECTOR_BYTES];
+                block::fill(data, first, request.stamp);
+                Command::write(first, data).dword(12, extent)
+            }
+            // A deallocation has no FUA bit.
+            Action::Trim if request.fua => Command::io(io::WRITE_ZEROES)
+                .dword(10, first as u32)
+                .dword(12, extent),
+            Action::Trim => Command::io(io::DATASET_MANAGEMENT)
+                .dword(11, io::DEALLOCATE)
+                .send(range.as_bytes()),
+            Action::Flush => Command::io(io::FLUSH),
+        };
+        Ok(self.host.submit(&command)?)
+    }
+
+    fn await_one(&mut self, in_flight: &mut HashMap<CommandId, &Request>) -> Result<()> {
+        let deadline = self.host.now() + PATIENCE;
+        if let Some(done) = self.host.wait_until(deadline)? {
+            let request = in_flight.remove(&done.id).context("a stray completion")?;
+            if done.status == Status::READ_ONLY {
+                return self.judge_refusal(request);
+            }
+            let result = done.success().map_err(|error| error.to_string());
+            let seen = result.map(|done| block::identify(&done.data(), request.blocks.start));
+            self.oracle.completed(request, seen, self.trial);
+        } else if self.is_powered()?
+            && let Some(oldest) = in_flight.values().min_by_key(|request| request.stamp)
+        {
+            let message = format_args!("the {oldest} never completes");
+            self.trial.find(Kind::Hang, 1, message);
+        }
+        Ok(())
+    }
+
+    /// A disk may turn read-only once it has lost its spare chunks, and only then.
+    fn judge_refusal(&mut self, request: &Request) -> Result<()> {
+        const AVAILABLE_SPARE: usize = 3;
+        let health = self.host.log_page(log_page::HEALTH, 0, 4);
+        if !self.is_powered()? {
+            return Ok(());
+        }
+        match health?[AVAILABLE_SPARE] {
+            0 => self.trial.is_worn_out = true,
+            spare => {
+                let error = format!("the disk is read-only, with {spare}% of its spare left");
+                self.oracle.completed(request, Err(error), self.trial);
+            }
+        }
+        Ok(())
+    }
+
+    fn end(&mut self, end: End) -> Result<bool> {
+        let now = self.host.now();
+        match end {
+            End::PowerCut => {
+                self.host.cut_power()?;
+                self.trial.boot().end = true;
+            }
+            End::Stop => {
+                if let Err(error) = self.controller()?.stop(now) {
+                    let message = format_args!("the stop failed: {error}");
+                    self.trial.find(Kind::IoError, 1, message);
+                    return Ok(false);
+                }
+            }
+        }
+        self.is_powered()
+    }
+}

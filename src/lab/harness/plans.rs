@@ -1,0 +1,59 @@
+//! Which fault plan each drive of a scenario gets in each boot.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+
+use super::Drive;
+use crate::base::input::Source;
+
+#[derive(Clone, Debug)]
+pub struct Plans {
+    of_drives: Vec<Option<PathBuf>>,
+    /// A boot's plan takes the place of each drive's own.
+    of_boots: Vec<Option<PathBuf>>,
+}
+
+impl Plans {
+    /// Finds the files that the `faults` keys of the manifest in `source` name.
+    pub fn find<'a>(
+        folder: &Path,
+        source: &Source,
+        of_drives: impl Iterator<Item = Option<&'a str>>,
+        of_boots: impl Iterator<Item = Option<&'a str>>,
+    ) -> Result<Self> {
+        let find = |table: &str, (index, name): (usize, Option<&str>)| match name {
+            Some(name) if !folder.join(name).is_file() => {
+                let message = format!("there is no plan `{name}` in the scenario's folder");
+                bail!(source.error_at_key(&format!("{table}.{index}.faults"), message))
+            }
+            _ => Ok(name.map(|name| folder.join(name))),
+        };
+        let of_drives = of_drives.enumerate().map(|entry| find("drive", entry));
+        let of_boots = of_boots.enumerate().map(|entry| find("boot", entry));
+        Ok(Self {
+            of_drives: of_drives.collect::<Result<_>>()?,
+            of_boots: of_boots.collect::<Result<_>>()?,
+        })
+    }
+
+    /// Checks each plan against the drives that will get it.
+    pub fn check(&self, drives: &[Drive]) -> Result<()> {
+        for (drive, own) in drives.iter().zip(&self.of_drives) {
+            let mut plans = own.iter().chain(self.of_boots.iter().flatten());
+            plans.try_for_each(|plan| drive.check_plan(plan))?;
+        }
+        Ok(())
+    }
+
+    /// The drives as the boot with this index has them.
+    pub fn applied(&self, boot: usize, drives: &[Drive]) -> Vec<Drive> {
+        let mut drives = drives.to_vec();
+        for (drive, own) in drives.iter_mut().zip(&self.of_drives) {
+            if let Some(plan) = self.of_boots[boot].as_ref().or(own.as_ref()) {
+                drive.serve_args.extend(["--faults".into(), plan.into()]);
+            }
+        }
+        drives
+    }
+}

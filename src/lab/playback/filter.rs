@@ -1,0 +1,101 @@
+//! Choosing entries.
+
+use super::entries::{Command, Entry};
+use crate::media::faults::{Numbers, Op};
+use crate::media::profile::units::Span;
+use crate::media::trace::{Event, Record, Run};
+
+/// An entry must pass every filter that is given.
+#[derive(Debug, Default, clap::Args)]
+#[command(next_help_heading = "Filters")]
+pub struct Filter {
+    /// Only these groups: a number, a range such as 2-5, or a list such as 0,2-5
+    #[arg(long, value_name = "N", default_value = "*", hide_default_value = true)]
+    group: Numbers,
+    /// Only these PUs of a group
+    #[arg(long, value_name = "N", default_value = "*", hide_default_value = true)]
+    pu: Numbers,
+    /// Only these chunks of a PU
+    #[arg(long, value_name = "N", default_value = "*", hide_default_value = true)]
+    chunk: Numbers,
+    /// Only these sectors of a chunk
+    #[arg(long, value_name = "N", default_value = "*", hide_default_value = true)]
+    sector: Numbers,
+    /// Only these 4 KiB blocks of a disk
+    #[arg(long, value_name = "N", default_value = "*", hide_default_value = true)]
+    block: Numbers,
+    /// Only these kinds of command
+    #[arg(long, value_delimiter = ',')]
+    kind: Vec<Op>,
+    /// Only commands with one of these statuses, such as 0x4281
+    #[arg(long, value_delimiter = ',', value_parser = parse_status)]
+    status: Vec<u16>,
+    /// Only commands that failed or never completed
+    #[arg(long)]
+    failed: bool,
+    /// Only faults, and the commands that met one
+    #[arg(long)]
+    faults: bool,
+    /// Only what began at or after this time, such as 1.5s
+    #[arg(long, value_name = "TIME")]
+    from: Option<Span>,
+    /// Only what began before this time
+    #[arg(long, value_name = "TIME")]
+    until: Option<Span>,
+}
+
+fn parse_status(text: &str) -> Result<u16, &'static str> {
+    match text.strip_prefix("0x") {
+        Some(digits) => u16::from_str_radix(digits, 16),
+        None => text.parse(),
+    }
+    .map_err(|_| "write a status as `ocssd trace` prints it, such as 0x4281")
+}
+
+impl Filter {
+    pub(super) fn admits(&self, entry: &Entry) -> bool {
+        let (at, passes) = match entry {
+            Entry::Command(command) => (command.at, self.admits_command(command)),
+            Entry::Other(Record { at, event }) => (*at, self.admits_event(event)),
+        };
+        passes
+            && self.from.is_none_or(|from| at >= from.nanos)
+            && self.until.is_none_or(|until| at < until.nanos)
+    }
+
+    fn admits_command(&self, command: &Command) -> bool {
+        let (submission, status) = (&command.submission, command.status());
+        let fault_places = command.faults.iter().flat_map(|fault| fault.sector);
+        let on_disk = |&[first, count]: &[u64; 2]| self.block.meets(first, count);
+        self.admits_place(submission.sectors.iter().copied().chain(fault_places))
+            && (self.block.is_all() || submission.blocks.iter().any(on_disk))
+            && (self.kind.is_empty() || self.kind.contains(&submission.op))
+            && (self.status.is_empty() || status.is_some_and(|got| self.status.contains(&got)))
+            && (!self.failed || command.has_failed())
+            && (!self.faults || !command.faults.is_empty())
+    }
+
+    fn admits_event(&self, event: &Event) -> bool {
+        let (place, op) = match event {
+            Event::Fault(fault) => (fault.sector, None),
+            Event::Pu(operation) => (Some(operation.sectors), Some(operation.op)),
+            _ => (None, None),
+        };
+        self.admits_place(place.into_iter())
+            && (self.block.is_all() && self.status.is_empty() && !self.failed)
+            && (self.kind.is_empty() || op.is_some_and(|op| self.kind.contains(&op)))
+            && (!self.faults || matches!(event, Event::Fault(_)))
+    }
+
+    fn admits_place(&self, mut runs: impl Iterator<Item = Run>) -> bool {
+        let parts = [&self.group, &self.pu, &self.chunk, &self.sector];
+        parts.into_iter().all(Numbers::is_all)
+            || runs.any(|run| {
+                let at = run.first();
+                self.group.meets(at.chunk.group.into(), 1)
+                    && self.pu.meets(at.chunk.pu.into(), 1)
+                    && self.chunk.meets(at.chunk.chunk.into(), 1)
+                    && self.sector.meets(at.sector.into(), run.count().into())
+            })
+    }
+}

@@ -1,0 +1,229 @@
+//! Running a trace again, in virtual time, through the controller that recorded it. The drive is
+//! polled exactly where the trace shows that it was, so the same commands meet the same faults.
+
+mod blk;
+mod nvme;
+mod tally;
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use self::tally::Tally;
+pub use self::tally::Verdict;
+use crate::base::input::Source;
+use crate::base::time::Time;
+use crate::media::faults::{PowerCut, Rule};
+use crate::media::image::{Access, Existing, Image};
+use crate::media::nand::Nand;
+use crate::media::profile::Profile;
+use crate::media::trace::{Event, Header, Reader, Record, Recorder, Socket, Submission};
+use crate::store::ftl::{Ftl, Site};
+
+/// A drive behind one kind of socket, without the socket.
+trait Target {
+    fn nand(&mut self) -> &mut Nand;
+
+    /// `failure` is the status that the command had, unless it succeeded.
+    fn submit(&mut self, now: Time, submission: &Submission, failure: Option<u16>) -> Result<()>;
+
+    /// Does all that is due by `now`.
+    fn poll(&mut self, now: Time);
+
+    fn next_event(&self) -> Option<Time>;
+
+    /// Repeats a reset, or anything else that only this kind of target has.
+    fn apply(&mut self, now: Time, event: &Event);
+}
+
+/// Replays `trace` on a temporary clone of `image`, or else on a new drive.
+pub fn replay(trace: &Path, image: Option<&Path>) -> Result<Verdict> {
+    ensure!(
+        trace.is_file() || !trace.exists(),
+        "{} cannot be read twice: save the trace in a file",
+        trace.display()
+    );
+    let failures = failures(trace)?;
+    let (header, mut reader) = Reader::open(trace)?;
+    let scratch = tempfile::tempdir().context("cannot make a folder for the clone")?;
+    let mut nand = starting_drive(&header, image, scratch.path())?;
+    nand.set_recorder(Recorder::of_completions());
+
+    let mut changes = Changes::default();
+    let socket = loop {
+        let Some(Record { at, event }) = reader.next_record()? else {
+            return Ok(Verdict::default());
+        };
+        if let Event::Attach { socket } = event {
+            break socket;
+        }
+        if let Event::Submit(_) = event {
+            return Err(reader
+                .error("this command comes before `attach`; only a whole trace can be replayed")
+                .into());
+        }
+        (changes.apply(&mut nand, Time::from_nanos(at), &event)).map_err(|e| reader.error(e))?;
+    };
+    let mut run = Run {
+        target: match socket {
+            Socket::Nvme => Box::new(nvme::Nvme::new(nand, &header)?),
+            Socket::Blk => Box::new(blk::Blk::new(nand, &header)?),
+        },
+        tally: Tally::default(),
+        changes,
+        failures,
+    };
+    while let Some(record) = reader.next_record()? {
+        run.step(record).map_err(|error| reader.error(error))?;
+    }
+    Ok(run.finish())
+}
+
+struct Run {
+    target: Box<dyn Target>,
+    tally: Tally,
+    changes: Changes,
+    failures: HashMap<u64, u16>,
+}
+
+impl Run {
+    fn step(&mut self, Record { at, event }: Record) -> Result<()> {
+        let now = Time::from_nanos(at);
+        match event {
+            Event::Submit(submission) => {
+                let failure = self.failures.remove(&submission.command);
+                self.target.submit(now, &submission, failure)?;
+                self.tally.submitted(submission)?;
+            }
+            Event::Complete(completion) => {
+                self.collect(now);
+                if !self.tally.has_replayed(completion.command) {
+                    self.poll(now);
+                    self.collect(now);
+                }
+                self.tally.recorded(completion);
+            }
+            Event::Polled => self.poll(now),
+            Event::Preset(_) => bail!("chunk states are set only before the drive starts"),
+            event => {
+                self.changes.apply(self.target.nand(), now, &event)?;
+                self.target.apply(now, &event);
+            }
+        }
+        Ok(())
+    }
+
+    /// A long trim takes several polls, and no time.
+    fn poll(&mut self, now: Time) {
+        self.target.poll(now);
+        while self.target.next_event().is_some_and(|next| next <= now) {
+            self.target.poll(now);
+        }
+    }
+
+    fn collect(&mut self, now: Time) {
+        if let Some(recorder) = self.target.nand().recorder(now) {
+            for completion in recorder.take_completions() {
+                self.tally.replayed(completion);
+            }
+        }
+    }
+
+    /// A drive whose timing model has changed since the trace may just be slower.
+    fn finish(mut self) -> Verdict {
+        while self.tally.awaits_replay()
+            && let Some(next) = self.target.next_event()
+        {
+            self.target.poll(next);
+            self.collect(next);
+        }
+        self.tally.verdict()
+    }
+}
+
+/// Repeats what was done to the NAND itself.
+#[derive(Default)]
+struct Changes {
+    /// From a rule's id in the trace to its id here.
+    rules: HashMap<u64, u64>,
+}
+
+impl Changes {
+    fn apply(&mut self, nand: &mut Nand, now: Time, event: &Event) -> Result<()> {
+        match event {
+            Event::Preset(preset) => {
+                preset.check(nand.profile()).map_err(anyhow::Error::msg)?;
+                nand.preset(*preset)?;
+            }
+            Event::AddRule { id, seed, rule } => {
+                let rule: Rule = rule.parse::<toml::Value>()?.try_into()?;
+                rule.check(nand.geometry())?;
+                self.rules.insert(*id, nand.faults_mut().add(rule, *seed));
+            }
+            Event::RemoveRule { id } => {
+                let id = self.rules.remove(id).context("there is no such rule")?;
+                nand.faults_mut().remove(id);
+            }
+            Event::Timing { timing } => {
+                nand.set_timing(timing.parse().map_err(anyhow::Error::msg)?)
+            }
+            Event::PowerCut { paired_page } => {
+                let cut = PowerCut {
+                    damages_paired_page: *paired_page,
+                };
+                nand.cut_power(now, cut)?;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+/// The status of each command that failed. Reading it all first also finds any damaged line.
+fn failures(trace: &Path) -> Result<HashMap<u64, u16>> {
+    let (_, mut reader) = Reader::open(trace)?;
+    let mut failures = HashMap::new();
+    while let Some(record) = reader.next_record()? {
+        if let Event::Complete(done) = record.event {
+            failures.extend((done.status != 0).then_some((done.command, done.status)));
+        }
+    }
+    Ok(failures)
+}
+
+fn starting_drive(header: &Header, image: Option<&Path>, scratch: &Path) -> Result<Nand> {
+    let profile = Profile::from_stored(&Source::new("the trace's profile", &header.profile))?;
+    let new_drive = || {
+        let nand = Nand::in_memory(&profile, header.seed);
+        (nand.image().fingerprint() == header.fingerprint).then_some(nand)
+    };
+    let Some(path) = image else {
+        return new_drive().context(
+            "the trace began on a drive that had been used; name an image of the drive as it was \
+             then, such as an `ocssd clone` made beforehand",
+        );
+    };
+    let image = Image::open(path, Access::Read)?;
+    if image.fingerprint() != header.fingerprint {
+        let advice = match new_drive() {
+            Some(_) => "that was a new one, so leave the image out",
+            None => "name an `ocssd clone` that was made before the traced run",
+        };
+        bail!(
+            "{} is not the drive as it was when the trace began; {advice}",
+            path.display()
+        );
+    }
+    let clone = scratch.join("clone.img");
+    image.copy_to(&clone, Existing::Keep)?;
+    Ok(Nand::open(&clone, Access::Write)?)
+}
+
+fn start_ftl(nand: Nand, header: &Header) -> Result<Box<Ftl>> {
+    let ftl = Ftl::open(nand, Time::ZERO).map_err(|refusal| refusal.error)?;
+    Ok(Box::new(ftl.at(match header.ftl_in_drive {
+        true => Site::Drive,
+        false => Site::Host,
+    })))
+}

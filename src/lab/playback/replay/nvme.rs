@@ -1,0 +1,146 @@
+//! Replaying on the NVMe controller. Commands go in without queues, and point into scratch memory.
+
+use anyhow::{Result, bail, ensure};
+use rustix::fs::{MemfdFlags, memfd_create};
+use zerocopy::IntoBytes;
+use zerocopy::little_endian::{U32, U64};
+
+use super::{Target, start_ftl};
+use crate::base::time::Time;
+use crate::device::dma::AddressSpace;
+use crate::device::nvme::spec::admin::DOORBELL_BUFFER_CONFIG;
+use crate::device::nvme::spec::register::{AQA, CC, CSTS, CSTS_FATAL};
+use crate::device::nvme::spec::{DatasetRange, PAGE_SIZE, Status, SubmissionEntry};
+use crate::device::nvme::{self, Controller, IO_QUEUES, MAX_TRANSFER, Request};
+use crate::media::nand::{Nand, View};
+use crate::media::trace::{Event, Header, NvmeCommand, Submission, Wire};
+
+const PAGE: u64 = PAGE_SIZE as u64;
+/// Far from any guest's memory, so that a list pointer that led nowhere still does.
+const PRP_LIST: u64 = 0x7e57 << 48;
+const LBAS: u64 = PRP_LIST + PAGE;
+const COPY_TO: u64 = LBAS + PAGE;
+const SHADOW_DOORBELLS: u64 = COPY_TO + PAGE;
+const DATA: u64 = SHADOW_DOORBELLS + 2 * PAGE;
+const METADATA: u64 = DATA + MAX_TRANSFER as u64;
+const UNMAPPED: u64 = METADATA + MAX_TRANSFER as u64;
+
+pub struct Nvme {
+    controller: Controller,
+    memory: AddressSpace,
+}
+
+impl Nvme {
+    pub fn new(nand: Nand, header: &Header) -> Result<Self> {
+        let file = std::fs::File::from(memfd_create("ocssd-replay", MemfdFlags::CLOEXEC)?);
+        file.set_len(UNMAPPED - PRP_LIST)?;
+        let mut memory = AddressSpace::default();
+        memory.map(PRP_LIST, UNMAPPED - PRP_LIST, Some((file, 0)), true)?;
+        let namespace = match header.view {
+            View::OpenChannel => nvme::open_channel(nand),
+            View::Ftl => Box::new(nvme::Block::new(start_ftl(nand, header)?)),
+        };
+        let controller = Controller::new(namespace, 0);
+        Ok(Self { controller, memory })
+    }
+
+    /// Lays out the lists of a command, and returns the entry that points to them.
+    fn lay_out(&self, command: &NvmeCommand) -> Result<SubmissionEntry> {
+        let mut entry = SubmissionEntry {
+            opcode: command.opcode,
+            flags: command.flags,
+            id: command.cid.into(),
+            namespace: command.nsid.into(),
+            metadata: if command.metadata { METADATA } else { 0 }.into(),
+            prp1: DATA.into(),
+            prp2: PRP_LIST.into(),
+            dwords: command.cdw.map(U32::new),
+            ..SubmissionEntry::default()
+        };
+        // Each time, because a transfer of two pages takes the list for its second.
+        let pages: Vec<_> = (DATA + PAGE..METADATA).step_by(PAGE_SIZE).collect();
+        self.write_list(PRP_LIST, &pages)?;
+        for (dword, list, address) in [(0, &command.lbas, LBAS), (4, &command.copy_to, COPY_TO)] {
+            // A list of one is in the entry itself, and one that was unreadable is empty.
+            if list.len() > 1 {
+                self.write_list(address, list)?;
+                entry.dwords[dword] = (address as u32).into();
+                entry.dwords[dword + 1] = ((address >> 32) as u32).into();
+            }
+        }
+        let range = |&(start, blocks): &(u64, u32)| DatasetRange {
+            attributes: U32::ZERO,
+            blocks: blocks.into(),
+            start: start.into(),
+        };
+        let ranges: Vec<_> = command.ranges.iter().map(range).collect();
+        self.memory.write(DATA, ranges.as_bytes())?;
+        Ok(entry)
+    }
+
+    fn write_list(&self, address: u64, list: &[u64]) -> Result<()> {
+        let list: Vec<_> = list.iter().copied().map(U64::new).collect();
+        Ok(self.memory.write(address, list.as_bytes())?)
+    }
+
+    fn has_failed(&self) -> bool {
+        self.controller.read_register(CSTS) & CSTS_FATAL != 0
+    }
+}
+
+impl Target for Nvme {
+    fn nand(&mut self) -> &mut Nand {
+        self.controller.nand()
+    }
+
+    fn submit(&mut self, now: Time, submission: &Submission, failure: Option<u16>) -> Result<()> {
+        let (queue, Wire::Nvme(command)) = (submission.queue, &submission.wire) else {
+            bail!("an NVMe controller takes no virtio requests");
+        };
+        ensure!(queue <= IO_QUEUES, "there is no queue {queue}");
+        let mut entry = self.lay_out(command)?;
+        let sets_doorbells = (queue, command.opcode) == (0, DOORBELL_BUFFER_CONFIG);
+        // The guest's memory map is not traced, so a pointer that was bad is made bad again.
+        match failure.map(Status) {
+            Some(Status::PRP_OFFSET_INVALID) => entry.prp1 += 1,
+            Some(Status::DATA_TRANSFER_ERROR) => {
+                (entry.prp1, entry.metadata) = (UNMAPPED.into(), UNMAPPED.into());
+            }
+            Some(_) if sets_doorbells => entry.prp1 = UNMAPPED.into(),
+            None if sets_doorbells => {
+                entry.prp1 = SHADOW_DOORBELLS.into();
+                entry.prp2 = entry.prp1 + PAGE;
+            }
+            _ => {}
+        }
+        let (entry, memory) = (&entry, &self.memory);
+        self.controller.start(now, queue, Request { entry, memory });
+        Ok(())
+    }
+
+    fn poll(&mut self, now: Time) {
+        self.controller.run_without_queues(now);
+    }
+
+    fn next_event(&self) -> Option<Time> {
+        self.controller.next_event()
+    }
+
+    fn apply(&mut self, now: Time, event: &Event) {
+        match event {
+            Event::Configure { cc, aqa } => {
+                self.controller.write_register(now, AQA, *aqa, &self.memory);
+                self.controller.write_register(now, CC, *cc, &self.memory);
+            }
+            Event::Reset => self.controller.reset(),
+            Event::Fatal { cause } if !self.has_failed() => {
+                // The poll finds a power cut by itself, but not a queue in bad memory.
+                self.poll(now);
+                if !self.has_failed() {
+                    self.controller.fail(now, cause);
+                }
+            }
+            _ => {}
+        }
+    }
+}

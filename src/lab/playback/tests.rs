@@ -1,0 +1,224 @@
+//! Traces of the real controller, driven in virtual time.
+
+use std::collections::HashMap;
+use std::fs;
+use std::path::PathBuf;
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::*;
+use crate::base::chance::{Draw, Topic};
+use crate::base::input::Source;
+use crate::base::time::Time;
+use crate::device::nvme;
+use crate::host::{Command, Host};
+use crate::media::faults::Plan;
+use crate::media::nand::{Nand, View};
+use crate::media::profile::{ChunkAddr, Profile, SECTOR_BYTES};
+use crate::store::ftl::Ftl;
+
+static DATA: [u8; 8 * SECTOR_BYTES] = [7; 8 * SECTOR_BYTES];
+
+const PLAN: &str = "rule = [
+    { effect = 'uncorrectable-read', probability = 0.012345678901234567 },
+    { effect = 'write-early-close', probability = 0.003 },
+    { effect = 'slow-pu', pu = 1, factor = 3 },
+    { effect = 'status', status = 0x4006, probability = 0.01 },
+    { effect = 'delay-completion', delay = '3ms', probability = 0.01 },
+    { effect = 'lose-completion', nth = 50 },
+    { effect = 'fatal-status', nth = 300 },
+    { effect = 'power-cut', on = 'write', probability = 0.004, times = 5 },
+]";
+
+struct Traced {
+    _folder: TempDir,
+    path: PathBuf,
+}
+
+impl Traced {
+    /// Sends a seeded jumble of commands, many at a time, and resets the drive whenever it stops.
+    fn jumble(spec: &str, view: View) -> Self {
+        let folder = TempDir::new().unwrap();
+        let path = folder.path().join("trace");
+        let spec = format!("spec={spec}");
+        let settings = [&spec, "geometry.chunks=40", "geometry.sectors=64"];
+        let mut nand = Nand::in_memory(&Profile::load("small", &settings).unwrap(), 5);
+        nand.add_faults(&Plan::parse(&Source::new("plan", PLAN), nand.geometry()).unwrap());
+        nand.trace_to(&path, view).unwrap();
+        let mut host = Host::in_process(match view {
+            View::OpenChannel => nvme::open_channel(nand),
+            View::Ftl => Box::new(nvme::Block::new(Box::new(
+                Ftl::open(nand, Time::ZERO).unwrap(),
+            ))),
+        })
+        .unwrap();
+        let geometry = (view == View::OpenChannel).then(|| host.geometry().unwrap());
+        let mut written = HashMap::new();
+        for turn in 0..3000 {
+            let draw = |what, count| Draw::new(turn, Topic::FaultRule, &[what]).below(count);
+            let (kind, block) = (draw(0, 20), draw(1, 2000).into());
+            let chunk = ChunkAddr::new(draw(2, 2), draw(3, 4), draw(4, 8));
+            let pointer = written.entry(chunk).or_insert(0);
+            let lbas = geometry.as_ref().map(|geometry| {
+                let (first, count) = match kind {
+                    0..8 => (std::mem::replace(pointer, (*pointer + 8) % 64), 8),
+                    8 => {
+                        *pointer = 0;
+                        (0, 1)
+                    }
+                    _ => (draw(5, 56), 1 + draw(6, 3)),
+                };
+                geometry.lbas(chunk, first..first + count)
+            });
+            let command = match (kind, &lbas) {
+                (0..8, Some(lbas)) => Command::vector_write(lbas, &DATA),
+                (8, Some(lbas)) => Command::vector_reset(lbas),
+                (_, Some(lbas)) => Command::vector_read(lbas),
+                (0..8, None) => Command::write(block, &DATA),
+                (8, None) => Command::io(0),
+                (_, None) => Command::read(block, 2),
+            };
+            host.submit(&command).unwrap();
+            match turn {
+                1000 => host.cut_power().unwrap(),
+                2000 => host.clear_faults().unwrap(),
+                2200 => drop(host.add_faults(PLAN).unwrap()),
+                _ => {}
+            }
+            if host.in_flight() > 12 && host.wait().is_err() {
+                while host.reset().is_err() {}
+            }
+        }
+        Self {
+            _folder: folder,
+            path,
+        }
+    }
+
+    fn entries(&self) -> Entries {
+        Entries::open(&self.path).unwrap()
+    }
+
+    fn listed(&self, filters: &str) -> Vec<Value> {
+        #[derive(clap::Parser)]
+        struct Args {
+            #[command(flatten)]
+            filter: Filter,
+        }
+        let args: Args = clap::Parser::parse_from(format!("trace {filters}").split_whitespace());
+        let mut json = Vec::new();
+        write_json(self.entries(), &args.filter, &mut json).unwrap();
+        serde_json::from_slice(&json).unwrap()
+    }
+
+    fn edit(&self, change: impl FnOnce(String) -> String) {
+        let text = fs::read_to_string(&self.path).unwrap();
+        fs::write(&self.path, change(text)).unwrap();
+    }
+}
+
+#[test]
+fn a_run_full_of_faults_replays_exactly_in_every_view() {
+    for (spec, view) in [
+        ("2.0", View::OpenChannel),
+        ("1.2", View::OpenChannel),
+        ("2.0", View::Ftl),
+    ] {
+        let traced = Traced::jumble(spec, view);
+        let text = fs::read_to_string(&traced.path).unwrap();
+        for rule in 1..=8 {
+            let fired = format!(r#""event":"fault","rule":{rule},"#);
+            assert!(text.contains(&fired), "{spec} {view:?}: rule {rule}");
+        }
+        let verdict = replay(&traced.path, None).unwrap();
+        let exact = verdict.compared > 2500 && (verdict.different, verdict.late) == (0, 0);
+        assert!(exact, "{spec} {view:?}: {verdict}");
+    }
+}
+
+#[test]
+fn a_replay_notices_other_luck() {
+    for (view, rule) in [
+        (View::OpenChannel, 1),
+        (View::OpenChannel, 8),
+        (View::Ftl, 8),
+    ] {
+        let traced = Traced::jumble("2.0", view);
+        let [seed, other] = [5, 6].map(|seed| format!(r#""id":{rule},"seed":{seed}"#));
+        traced.edit(|text| text.replace(&seed, &other));
+        let verdict = replay(&traced.path, None).unwrap();
+        assert!(verdict.different > 0, "{view:?}, rule {rule}: {verdict}");
+    }
+}
+
+#[test]
+fn a_torn_last_line_is_skipped_and_any_other_is_named() {
+    let traced = Traced::jumble("2.0", View::OpenChannel);
+    let whole = traced.listed("");
+    traced.edit(|text| text + r#"{"at":1,"event":"sub"#);
+    assert_eq!(traced.listed(""), whole);
+    assert_eq!(replay(&traced.path, None).unwrap().different, 0);
+
+    traced.edit(|text| text.replacen("add-rule", "add", 1));
+    let error = replay(&traced.path, None).unwrap_err().to_string();
+    assert!(error.contains("trace:2: this line is damaged"), "{error}");
+    traced.edit(|text| text.replacen(r#"trace":1"#, r#"trace":2"#, 1));
+    let error = replay(&traced.path, None).unwrap_err().to_string();
+    assert!(error.contains("format version 2"), "{error}");
+}
+
+#[test]
+fn a_trace_without_its_start_is_refused_and_not_found_the_same() {
+    let traced = Traced::jumble("2.0", View::OpenChannel);
+    traced.edit(|text| {
+        text.split_inclusive('\n')
+            .filter(|line| !line.contains("\"attach\""))
+            .collect()
+    });
+    let error = replay(&traced.path, None).unwrap_err().to_string();
+    assert!(error.contains("only a whole trace"), "{error}");
+}
+
+#[test]
+fn each_filter_keeps_exactly_what_it_says() {
+    let traced = Traced::jumble("2.0", View::OpenChannel);
+    let all = traced.listed("");
+    let check = |filters: &str, wanted: &dyn Fn(&Value) -> bool| {
+        let wanted: Vec<_> = all.iter().filter(|entry| wanted(entry)).cloned().collect();
+        assert!(!wanted.is_empty(), "{filters}");
+        assert_eq!(traced.listed(filters), wanted, "{filters}");
+    };
+    check("--failed", &|it| {
+        it["event"] == "command" && it["status"] != 0
+    });
+    check("--status 0x4281", &|it| it["status"] == 0x4281);
+    check("--faults", &|it| it["faults"][0].is_object());
+    check("--kind erase,admin", &|it| {
+        it["op"] == "erase" || it["op"] == "admin"
+    });
+    check("--group 1 --chunk 2-3", &|it| {
+        it["sectors"][0][0] == 1 && matches!(it["sectors"][0][2].as_u64(), Some(2..=3))
+    });
+    check("--from 10ms --until 20ms", &|it| {
+        (10_000_000..20_000_000).contains(&it["at"].as_u64().unwrap())
+    });
+    assert!(all.iter().any(|it| it["waited"].as_u64() > Some(0)));
+}
+
+#[test]
+fn the_timeline_has_a_track_for_each_pu_that_does_one_thing_at_a_time() {
+    let traced = Traced::jumble("2.0", View::Ftl);
+    let mut json = Vec::new();
+    write_timeline(traced.entries(), &Filter::default(), &mut json).unwrap();
+    let timeline: Value = serde_json::from_slice(&json).unwrap();
+    let mut free_at = HashMap::new();
+    let events = timeline["traceEvents"].as_array().unwrap();
+    for slice in events.iter().filter(|event| event["ph"] == "X") {
+        let [start, took] = ["ts", "dur"].map(|key| (slice[key].as_f64().unwrap() * 1e3).round());
+        let before = free_at.insert(slice["tid"].as_u64(), start + took);
+        assert!(before.is_none_or(|before| before <= start), "{slice}");
+    }
+    let names = events.iter().filter(|event| event["name"] == "thread_name");
+    assert_eq!((free_at.len(), names.count()), (8, 8));
+}

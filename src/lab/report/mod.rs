@@ -1,0 +1,174 @@
+//! Results for people and programs: a table, a JSON document, or a self-contained HTML page.
+
+mod chart;
+pub mod drive_map;
+mod grid;
+mod html;
+#[cfg(test)]
+mod tests;
+
+use std::fmt;
+use std::path::Path;
+
+use serde::Serialize;
+use serde_json::{Map, Value, json};
+
+pub use self::chart::{Chart, Series, Style};
+pub use self::grid::Grid;
+use crate::base::output;
+
+pub struct Report {
+    pub title: String,
+    /// What the results are of. Each is also a key of the JSON document.
+    pub facts: Vec<(&'static str, Value)>,
+    pub sections: Vec<Section>,
+}
+
+#[derive(Default)]
+pub struct Section {
+    pub title: String,
+    /// The method, in a sentence or two.
+    pub note: String,
+    pub results: Vec<Measurement>,
+    pub plots: Vec<Plot>,
+}
+
+pub enum Plot {
+    Chart(Chart),
+    Grid(Grid),
+    Texts(Texts),
+}
+
+/// A table of words. A cell keeps its line breaks.
+pub struct Texts {
+    pub columns: &'static [&'static str],
+    pub rows: Vec<Vec<String>>,
+}
+
+/// The field names are JSON keys.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Measurement {
+    /// Unique in its report.
+    pub name: String,
+    pub value: f64,
+    pub unit: &'static str,
+    /// The published or peer figure.
+    pub reference: Option<f64>,
+}
+
+impl Measurement {
+    pub fn new(name: impl Into<String>, value: f64, unit: &'static str) -> Self {
+        Self {
+            name: name.into(),
+            value,
+            unit,
+            reference: None,
+        }
+    }
+
+    pub fn against(self, reference: Option<f64>) -> Self {
+        Self { reference, ..self }
+    }
+
+    /// How far the value is above its reference, in percent.
+    pub fn error(&self) -> Option<f64> {
+        let reference = self.reference.filter(|&reference| reference != 0.0)?;
+        Some((self.value / reference - 1.0) * 100.0)
+    }
+
+    /// The texts under [`COLUMNS`].
+    fn cells(&self) -> [String; 5] {
+        let error = self.error().map(|error| match error.abs() {
+            ..0.05 => "0.0%".into(),
+            _ => format!("{error:+.1}%"),
+        });
+        [
+            self.name.clone(),
+            number(self.value),
+            self.reference.map(number).unwrap_or_default(),
+            error.unwrap_or_default(),
+            self.unit.into(),
+        ]
+    }
+}
+
+const COLUMNS: [&str; 5] = ["", "value", "reference", "error", "unit"];
+
+/// About four significant digits, and no zeros that say nothing.
+fn number(value: f64) -> String {
+    let decimals = match value.abs() {
+        1000.0.. => return format!("{value:.0}"),
+        100.0.. => 1,
+        1.0.. => 2,
+        _ => 3,
+    };
+    let text = format!("{value:.decimals$}");
+    text.trim_end_matches('0').trim_end_matches('.').into()
+}
+
+fn plain(fact: &Value) -> String {
+    (fact.as_str()).map_or_else(|| fact.to_string(), Into::into)
+}
+
+impl Section {
+    pub fn new(title: impl Into<String>, note: impl Into<String>) -> Self {
+        Self {
+            title: title.into(),
+            note: note.into(),
+            ..Self::default()
+        }
+    }
+
+    /// Which of [`COLUMNS`] have something to say.
+    fn columns(&self) -> &'static [usize] {
+        if self.results.iter().any(|row| row.reference.is_some()) {
+            &[0, 1, 2, 3, 4]
+        } else {
+            &[0, 1, 4]
+        }
+    }
+}
+
+impl Report {
+    pub fn results(&self) -> impl Iterator<Item = &Measurement> {
+        self.sections.iter().flat_map(|section| &section.results)
+    }
+
+    pub fn json(&self) -> Value {
+        let facts = self.facts.iter().cloned();
+        let mut document: Map<_, _> = facts.map(|(key, fact)| (key.into(), fact)).collect();
+        document.insert("results".into(), json!(self.results().collect::<Vec<_>>()));
+        document.into()
+    }
+
+    pub fn write_html(&self, path: &Path) -> anyhow::Result<()> {
+        Ok(output::write(path, output::HTML, &html::page(self)?)?)
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const LINE: usize = 92;
+        let facts = self.facts.iter();
+        let facts: Vec<_> = (facts.map(|(key, fact)| format!("{key} {}", plain(fact)))).collect();
+        writeln!(f, "{}: {}", self.title, facts.join(", "))?;
+        let names = self.results().map(|row| row.name.chars().count());
+        let width = names.max().unwrap_or(0);
+        for section in self.sections.iter().filter(|it| !it.results.is_empty()) {
+            writeln!(f, "\n{}", section.title)?;
+            for line in textwrap::wrap(&section.note, LINE) {
+                writeln!(f, "{line}")?;
+            }
+            let rows = section.results.iter().map(Measurement::cells);
+            for cells in [COLUMNS.map(String::from)].into_iter().chain(rows) {
+                let [name, .., unit] = &cells;
+                write!(f, "  {name:<width$}")?;
+                for &column in section.columns().iter().filter(|it| (1..4).contains(*it)) {
+                    write!(f, " {:>10}", cells[column])?;
+                }
+                writeln!(f, "  {unit}")?;
+            }
+        }
+        Ok(())
+    }
+}

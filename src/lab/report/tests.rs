@@ -1,0 +1,77 @@
+use super::*;
+use crate::base::time::Time;
+use crate::media::nand::Nand;
+use crate::media::profile::{ChunkAddr, Profile};
+
+fn report(text: &'static str) -> Report {
+    let chart = Chart {
+        title: text.into(),
+        x_label: text,
+        y_label: text,
+        series: vec![Series::new(text, Style::Line, [(1.0, f64::NAN)])],
+    };
+    let grid = Grid::heat(text, [text; 2], &[vec![1.0, 1.0]]);
+    let section = Section {
+        results: vec![
+            Measurement::new(text, 110.0, "MB/s").against(Some(100.0)),
+            Measurement::new("alone", 0.5, "us"),
+        ],
+        plots: vec![Plot::Chart(chart), Plot::Grid(grid)],
+        ..Section::new(text, text)
+    };
+    Report {
+        title: text.into(),
+        facts: vec![("profile", text.into())],
+        sections: vec![section],
+    }
+}
+
+#[test]
+fn the_table_has_value_reference_and_error_side_by_side() {
+    let text = report("read").to_string();
+    let rows: Vec<_> = text.lines().skip(4).collect();
+    let expected = [
+        "             value  reference      error  unit",
+        "  read         110        100     +10.0%  MB/s",
+        "  alone        0.5                        us",
+    ];
+    assert_eq!(rows, expected);
+}
+
+#[test]
+fn json_has_a_null_for_a_missing_reference() {
+    let results = json!([
+        {"name": "read", "value": 110.0, "unit": "MB/s", "reference": 100.0},
+        {"name": "alone", "value": 0.5, "unit": "us", "reference": null},
+    ]);
+    let expected = json!({"profile": "read", "results": results});
+    assert_eq!(report("read").json(), expected);
+}
+
+#[test]
+fn no_text_becomes_markup() {
+    let page = html::page(&report("<b>&")).unwrap();
+    assert!(page.contains("&lt;b&gt;&amp;") && !page.contains("<b>"));
+}
+
+#[test]
+fn a_heat_map_spreads_its_shades_over_the_values() {
+    let grid = Grid::heat("", [""; 2], &[vec![10.0, 13.5], vec![11.0, 16.0]]);
+    assert_eq!(grid.rows, [[0, 3], [1, 5]]);
+    assert_eq!(grid.legend[3].1, "≥ 13");
+}
+
+#[test]
+fn a_large_drives_map_keeps_a_single_worn_chunk_visible() {
+    let profile =
+        Profile::load("small", &["geometry.chunks=1024", "defects.factory_bad=0"]).unwrap();
+    let mut nand = Nand::in_memory(&profile, 0);
+    let mut job = nand.job(Time::ZERO);
+    job.erase(ChunkAddr::new(1, 1, 43)).unwrap();
+    job.submit(0);
+    let Plot::Grid(wear) = &drive_map::section(&nand).plots[1] else {
+        panic!("wear is a map");
+    };
+    assert_eq!((wear.cell, wear.rows[5][10]), ((4, 1), 5));
+    assert_eq!(wear.rows.iter().flatten().sum::<usize>(), 5);
+}

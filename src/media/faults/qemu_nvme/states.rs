@@ -1,0 +1,147 @@
+//! Chunk states.
+
+use std::collections::BTreeMap;
+
+use super::MAX_STEPS;
+use super::line::{CHUNK, GROUP, Key, Line, PU, lines};
+use crate::base::input::{InputError, Source};
+use crate::media::image::{Chunk, ChunkState, Preset, View};
+use crate::media::profile::{ChunkAddr, Profile, Spec};
+
+const STATE: Key = ["state"; 2];
+const TYPE: Key = ["type"; 2];
+const WRITE_POINTER: Key = ["wp"; 2];
+const SECTORS: Key = ["cnlb"; 2];
+const WEAR_INDEX: Key = ["wi"; 2];
+const ERASES: Key = ["pe_cycles"; 2];
+const KEYS: [Key; 9] = [
+    GROUP,
+    PU,
+    CHUNK,
+    STATE,
+    TYPE,
+    WRITE_POINTER,
+    SECTORS,
+    WEAR_INDEX,
+    ERASES,
+];
+
+const STATES: [(&str, ChunkState); 4] = [
+    ("FREE", ChunkState::Free),
+    ("OPEN", ChunkState::Open),
+    ("CLOSED", ChunkState::Closed),
+    ("OFFLINE", ChunkState::Offline),
+];
+/// Each type, and whether it takes writes in any order.
+const TYPES: [(&str, bool); 6] = [
+    ("W_SEQ", false),
+    ("SEQ", false),
+    ("SEQUENTIAL", false),
+    ("W_RAN", true),
+    ("RAN", true),
+    ("RANDOM", true),
+];
+
+/// What the file makes of each chunk that it names, on a drive that has `chunks` now.
+pub fn chunk_states(
+    source: &Source,
+    profile: &Profile,
+    chunks: &[Chunk],
+    view: View,
+) -> Result<Vec<Preset>, InputError> {
+    let geometry = &profile.geometry;
+    let mut presets = BTreeMap::new();
+    let mut steps = 0;
+    for line in lines(source, &KEYS) {
+        let line = line?;
+        let [groups, pus, numbers] = line.chunks(geometry)?;
+        let change = Change::of(&line, profile, view)?;
+        steps += groups.len() * pus.len() * numbers.len();
+        if steps > MAX_STEPS {
+            return Err(line.error(format_args!(
+                "the lines up to here name more than {MAX_STEPS} chunks; use fewer wildcards"
+            )));
+        }
+        let all_pus = groups.flat_map(|group| pus.clone().map(move |pu| (group, pu)));
+        let in_pu = |(group, pu)| (numbers.clone()).map(move |n| ChunkAddr::new(group, pu, n));
+        for index in (all_pus.flat_map(in_pu)).filter_map(|at| geometry.chunk_index(at)) {
+            let preset = (presets.entry(index))
+                .or_insert_with(|| Preset::keeping(geometry, index, &chunks[index]));
+            change.apply(preset);
+            preset.check(profile).map_err(|problem| {
+                line.error(format_args!("{}: {problem}", geometry.chunk_at(index)))
+            })?;
+        }
+    }
+    Ok(presets.into_values().collect())
+}
+
+/// What a line sets.
+struct Change {
+    state: Option<ChunkState>,
+    write_pointer: Option<u32>,
+    sectors: Option<u32>,
+    erase_count: Option<u32>,
+}
+
+impl Change {
+    fn of(line: &Line, profile: &Profile, view: View) -> Result<Self, InputError> {
+        if line.word(TYPE, &TYPES)? == Some(true) {
+            return Err(line.error(
+                "random-write chunks are not supported, as NAND is written once and in order: \
+                 make the chunk sequential, or use --view ftl for a disk that takes any write",
+            ));
+        }
+        let whole = profile.geometry.sectors;
+        let state = line.word(STATE, &STATES)?;
+        let write_pointer = match state {
+            // `master` wants one even here, and writes 65535.
+            Some(ChunkState::Offline) => line.number(WRITE_POINTER, u32::MAX).map(|_| None)?,
+            _ => line.number(WRITE_POINTER, whole)?,
+        };
+        let sectors = line.number(SECTORS, whole)?;
+        if sectors.is_some_and(|sectors| sectors < whole)
+            && (profile.spec, view) != (Spec::V2_0, View::OpenChannel)
+        {
+            return Err(line.error(
+                "only an OCSSD 2.0 host can be told of a short chunk: remove `cnlb`, or use a 2.0 \
+                 drive with --view open-channel",
+            ));
+        }
+        let erase_count = match (
+            line.number(ERASES, u32::MAX)?,
+            line.number(WEAR_INDEX, 255)?,
+        ) {
+            (Some(_), Some(_)) => {
+                return Err(line.error("`wi` and `pe_cycles` both set the wear: remove one"));
+            }
+            (erases, wear_index) => erases.or(wear_index.map(|index| erases_for(index, profile))),
+        };
+        Ok(Self {
+            state,
+            write_pointer,
+            sectors,
+            erase_count,
+        })
+    }
+
+    fn apply(&self, preset: &mut Preset) {
+        preset.sectors = self.sectors.unwrap_or(preset.sectors);
+        preset.erase_count = self.erase_count.unwrap_or(preset.erase_count);
+        (preset.state, preset.write_pointer) = match (self.state, self.write_pointer) {
+            (Some(state), Some(pointer)) => (state, pointer),
+            (Some(state @ (ChunkState::Free | ChunkState::Offline)), None) => (state, 0),
+            (Some(ChunkState::Closed), None) => (ChunkState::Closed, preset.sectors),
+            (Some(ChunkState::Open), None) => (ChunkState::Open, preset.write_pointer),
+            (None, Some(0)) => (ChunkState::Free, 0),
+            (None, Some(pointer)) if pointer < preset.sectors => (ChunkState::Open, pointer),
+            (None, Some(pointer)) => (ChunkState::Closed, pointer),
+            (None, None) => (preset.state, preset.write_pointer),
+        };
+    }
+}
+
+/// The fewest erases with which a chunk reports this wear index.
+fn erases_for(wear_index: u32, profile: &Profile) -> u32 {
+    (u64::from(wear_index) * u64::from(profile.wear.endurance)).div_ceil(255) as u32
+}

@@ -1,0 +1,243 @@
+use proptest::prelude::*;
+
+use super::*;
+use crate::base::buffers::Buffers;
+use crate::base::time::Time;
+use crate::media::faults::{Effect, Plan, Rule};
+use crate::media::image::{ChunkState, Preset, View};
+use crate::media::nand::{Hints, Nand, ReadError};
+use crate::media::profile::{ChunkAddr, Profile, SECTOR_BYTES};
+
+const FIRST: ChunkAddr = ChunkAddr::new(0, 0, 0);
+
+fn nand() -> Nand {
+    let settings = [
+        "geometry.chunks=5",
+        "geometry.sectors=64",
+        "defects.factory_bad=0",
+        "rules.mw_cunits=0",
+    ];
+    Nand::in_memory(&Profile::load("small", &settings).unwrap(), 0)
+}
+
+fn presets(nand: &Nand, text: &str) -> Result<Vec<Preset>, InputError> {
+    let source = Source::new("f", text);
+    chunk_states(&source, nand.profile(), nand.chunks(), View::OpenChannel)
+}
+
+fn set(nand: &mut Nand, text: &str) {
+    for preset in presets(nand, text).unwrap() {
+        nand.preset(preset).unwrap();
+    }
+}
+
+fn write_plan(text: &str) -> Result<Plan, InputError> {
+    write_failures(&Source::new("f", text), nand().geometry())
+}
+
+fn write(nand: &mut Nand, first: u32, count: usize) {
+    let (mut data, mut metadata) = (vec![7; count * SECTOR_BYTES], vec![7; count * 16]);
+    let (data, metadata) = (data.as_mut_slice().into(), metadata.as_mut_slice().into());
+    let mut job = nand.job(Time::ZERO);
+    (job.write(FIRST.sector(first), &data, &metadata, Hints::default())).unwrap();
+}
+
+/// The one byte that the sector and its metadata are made of.
+fn read(nand: &mut Nand, sector: u32) -> Result<u8, ReadError> {
+    let mut bytes = [9; SECTOR_BYTES + 16];
+    let all = Buffers::from(&mut bytes[..]);
+    let (data, metadata) = (all.range(0, SECTOR_BYTES), all.range(SECTOR_BYTES, 16));
+    (nand.job(Time::ZERO)).read(FIRST.sector(sector), &data, &metadata, Hints::default())?;
+    drop((all, data, metadata));
+    assert!(bytes.iter().all(|&byte| byte == bytes[0]));
+    Ok(bytes[0])
+}
+
+#[test]
+fn both_dialects_say_the_same() {
+    let master = "grp=1 pu=2 chk=3 state=OPEN wp=16 type=W_SEQ wi=0\n\
+                  grp=0 pu=0 chk=0 state=OFFLINE wp=65535 type=W_SEQ wi=0";
+    let next = "# states\n\nwp=0x10\tchunk=3 punit=2 group=1 state=OPEN type=SEQUENTIAL\n\
+                group=0 punit=0 chunk=0 state=OFFLINE  # the first\n";
+    let nand = nand();
+    let read = presets(&nand, master).unwrap();
+    assert_eq!(read, presets(&nand, next).unwrap());
+    let said: Vec<_> = (read.iter().map(|it| (it.index, it.state, it.write_pointer))).collect();
+    assert_eq!(
+        said,
+        [(0, ChunkState::Offline, 0), (33, ChunkState::Open, 16)]
+    );
+
+    let plan = write_plan("grp=1 pu=2 chk=3 sec=10 writefail_prob=25").unwrap();
+    assert_eq!(
+        plan,
+        write_plan("group=1 punit=2 chunk=3 sectr=0xa prob=25").unwrap()
+    );
+    let rule = Rule {
+        group: 1.into(),
+        pu: 2.into(),
+        chunk: 3.into(),
+        sector: 10.into(),
+        probability: Some(0.25),
+        ..Rule::new(Effect::WriteEarlyClose)
+    };
+    assert_eq!(plan.rules, [rule]);
+}
+
+#[test]
+fn sectors_that_the_pointer_newly_passes_are_zeros_and_older_ones_stay() {
+    let mut nand = nand();
+    write(&mut nand, 0, 64);
+    nand.job(Time::ZERO).erase(FIRST).unwrap();
+    write(&mut nand, 0, 8);
+    set(&mut nand, "group=0 punit=0 chunk=0 state=CLOSED");
+    let bytes: Vec<_> = (0..64).map(|at| read(&mut nand, at).unwrap()).collect();
+    assert_eq!(bytes, [vec![7; 8], vec![0; 56]].concat());
+
+    set(&mut nand, "group=0 punit=0 chunk=0 wp=4");
+    set(&mut nand, "group=0 punit=0 chunk=0 wp=8");
+    assert_eq!([3, 4].map(|at| read(&mut nand, at).unwrap()), [7, 0]);
+}
+
+#[test]
+fn a_lowered_pointer_leaves_no_damage_behind() {
+    let mut nand = nand();
+    write(&mut nand, 0, 16);
+    let rule = Rule {
+        times: Some(2),
+        ..Rule::new(Effect::UncorrectableRead)
+    };
+    nand.faults_mut().add(rule, 0);
+    assert!(read(&mut nand, 0).is_err() && read(&mut nand, 8).is_err());
+    set(&mut nand, "group=0 punit=0 chunk=0 wp=8");
+    write(&mut nand, 8, 8);
+    assert!(read(&mut nand, 0).is_err());
+    assert_eq!(read(&mut nand, 8).unwrap(), 7);
+}
+
+#[test]
+fn an_offline_chunk_can_be_brought_back_empty() {
+    let mut nand = nand();
+    write(&mut nand, 0, 8);
+    set(&mut nand, "group=* punit=* chunk=* state=OFFLINE");
+    assert!(nand.chunks().iter().all(|chunk| chunk.is_bad()));
+    set(&mut nand, "group=0 punit=0 chunk=0 state=OPEN wp=8");
+    assert_eq!(read(&mut nand, 0).unwrap(), 0);
+    write(&mut nand, 8, 8);
+}
+
+#[test]
+fn every_wear_index_is_reported_as_it_was_set() {
+    let mut nand = nand();
+    for index in 0..=255 {
+        set(&mut nand, &format!("grp=0 pu=0 chk=0 wi={index}"));
+        assert_eq!(nand.wear_index(&nand.chunks()[0]), index);
+    }
+    set(&mut nand, "group=0 punit=0 chunk=0 pe_cycles=77");
+    assert_eq!(nand.chunks()[0].erase_count, 77);
+}
+
+#[test]
+fn a_mistake_names_the_line_and_the_fix() {
+    let nand = nand();
+    for (items, message) in [
+        ("chunk=5", "`chunk` is `5`: use a whole number from 0 to 4"),
+        (
+            "state=OPEN",
+            "`chunk` is missing: add chunk=0, or * for all",
+        ),
+        ("chunk=0 stat=OPEN", "did you mean `state`?"),
+        ("chunk=0 chk=1", "`chk` is given twice"),
+        ("chunk = 0", "write key=value"),
+        (
+            "chunk=0 state=FULL",
+            "use one of FREE, OPEN, CLOSED, OFFLINE",
+        ),
+        (
+            "chunk=0 type=W_RAN",
+            "random-write chunks are not supported",
+        ),
+        ("chunk=0 wp=6", "use a multiple of ws_min, which is 4"),
+        ("chunk=0 state=FREE wp=8", "use 0, or state=OPEN"),
+        ("chunk=0 state=OPEN wp=64", "or state=CLOSED"),
+        ("chunk=0 cnlb=0", "from 4 to 64"),
+        ("chunk=0 cnlb=8 wp=12", "set a lower `wp`"),
+        ("chunk=0 wi=1 pe_cycles=1", "remove one"),
+    ] {
+        let error = presets(&nand, &format!("#\n\ngroup=0 punit=0 {items}")).unwrap_err();
+        let error = error.to_string();
+        assert!(
+            error.starts_with("f:3: ") && error.contains(message),
+            "{error}"
+        );
+    }
+    let error = write_plan("grp=0 pu=0 chk=0 sec=0 writefail_prob=0.5").unwrap_err();
+    assert!(error.to_string().ends_with("from 0 to 100"), "{error}");
+}
+
+#[test]
+fn an_empty_or_endless_file_is_refused() {
+    for (path, message) in [
+        ("/dev/null", "is empty"),
+        ("/dev/zero", "limit of 16384 KiB"),
+    ] {
+        let error = super::read(Path::new(path)).unwrap_err().to_string();
+        assert!(error.contains(message), "{error}");
+    }
+}
+
+#[test]
+fn too_many_places_are_refused() {
+    let profile = Profile::load("small", &[""; 0]).unwrap();
+    let line = |n| {
+        format!(
+            "group=0 punit=0 chunk={} sectr={} prob=1\n",
+            n / 500,
+            n % 500
+        )
+    };
+    let text: String = (0..10_001).map(line).collect();
+    let error = write_failures(&Source::new("f", &text), &profile.geometry).unwrap_err();
+    assert!(
+        error.to_string().contains("more than 10000 places"),
+        "{error}"
+    );
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 64,
+        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn each_sector_has_the_odds_of_the_last_line_that_covers_it(
+        lines in prop::collection::vec(
+            (
+                prop::array::uniform4(prop::option::of(0..2_u32)),
+                prop::sample::select(&[0, 30, 100][..]),
+            ),
+            0..8,
+        )
+    ) {
+        let text = lines.iter().map(|(place, percent)| {
+            let [group, pu, chunk, sector] = place.map(|n| n.map_or("*".into(), |n| n.to_string()));
+            format!("group={group} punit={pu} chunk={chunk} sectr={sector} prob={percent}\n")
+        });
+        let plan = write_plan(&text.collect::<String>()).unwrap();
+        let geometry = *nand().geometry();
+        for (index, sector) in (0..geometry.total_chunks()).flat_map(|i| [0, 1, 63].map(|s| (i, s))) {
+            let at = geometry.chunk_at(index);
+            let parts = [at.group, at.pu, at.chunk, sector];
+            let last = lines.iter().rfind(|(place, _)| {
+                place.iter().zip(parts).all(|(named, part)| named.is_none_or(|n| n == part))
+            });
+            let wanted = last.map(|&(_, percent)| f64::from(percent) / 100.0).filter(|&p| p > 0.0);
+            let covering = plan.rules.iter().filter(|rule| rule.covers(at.sector(sector), 1));
+            let odds: Vec<_> = covering.map(|rule| rule.probability.unwrap_or(1.0)).collect();
+            prop_assert_eq!(odds, Vec::from_iter(wanted));
+        }
+    }
+}

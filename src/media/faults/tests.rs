@@ -1,0 +1,126 @@
+use super::*;
+use crate::media::profile::ChunkAddr;
+
+fn faults(rules: &[&str]) -> Faults {
+    let mut faults = Faults::default();
+    for rule in rules {
+        faults.add(
+            format!("{{ {rule} }}")
+                .parse::<toml::Value>()
+                .unwrap()
+                .try_into()
+                .unwrap(),
+            0,
+        );
+    }
+    faults
+}
+
+/// Write number `n` goes to chunk `n`, which has been erased `n` times, at `n` seconds.
+fn write(n: u32) -> Attempt {
+    Attempt {
+        now: Time::ZERO + Duration::from_secs(n.into()),
+        op: Op::Write,
+        job: n.into(),
+        at: ChunkAddr::new(0, 0, n).sector(4),
+        count: 4,
+        erase_count: n,
+        has_data: true,
+    }
+}
+
+fn struck(faults: &mut Faults, writes: impl Iterator<Item = u32>) -> Vec<u32> {
+    writes
+        .filter(|&n| faults.on_media(&write(n)).fault.is_some())
+        .collect()
+}
+
+#[test]
+fn places_and_triggers_narrow_a_rule_together() {
+    for (keys, expected) in [
+        ("chunk = '2-4'", &[2, 3, 4][..]),
+        ("sector = 7, times = 2", &[1, 2]),
+        ("sector = 8", &[]),
+        ("nth = 3", &[3]),
+        ("chunk = [2, '5-8'], nth = 2, times = 2", &[5, 6]),
+        ("after = '7s'", &[7, 8]),
+        ("after_erases = 4, nth = 2", &[5]),
+        ("probability = 0.0", &[]),
+    ] {
+        let mut faults = faults(&[&format!("effect = 'write-next-unit', {keys}")]);
+        assert_eq!(struck(&mut faults, 1..9), expected, "{keys}");
+        assert_eq!(faults.armed()[0].fired, expected.len() as u64);
+    }
+}
+
+#[test]
+fn a_probability_picks_the_same_places_in_any_order_and_beside_any_other_rule() {
+    let rule = "effect = 'write-early-close', probability = 0.1";
+    let forwards = struck(&mut faults(&[rule]), 0..5000);
+    let mut backwards = struck(
+        &mut faults(&["effect = 'erase-fail'", rule]),
+        (0..5000).rev(),
+    );
+    backwards.reverse();
+    assert_eq!(forwards, backwards);
+    assert!((440..560).contains(&forwards.len()), "{}", forwards.len());
+}
+
+#[test]
+fn slow_pus_add_to_another_fault_and_a_rule_that_is_beaten_fires_next() {
+    let mut faults = faults(&[
+        "effect = 'write-next-unit', nth = 1",
+        "effect = 'slow-pu', factor = 3",
+        "effect = 'grown-bad', nth = 1",
+    ]);
+    let verdicts = [1, 2, 3].map(|n| faults.on_media(&write(n)));
+    let expected = [
+        Some(MediaFault::Write(WriteFailure::NextUnit)),
+        Some(MediaFault::GrownBad),
+        None,
+    ];
+    assert_eq!(
+        verdicts,
+        expected.map(|fault| Verdict {
+            fault,
+            slowdown: 3.0
+        })
+    );
+}
+
+#[test]
+fn a_controller_rule_goes_by_the_commands_addresses() {
+    let mut faults = faults(&[
+        "effect = 'lose-completion', block = '10-19'",
+        "effect = 'fatal-status', pu = 1",
+    ]);
+    let mut on = |command| faults.on_command(Time::ZERO, &command);
+    let blocks = |range| Command {
+        blocks: vec![range],
+        ..Command::new(Op::Read)
+    };
+    let on_pu = |pu| Command {
+        sectors: vec![(ChunkAddr::new(0, pu, 0).sector(0), 1)],
+        ..Command::new(Op::Read)
+    };
+    assert_eq!(
+        [on(blocks(0..10)), on(blocks(8..11))],
+        [None, Some(CommandFault::Lose)]
+    );
+    assert_eq!(
+        [on(on_pu(0)), on(on_pu(1)), on(on_pu(1))],
+        [None, Some(CommandFault::Fatal), None]
+    );
+}
+
+#[test]
+fn a_count_beyond_the_integers_of_toml_can_be_shown_and_read_again() {
+    let most = u64::MAX;
+    let rule: Rule = toml::from_str(&format!(
+        "effect = 'high-ecc'\nnth = {most}\ntimes = {most}"
+    ))
+    .unwrap();
+    assert_eq!([rule.nth, rule.times], [Some(most >> 1); 2]);
+    let shown: toml::Value = rule.to_string().parse().unwrap();
+    assert_eq!(shown.try_into::<Rule>().unwrap(), rule);
+}

@@ -1,0 +1,279 @@
+//! The bytes of an image. docs/image-format.md is the reference.
+
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
+
+use super::chunk::{Chunk, ChunkFlags, ChunkState};
+use super::state::{DriveState, View};
+use crate::media::profile::{Geometry, SECTOR_BYTES};
+
+pub const MAGIC: [u8; 8] = *b"OCSSDIMG";
+pub const VERSION: u32 = 1;
+
+pub const STATE_OFFSET: u64 = 512;
+pub const PROFILE_OFFSET: u64 = 1024;
+pub const RECORD_BYTES: usize = 64;
+const ALIGNMENT: u64 = 4096;
+/// No drive counts this far. A higher counter is read as this, so that counting on cannot overflow.
+const MAX_COUNT: u64 = 1 << 60;
+
+/// Entries of a damage map. They differ in every bit from each other, and from zeroed or erased
+/// storage in four, so harm to the map cannot pass for a readable sector.
+pub const READABLE: u8 = 0x5a;
+pub const UNREADABLE: u8 = 0xa5;
+
+/// A structure whose last four bytes are a checksum of the others.
+pub trait Sealed: FromBytes + IntoBytes + Immutable + Sized {
+    /// `salt` ties the structure to its place, so that one copied over another is noticed.
+    fn checksum(&self, salt: u32) -> [u8; 4] {
+        let mut hasher = crc32fast::Hasher::new_with_initial(salt);
+        hasher.update(&self.as_bytes()[..size_of::<Self>() - 4]);
+        hasher.finalize().to_le_bytes()
+    }
+
+    fn sealed(mut self, salt: u32) -> Self {
+        let checksum = self.checksum(salt);
+        self.as_mut_bytes()[size_of::<Self>() - 4..].copy_from_slice(&checksum);
+        self
+    }
+
+    fn is_intact(&self, salt: u32) -> bool {
+        self.as_bytes().ends_with(&self.checksum(salt))
+    }
+}
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Header {
+    pub magic: [u8; 8],
+    pub version: U32,
+    pub profile_bytes: U32,
+    pub seed: U64,
+    /// Over the profile and the padding after it.
+    pub profile_checksum: U32,
+    reserved: [u8; 480],
+    checksum: U32,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct StateBlock {
+    age_hours: U32,
+    written_as: u8,
+    reserved_1: [u8; 3],
+    counters: [U64; 16],
+    ftl_counters: [U64; 32],
+    reserved_2: [u8; 116],
+    checksum: U32,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Record {
+    state: u8,
+    flags: u8,
+    erased_planes: u8,
+    reserved_1: u8,
+    write_pointer: U32,
+    erase_count: U32,
+    slot: U32,
+    reads: U32,
+    written_at_hour: U32,
+    marks: [u8; 4],
+    missing_sectors: U32,
+    reserved_2: [u8; 28],
+    checksum: U32,
+}
+
+const _: () = assert!(size_of::<Header>() == 512 && size_of::<StateBlock>() == 512);
+const _: () = assert!(size_of::<Record>() == RECORD_BYTES);
+
+impl Sealed for Header {}
+impl Sealed for StateBlock {}
+impl Sealed for Record {}
+
+impl StateBlock {
+    pub fn encode(mut state: DriveState) -> Self {
+        let mut block = Self::new_zeroed();
+        block.age_hours = state.age_hours.into();
+        block.written_as = state.written_as.map_or(0, |view| view as u8);
+        for (count, stored) in block.counters_of(&mut state) {
+            stored.set(*count);
+        }
+        block.sealed(0)
+    }
+
+    /// The state, or what is wrong with the block.
+    pub fn decode(mut self) -> Result<DriveState, &'static str> {
+        if !self.is_intact(0) {
+            return Err("fails its checksum");
+        }
+        let written_as = match self.written_as {
+            0 => None,
+            1 => Some(View::OpenChannel),
+            2 => Some(View::Ftl),
+            _ => return Err("names an unknown view"),
+        };
+        let mut state = DriveState {
+            age_hours: self.age_hours.get(),
+            written_as,
+            ..DriveState::default()
+        };
+        for (count, stored) in self.counters_of(&mut state) {
+            *count = stored.get().min(MAX_COUNT);
+        }
+        Ok(state)
+    }
+
+    /// Each counter beside its place in the block.
+    fn counters_of<'a>(
+        &'a mut self,
+        state: &'a mut DriveState,
+    ) -> impl Iterator<Item = (&'a mut u64, &'a mut U64)> {
+        let of_nand = state.counters.in_stored_order().zip(&mut self.counters);
+        of_nand.chain(state.ftl.in_stored_order().zip(&mut self.ftl_counters))
+    }
+}
+
+impl Record {
+    pub fn encode(chunk: &Chunk, index: usize) -> Self {
+        Self {
+            state: chunk.state as u8,
+            flags: chunk.flags.bits(),
+            erased_planes: chunk.erased_planes,
+            write_pointer: chunk.write_pointer.into(),
+            erase_count: chunk.erase_count.into(),
+            slot: chunk.slot.into(),
+            reads: chunk.reads.into(),
+            written_at_hour: chunk.written_at_hour.into(),
+            marks: chunk.marks,
+            missing_sectors: chunk.missing_sectors.into(),
+            ..Self::new_zeroed()
+        }
+        .sealed(index as u32)
+    }
+
+    /// The chunk, or what is wrong with its record.
+    pub fn decode(&self, index: usize, geometry: &Geometry) -> Result<Chunk, &'static str> {
+        if !self.is_intact(index as u32) {
+            return Err("fails its checksum");
+        }
+        let chunk = Chunk {
+            state: ChunkState::from_bits(self.state).ok_or("has an unknown state")?,
+            flags: ChunkFlags::from_bits(self.flags).ok_or("has an unknown flag")?,
+            erased_planes: self.erased_planes,
+            write_pointer: self.write_pointer.get(),
+            erase_count: self.erase_count.get(),
+            slot: self.slot.get(),
+            reads: self.reads.get(),
+            written_at_hour: self.written_at_hour.get(),
+            marks: self.marks,
+            missing_sectors: self.missing_sectors.get(),
+        };
+        if u32::from(chunk.erased_planes) >> geometry.planes != 0 {
+            return Err("names a plane that does not exist");
+        }
+        let sectors = geometry.sectors.saturating_sub(chunk.missing_sectors);
+        if sectors == 0 {
+            return Err("has no sectors");
+        }
+        let last_pointer = match chunk.state {
+            ChunkState::Free | ChunkState::Offline => 0,
+            ChunkState::Open => sectors - 1,
+            ChunkState::Closed => sectors,
+        };
+        if chunk.write_pointer > last_pointer {
+            return Err("has a write pointer that its state rules out");
+        }
+        if chunk.flags.contains(ChunkFlags::DEAD) && chunk.state != ChunkState::Offline {
+            return Err("is dead but not offline");
+        }
+        let needs_slot = chunk.write_pointer > 0 || chunk.flags.contains(ChunkFlags::DAMAGED);
+        if chunk.slot as usize > geometry.total_chunks() || (chunk.slot == 0 && needs_slot) {
+            return Err("has no valid place for its data");
+        }
+        Ok(chunk)
+    }
+}
+
+/// Where things are in an image.
+#[derive(Clone, Copy, Debug)]
+pub struct Layout {
+    pub table: u64,
+    pub slots: u64,
+    slot_bytes: u64,
+    sectors: u64,
+    metadata_bytes: u64,
+}
+
+impl Layout {
+    pub fn new(geometry: &Geometry, profile_bytes: usize) -> Self {
+        let (sectors, metadata_bytes) = (geometry.sectors.into(), geometry.metadata.into());
+        let table = Self::table_after(profile_bytes);
+        let table_bytes = (geometry.total_chunks() * RECORD_BYTES) as u64;
+        let used_bytes: u64 = sectors * (SECTOR_BYTES as u64 + metadata_bytes + 1);
+        Self {
+            table,
+            slots: table + table_bytes.next_multiple_of(ALIGNMENT),
+            slot_bytes: used_bytes.next_multiple_of(ALIGNMENT),
+            sectors,
+            metadata_bytes,
+        }
+    }
+
+    pub fn table_after(profile_bytes: usize) -> u64 {
+        (PROFILE_OFFSET + profile_bytes as u64).next_multiple_of(ALIGNMENT)
+    }
+
+    pub fn record(&self, index: usize) -> u64 {
+        self.table + (index * RECORD_BYTES) as u64
+    }
+
+    /// The length of a file that has `slots` slots. They are numbered from 1.
+    pub fn end_of(&self, slots: u32) -> u64 {
+        self.slots + u64::from(slots) * self.slot_bytes
+    }
+
+    pub fn data(&self, slot: u32, sector: u32) -> u64 {
+        self.end_of(slot - 1) + u64::from(sector) * SECTOR_BYTES as u64
+    }
+
+    pub fn metadata(&self, slot: u32, sector: u32) -> u64 {
+        self.data(slot, self.sectors as u32) + u64::from(sector) * self.metadata_bytes
+    }
+
+    pub fn damage(&self, slot: u32, sector: u32) -> u64 {
+        self.metadata(slot, self.sectors as u32) + u64::from(sector)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The FTL would try for ever to pad such a chunk.
+    #[test]
+    fn a_dead_chunk_that_is_not_offline_is_refused() {
+        let geometry = crate::media::profile::Profile::load("small", &[""; 0])
+            .unwrap()
+            .geometry;
+        let decode = |state| {
+            let chunk = Chunk {
+                state,
+                flags: ChunkFlags::DEAD,
+                ..Chunk::default()
+            };
+            Record::encode(&chunk, 0).decode(0, &geometry).map(drop)
+        };
+        assert_eq!(decode(ChunkState::Offline), Ok(()));
+        assert_eq!(decode(ChunkState::Open), Err("is dead but not offline"));
+    }
+
+    #[test]
+    fn a_stored_counter_leaves_room_to_count_on() {
+        let mut state = DriveState::default();
+        (state.counters.erases, state.ftl.gc_sectors) = (u64::MAX, 7);
+        let state = StateBlock::encode(state).decode().unwrap();
+        assert_eq!((state.counters.erases, state.ftl.gc_sectors), (1 << 60, 7));
+    }
+}

@@ -1,0 +1,172 @@
+//! Reads an image's own structures, and trusts none until it has checked them.
+
+use zerocopy::{FromBytes, FromZeros, IntoBytes};
+
+use super::format::{
+    Header, Layout, MAGIC, PROFILE_OFFSET, READABLE, RECORD_BYTES, Record, STATE_OFFSET, Sealed,
+    StateBlock, UNREADABLE, VERSION,
+};
+use super::storage::Storage;
+use super::{Chunk, ChunkFlags, DriveState, Problem, RECORDS_PER_TRANSFER};
+use crate::base::input::Source;
+use crate::media::profile::{self, Geometry, Profile};
+
+const MAX_FINDINGS: usize = 100;
+
+pub struct Loaded {
+    pub profile: Profile,
+    pub seed: u64,
+    pub layout: Layout,
+    pub state: DriveState,
+    pub chunks: Vec<Chunk>,
+    pub slots: u32,
+}
+
+pub fn load(storage: &dyn Storage) -> Result<Loaded, Problem> {
+    let header = header(storage)?;
+    let profile = profile(storage, &header)?;
+    let layout = Layout::new(&profile.geometry, header.profile_bytes.get() as usize);
+    require_len(storage, layout.slots)?;
+
+    let mut findings = Vec::new();
+    let mut block = StateBlock::new_zeroed();
+    storage.read(STATE_OFFSET, &block.as_mut_bytes().into())?;
+    let state = block.decode().unwrap_or_else(|fault| {
+        findings.push(format!("the state block {fault}"));
+        DriveState::default()
+    });
+    let chunks = table(storage, &layout, &profile.geometry, &mut findings)?;
+    let slots = chunks.iter().map(|chunk| chunk.slot).max().unwrap_or(0);
+    require_len(storage, layout.end_of(slots))?;
+    check_slots(storage, &layout, &profile.geometry, &chunks, &mut findings)?;
+
+    if !findings.is_empty() {
+        return Err(Problem::Damaged(findings));
+    }
+    Ok(Loaded {
+        profile,
+        seed: header.seed.get(),
+        layout,
+        state,
+        chunks,
+        slots,
+    })
+}
+
+fn require_len(storage: &dyn Storage, needed: u64) -> Result<(), Problem> {
+    match storage.len() {
+        actual if actual < needed => Err(Problem::Truncated { actual, needed }),
+        _ => Ok(()),
+    }
+}
+
+fn bytes(storage: &dyn Storage, offset: u64, end: u64) -> Result<Vec<u8>, Problem> {
+    require_len(storage, end)?;
+    let mut bytes = vec![0; (end - offset) as usize];
+    storage.read(offset, &bytes.as_mut_slice().into())?;
+    Ok(bytes)
+}
+
+fn header(storage: &dyn Storage) -> Result<Header, Problem> {
+    let mut header = Header::new_zeroed();
+    let present = size_of::<Header>().min(storage.len() as usize);
+    storage.read(0, &(&mut header.as_mut_bytes()[..present]).into())?;
+    if header.magic != MAGIC {
+        return Err(Problem::Foreign);
+    }
+    // Before the checksum, which a later version may compute differently.
+    if header.version.get() > VERSION {
+        return Err(Problem::Newer(header.version.get()));
+    }
+    require_len(storage, PROFILE_OFFSET)?;
+    let plausible = header.version.get() > 0
+        && u64::from(header.profile_bytes.get()) <= 2 * profile::MAX_FILE_BYTES;
+    if !(header.is_intact(0) && plausible) {
+        return Err(Problem::damaged("the header fails its checksum"));
+    }
+    Ok(header)
+}
+
+fn profile(storage: &dyn Storage, header: &Header) -> Result<Profile, Problem> {
+    let len = header.profile_bytes.get() as usize;
+    let padded = bytes(storage, PROFILE_OFFSET, Layout::table_after(len))?;
+    if crc32fast::hash(&padded) != header.profile_checksum.get() {
+        return Err(Problem::damaged("the profile fails its checksum"));
+    }
+    Source::decode("profile", &padded[..len])
+        .and_then(|source| Profile::from_stored(&source))
+        .map_err(|error| Problem::NewerProfile(error.to_string()))
+}
+
+fn note(findings: &mut Vec<String>, finding: impl FnOnce() -> String) {
+    if findings.len() < MAX_FINDINGS {
+        findings.push(finding());
+    }
+}
+
+fn table(
+    storage: &dyn Storage,
+    layout: &Layout,
+    geometry: &Geometry,
+    findings: &mut Vec<String>,
+) -> Result<Vec<Chunk>, Problem> {
+    let total = geometry.total_chunks();
+    let mut chunks = Vec::with_capacity(total);
+    for first in (0..total).step_by(RECORDS_PER_TRANSFER) {
+        let end = total.min(first + RECORDS_PER_TRANSFER);
+        let piece = bytes(storage, layout.record(first), layout.record(end))?;
+        for (index, record) in (first..).zip(piece.chunks_exact(RECORD_BYTES)) {
+            let record = Record::ref_from_bytes(record).expect("the piece is a record long");
+            chunks.push(record.decode(index, geometry).unwrap_or_else(|fault| {
+                note(findings, || {
+                    format!("the record of {} {fault}", geometry.chunk_at(index))
+                });
+                Chunk::default()
+            }));
+        }
+    }
+    if bytes(storage, layout.record(total), layout.slots)?
+        .iter()
+        .any(|&byte| byte != 0)
+    {
+        note(findings, || {
+            "the padding after the chunk table is not zero".into()
+        });
+    }
+    Ok(chunks)
+}
+
+fn check_slots(
+    storage: &dyn Storage,
+    layout: &Layout,
+    geometry: &Geometry,
+    chunks: &[Chunk],
+    findings: &mut Vec<String>,
+) -> Result<(), Problem> {
+    let mut taken = vec![false; chunks.len() + 1];
+    for (index, chunk) in chunks
+        .iter()
+        .enumerate()
+        .filter(|(_, chunk)| chunk.slot != 0)
+    {
+        let at = geometry.chunk_at(index);
+        if std::mem::replace(&mut taken[chunk.slot as usize], true) {
+            note(findings, || {
+                format!("{at} shares its place with another chunk")
+            });
+        }
+        if chunk.flags.contains(ChunkFlags::DAMAGED) {
+            let start = layout.damage(chunk.slot, 0);
+            let map = bytes(storage, start, start + u64::from(geometry.sectors))?;
+            if map
+                .iter()
+                .any(|entry| ![READABLE, UNREADABLE].contains(entry))
+            {
+                note(findings, || {
+                    format!("the damage map of {at} has an unknown entry")
+                });
+            }
+        }
+    }
+    Ok(())
+}

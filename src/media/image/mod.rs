@@ -1,0 +1,400 @@
+//! The file that holds a drive. It knows nothing of NAND rules.
+//!
+//! A chunk's record is the commit point. Sectors are written first and count only once the record
+//! says so, and a record is replaced by one small write, so a killed process leaves every chunk
+//! either as it was or as it was meant to become.
+
+mod chunk;
+mod draft;
+mod error;
+mod file;
+mod fingerprint;
+mod format;
+mod load;
+mod prefetch;
+mod preset;
+mod state;
+mod storage;
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::ops::Range;
+use std::path::Path;
+
+use zerocopy::{FromZeros, IntoBytes};
+
+pub use self::chunk::{BAD, Chunk, ChunkFlags, ChunkState, FACTORY_BAD, GROWN_BAD};
+pub use self::draft::Existing;
+use self::draft::{Draft, USUAL_MODE};
+pub use self::error::{ImageError, Problem};
+pub use self::file::Access;
+use self::format::{Header, READABLE, Record, Sealed, StateBlock, UNREADABLE};
+pub use self::format::{Layout, RECORD_BYTES, VERSION};
+pub use self::preset::Preset;
+pub use self::state::{Counters, DriveState, FtlCounters, View};
+use self::storage::{FileStorage, MemoryStorage, Storage};
+use crate::base::buffers::Buffers;
+use crate::media::profile::{Profile, SECTOR_BYTES};
+
+const RECORDS_PER_TRANSFER: usize = 4096;
+const SECTORS_PER_TRANSFER: u32 = 256;
+/// Counters are only statistics, so they ride along with one commit in this many.
+const COMMITS_PER_STATE_SAVE: u32 = 256;
+
+pub struct Image {
+    storage: Box<dyn Storage>,
+    profile: Profile,
+    seed: u64,
+    layout: Layout,
+    chunks: Vec<Chunk>,
+    slots: u32,
+    /// Saved by [`Image::sync`], and now and then before.
+    pub state: DriveState,
+    /// Which runs of [`RECORDS_PER_TRANSFER`] records differ from the file.
+    stale_runs: Vec<bool>,
+    commits: u32,
+    sync_each_commit: bool,
+    /// Why a sync failed. Linux says so only once, and may have dropped the pages.
+    sync_error: Option<String>,
+    #[cfg(test)]
+    pub fails_reads: bool,
+}
+
+impl Image {
+    /// Makes an image file whose chunks start as `chunks`.
+    pub fn create(
+        path: &Path,
+        existing: Existing,
+        profile: &Profile,
+        seed: u64,
+        chunks: Vec<Chunk>,
+    ) -> Result<Self, ImageError> {
+        Self::create_with(path, existing, USUAL_MODE, |storage| {
+            Self::format(storage, profile, seed, chunks)
+        })
+    }
+
+    /// Makes an image that lives in memory.
+    pub fn in_memory(profile: &Profile, seed: u64, chunks: Vec<Chunk>) -> Self {
+        Self::format(Box::new(MemoryStorage::default()), profile, seed, chunks)
+            .expect("memory takes every write within its length")
+    }
+
+    /// Opens an image file, checks all its structures, and locks it until the image is dropped.
+    pub fn open(path: &Path, access: Access) -> Result<Self, ImageError> {
+        let open = || {
+            let mut storage = FileStorage::new(file::open_locked(path, access)?)?;
+            let loaded = load::load(&storage)?;
+            storage.map();
+            Ok(Self::new(Box::new(storage), loaded))
+        };
+        open().map_err(|problem: Problem| problem.at(path))
+    }
+
+    /// Writes a copy that leaves out the room erased chunks take up. A new file is as private as
+    /// this one, but its owner can write it.
+    pub fn copy_to(&self, path: &Path, existing: Existing) -> Result<(), ImageError> {
+        let mode = self
+            .storage
+            .mode()
+            .map_or(USUAL_MODE, |mode| mode & USUAL_MODE | 0o600);
+        Self::create_with(path, existing, mode, |storage| self.copy_into(storage)).map(drop)
+    }
+
+    fn create_with(
+        path: &Path,
+        existing: Existing,
+        mode: u32,
+        fill: impl FnOnce(Box<dyn Storage>) -> io::Result<Self>,
+    ) -> Result<Self, ImageError> {
+        let create = || {
+            let draft = Draft::new(path, existing, mode)?;
+            let mut storage = FileStorage::new(draft.file()?)?;
+            storage.map();
+            let image = fill(Box::new(storage))?;
+            draft.publish()?;
+            Ok(image)
+        };
+        create().map_err(|problem: Problem| problem.at(path))
+    }
+
+    fn new(storage: Box<dyn Storage>, loaded: load::Loaded) -> Self {
+        let load::Loaded {
+            profile,
+            seed,
+            layout,
+            state,
+            chunks,
+            slots,
+        } = loaded;
+        Self {
+            stale_runs: vec![false; chunks.len().div_ceil(RECORDS_PER_TRANSFER)],
+            storage,
+            profile,
+            seed,
+            layout,
+            chunks,
+            slots,
+            state,
+            commits: 0,
+            sync_each_commit: false,
+            sync_error: None,
+            #[cfg(test)]
+            fails_reads: false,
+        }
+    }
+
+    fn format(
+        mut storage: Box<dyn Storage>,
+        profile: &Profile,
+        seed: u64,
+        chunks: Vec<Chunk>,
+    ) -> io::Result<Self> {
+        let mut text = profile.to_toml().into_bytes();
+        let layout = Layout::new(&profile.geometry, text.len());
+        let mut header = Header::new_zeroed();
+        header.magic = format::MAGIC;
+        header.version = VERSION.into();
+        header.profile_bytes = (text.len() as u32).into();
+        header.seed = seed.into();
+        text.resize((layout.table - format::PROFILE_OFFSET) as usize, 0);
+        header.profile_checksum = crc32fast::hash(&text).into();
+
+        storage.grow(layout.slots)?;
+        storage.write(0, &header.sealed(0).as_mut_bytes().into())?;
+        storage.write(format::PROFILE_OFFSET, &text.as_mut_slice().into())?;
+        let (profile, state) = (profile.clone(), DriveState::default());
+        let loaded = load::Loaded {
+            profile,
+            seed,
+            layout,
+            state,
+            chunks,
+            slots: 0,
+        };
+        let mut image = Self::new(storage, loaded);
+        image.stale_runs.fill(true);
+        image.save()?;
+        Ok(image)
+    }
+
+    fn copy_into(&self, storage: Box<dyn Storage>) -> io::Result<Self> {
+        let geometry = self.profile.geometry;
+        let blank = vec![Chunk::default(); self.chunks.len()];
+        let mut copy = Self::format(storage, &self.profile, self.seed, blank)?;
+        let mut data = vec![0; SECTORS_PER_TRANSFER as usize * SECTOR_BYTES];
+        let mut metadata = vec![0; (SECTORS_PER_TRANSFER * geometry.metadata) as usize];
+        for (index, &original) in self.chunks.iter().enumerate() {
+            let mut chunk = Chunk {
+                slot: 0,
+                ..original
+            };
+            for first in (0..chunk.write_pointer).step_by(SECTORS_PER_TRANSFER as usize) {
+                let count = SECTORS_PER_TRANSFER.min(chunk.write_pointer - first) as usize;
+                let data = (&mut data[..count * SECTOR_BYTES]).into();
+                let metadata = (&mut metadata[..count * geometry.metadata as usize]).into();
+                self.read(&original, first, &data, &metadata)?;
+                copy.write(&mut chunk, first, &data, &metadata)?;
+            }
+            if chunk.flags.contains(ChunkFlags::DAMAGED) {
+                let mut map = vec![0; geometry.sectors as usize];
+                let map = map.as_mut_slice().into();
+                self.storage
+                    .read(self.layout.damage(original.slot, 0), &map)?;
+                copy.place(&mut chunk)?;
+                copy.storage
+                    .write(copy.layout.damage(chunk.slot, 0), &map)?;
+            }
+            copy.slots = copy.slots.max(chunk.slot);
+            *copy.chunk_mut(index) = chunk;
+        }
+        copy.state = self.state;
+        copy.save()?;
+        Ok(copy)
+    }
+
+    pub fn profile(&self) -> &Profile {
+        &self.profile
+    }
+
+    pub fn seed(&self) -> u64 {
+        self.seed
+    }
+
+    /// Every chunk, in the order of the chunk log.
+    pub fn chunks(&self) -> &[Chunk] {
+        &self.chunks
+    }
+
+    /// For changes that can wait until the next [`Image::sync`].
+    pub fn chunk_mut(&mut self, index: usize) -> &mut Chunk {
+        self.stale_runs[index / RECORDS_PER_TRANSFER] = true;
+        &mut self.chunks[index]
+    }
+
+    /// Makes every commit wait for the disk.
+    pub fn set_sync_each_commit(&mut self, on: bool) {
+        self.sync_each_commit = on;
+    }
+
+    /// Reads written sectors from `first` on. Either of the buffers may be empty.
+    pub fn read(
+        &self,
+        chunk: &Chunk,
+        first: u32,
+        data: &Buffers,
+        metadata: &Buffers,
+    ) -> io::Result<()> {
+        #[cfg(test)]
+        if self.fails_reads {
+            return Err(io::Error::other("a test says so"));
+        }
+        if !data.is_empty() {
+            self.storage
+                .read(self.layout.data(chunk.slot, first), data)?;
+        }
+        if !metadata.is_empty() {
+            self.storage
+                .read(self.layout.metadata(chunk.slot, first), metadata)?;
+        }
+        Ok(())
+    }
+
+    /// Stores sectors from `first` on, to count once `chunk` is committed. Without `metadata`
+    /// theirs is zeros.
+    pub fn write(
+        &mut self,
+        chunk: &mut Chunk,
+        first: u32,
+        data: &Buffers,
+        metadata: &Buffers,
+    ) -> io::Result<()> {
+        self.place(chunk)?;
+        // A failed write that a power cut or a kill took back may have left its marks here.
+        self.undamage(chunk, first..first + (data.len() / SECTOR_BYTES) as u32)?;
+        self.storage
+            .write(self.layout.data(chunk.slot, first), data)?;
+        let offset = self.layout.metadata(chunk.slot, first);
+        let len = data.len() / SECTOR_BYTES * self.profile.geometry.metadata as usize;
+        if metadata.len() == len {
+            self.storage.write(offset, metadata)
+        } else {
+            self.storage
+                .write(offset, &vec![0; len].as_mut_slice().into())
+        }
+    }
+
+    /// Marks sectors as lost, to count once `chunk` is committed and until its flag is cleared.
+    pub fn damage(&mut self, chunk: &mut Chunk, sectors: Range<u32>) -> io::Result<()> {
+        self.place(chunk)?;
+        let mut fill = |sectors: Range<u32>, entry: u8| {
+            let offset = self.layout.damage(chunk.slot, sectors.start);
+            self.storage
+                .write(offset, &vec![entry; sectors.len()].as_mut_slice().into())
+        };
+        if !chunk.flags.contains(ChunkFlags::DAMAGED) {
+            fill(0..self.profile.geometry.sectors, READABLE)?;
+        }
+        fill(sectors, UNREADABLE)?;
+        chunk.flags |= ChunkFlags::DAMAGED;
+        Ok(())
+    }
+
+    /// Takes sectors out of the damage map, if that is in force.
+    fn undamage(&mut self, chunk: &Chunk, sectors: Range<u32>) -> io::Result<()> {
+        if !chunk.flags.contains(ChunkFlags::DAMAGED) {
+            return Ok(());
+        }
+        let offset = self.layout.damage(chunk.slot, sectors.start);
+        let mut entries = vec![READABLE; sectors.len()];
+        self.storage.write(offset, &entries.as_mut_slice().into())
+    }
+
+    pub fn is_damaged(&self, chunk: &Chunk, sector: u32) -> io::Result<bool> {
+        let mut entry = [READABLE];
+        if chunk.flags.contains(ChunkFlags::DAMAGED) {
+            self.storage.read(
+                self.layout.damage(chunk.slot, sector),
+                &(&mut entry[..]).into(),
+            )?;
+        }
+        Ok(entry != [READABLE])
+    }
+
+    /// Gives the chunk its place in the file, which it keeps through every erase.
+    fn place(&mut self, chunk: &mut Chunk) -> io::Result<()> {
+        if chunk.slot == 0 {
+            // The slot is taken only at the commit, so a failed write leaves no gap.
+            chunk.slot = self.slots + 1;
+            let end = self.layout.end_of(chunk.slot);
+            if self.storage.len() < end {
+                self.storage.grow(end)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Replaces a chunk's record. If that fails, the chunk is as it was.
+    pub fn commit(&mut self, index: usize, chunk: Chunk) -> io::Result<()> {
+        self.commits = self.commits.wrapping_add(1);
+        if self.commits.is_multiple_of(COMMITS_PER_STATE_SAVE) {
+            self.save_state()?;
+        }
+        if self.sync_each_commit {
+            self.sync_storage()?;
+        }
+        self.write_record(index, chunk)?;
+        if self.sync_each_commit
+            && let Err(error) = self.sync_storage()
+        {
+            self.write_record(index, self.chunks[index])?;
+            return Err(error);
+        }
+        self.chunks[index] = chunk;
+        self.slots = self.slots.max(chunk.slot);
+        Ok(())
+    }
+
+    fn write_record(&mut self, index: usize, chunk: Chunk) -> io::Result<()> {
+        let mut record = Record::encode(&chunk, index);
+        (self.storage).write(self.layout.record(index), &record.as_mut_bytes().into())
+    }
+
+    /// After one failure, nothing is called stable again.
+    fn sync_storage(&mut self) -> io::Result<()> {
+        if let Some(error) = &self.sync_error {
+            return Err(io::Error::other(format!(
+                "an earlier sync failed ({error}), so the image must be opened again"
+            )));
+        }
+        (self.storage.sync()).inspect_err(|error| self.sync_error = Some(error.to_string()))
+    }
+
+    /// Writes [`Image::state`] to the file.
+    pub fn save_state(&mut self) -> io::Result<()> {
+        let mut block = StateBlock::encode(self.state);
+        self.storage
+            .write(format::STATE_OFFSET, &block.as_mut_bytes().into())
+    }
+
+    fn save(&mut self) -> io::Result<()> {
+        for (run, chunks) in self.chunks.chunks(RECORDS_PER_TRANSFER).enumerate() {
+            if self.stale_runs[run] {
+                let first = run * RECORDS_PER_TRANSFER;
+                let encode = |(index, chunk)| Record::encode(chunk, index);
+                let mut records: Vec<Record> = (first..).zip(chunks).map(encode).collect();
+                self.storage
+                    .write(self.layout.record(first), &records.as_mut_bytes().into())?;
+                self.stale_runs[run] = false;
+            }
+        }
+        self.save_state()
+    }
+
+    /// Saves what was waiting, and waits for the disk.
+    pub fn sync(&mut self) -> io::Result<()> {
+        self.save()?;
+        self.sync_storage()
+    }
+}

@@ -1,0 +1,244 @@
+//! The bytes under an image: a file, or memory for drives that need not outlive the process.
+
+use std::fs::File;
+use std::io::{self, Seek, SeekFrom};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, MetadataExt};
+
+use smallvec::SmallVec;
+use vm_memory::{FileOffset, MmapRegion, VolatileMemory, VolatileSlice};
+
+use crate::base::buffers::Buffers;
+use crate::base::sigbus::Watch;
+
+pub trait Storage: Send {
+    fn len(&self) -> u64;
+    /// The permissions of the file, if there is one.
+    fn mode(&self) -> Option<u32> {
+        None
+    }
+    fn grow(&mut self, len: u64) -> io::Result<()>;
+    /// Fills `into` from a range that has been written.
+    fn read(&self, offset: u64, into: &Buffers) -> io::Result<()>;
+    /// A hint that `len` bytes from each of these offsets are about to be read.
+    fn prefetch(&self, _offsets: &[u64], _len: usize) {}
+    fn write(&mut self, offset: u64, from: &Buffers) -> io::Result<()>;
+    fn sync(&mut self) -> io::Result<()>;
+}
+
+/// Reads through a mapping, which costs no system call. Writes with `pwritev`, because a store to
+/// a mapping would meet a full disk with SIGBUS.
+pub struct FileStorage {
+    file: File,
+    len: u64,
+    map: Option<Watch>,
+}
+
+impl FileStorage {
+    pub fn new(file: File) -> io::Result<Self> {
+        let len = file.metadata()?.len();
+        Ok(Self {
+            file,
+            len,
+            map: None,
+        })
+    }
+
+    /// Maps the file, with room to grow. Where that fails, reads use `pread`.
+    pub fn map(&mut self) {
+        let size = self.len.next_power_of_two().max(1 << 30) as usize;
+        self.map = self.file.try_clone().ok().and_then(|file| {
+            let whole = Some(FileOffset::new(file, 0));
+            MmapRegion::build(whole, size, libc::PROT_READ, libc::MAP_SHARED)
+                .map(Watch::new)
+                .ok()
+        });
+    }
+
+    /// Writing to a file that something else has shortened would fill the gap with zeros, which
+    /// would then pass for data.
+    fn check_length(&self) -> io::Result<()> {
+        if (&self.file).seek(SeekFrom::End(0))? < self.len {
+            return Err(io::Error::other("the file was truncated while in use"));
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn read_unmapped(&self, offset: u64, into: &Buffers) -> io::Result<()> {
+        let mut bytes = vec![0; into.len()];
+        (self.file.read_exact_at(&mut bytes, offset))
+            .or_else(|error| self.check_length().and(Err(error)))?;
+        into.write(0, &bytes);
+        Ok(())
+    }
+}
+
+impl Storage for FileStorage {
+    fn len(&self) -> u64 {
+        self.len
+    }
+
+    fn mode(&self) -> Option<u32> {
+        self.file.metadata().ok().map(|metadata| metadata.mode())
+    }
+
+    fn grow(&mut self, len: u64) -> io::Result<()> {
+        self.check_length()?;
+        self.file.set_len(len)?;
+        self.len = len;
+        if self.map.as_ref().is_some_and(|map| len > map.size() as u64) {
+            self.map();
+        }
+        Ok(())
+    }
+
+    fn read(&self, offset: u64, into: &Buffers) -> io::Result<()> {
+        if offset + into.len() as u64 > self.len {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        let Some(map) = &self.map else {
+            return self.read_unmapped(offset, into);
+        };
+        let mut at = offset as usize;
+        for piece in into.pieces(0, into.len()) {
+            let stored = map.get_slice(at, piece.len()).map_err(io::Error::other)?;
+            stored.copy_to_volatile_slice(piece);
+            at += piece.len();
+        }
+        if map.is_cut() {
+            return self.read_unmapped(offset, into);
+        }
+        Ok(())
+    }
+
+    fn prefetch(&self, offsets: &[u64], len: usize) {
+        let Some(map) = &self.map else { return };
+        for &offset in offsets {
+            let start = map.as_ptr().wrapping_add(offset as usize);
+            for line in (0..len).step_by(CACHE_LINE_BYTES) {
+                prefetch_line(start.wrapping_add(line));
+            }
+        }
+    }
+
+    fn write(&mut self, offset: u64, from: &Buffers) -> io::Result<()> {
+        self.check_length()?;
+        let mut done = 0;
+        while done < from.len() {
+            let pieces = from.pieces(done, from.len() - done);
+            match write_vectored_at(&self.file, pieces, offset + done as u64) {
+                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Ok(written) => done += written,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+}
+
+const CACHE_LINE_BYTES: usize = 64;
+
+#[allow(unsafe_code)]
+fn prefetch_line(_address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 has the instruction, and it faults at no address.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T1>(_address.cast());
+    }
+}
+
+/// Guest memory may change at any time, so it cannot be lent to a safe wrapper as `&[u8]`.
+#[allow(unsafe_code)]
+fn write_vectored_at<'a>(
+    file: &File,
+    pieces: impl Iterator<Item = VolatileSlice<'a>>,
+    offset: u64,
+) -> io::Result<usize> {
+    let guards: SmallVec<[_; 64]> = (pieces.take(libc::UIO_MAXIOV as usize))
+        .map(|piece| piece.ptr_guard())
+        .collect();
+    let vector: SmallVec<[_; 64]> = (guards.iter())
+        .map(|guard| libc::iovec {
+            iov_base: guard.as_ptr().cast_mut().cast(),
+            iov_len: guard.len(),
+        })
+        .collect();
+    let (count, offset) = (vector.len() as libc::c_int, offset as libc::off_t);
+    // SAFETY: `vector` has `count` entries, each describes memory that `guards` keeps valid until
+    // this function returns, and the kernel only reads it.
+    let written = unsafe { libc::pwritev(file.as_raw_fd(), vector.as_ptr(), count, offset) };
+    usize::try_from(written).map_err(|_| io::Error::last_os_error())
+}
+
+const PAGE_BYTES: usize = 4096;
+static ZERO_PAGE: [u8; PAGE_BYTES] = [0; PAGE_BYTES];
+
+/// Keeps only the pages that are not all zeros, so a benchmark can fill a drive far larger than
+/// memory.
+#[derive(Default)]
+pub struct MemoryStorage {
+    pages: Vec<Option<Box<[u8; PAGE_BYTES]>>>,
+}
+
+/// Splits a transfer at page boundaries: the page, the range in it, and the bytes before it.
+fn by_page(
+    offset: u64,
+    len: usize,
+) -> impl Iterator<Item = (usize, std::ops::Range<usize>, usize)> {
+    let mut done = 0;
+    std::iter::from_fn(move || {
+        let (before, at) = (done, offset as usize + done);
+        let start = at % PAGE_BYTES;
+        let taken = (PAGE_BYTES - start).min(len - done);
+        done += taken;
+        (taken > 0).then_some((at / PAGE_BYTES, start..start + taken, before))
+    })
+}
+
+impl Storage for MemoryStorage {
+    fn len(&self) -> u64 {
+        (self.pages.len() * PAGE_BYTES) as u64
+    }
+
+    fn grow(&mut self, len: u64) -> io::Result<()> {
+        self.pages.resize((len as usize).div_ceil(PAGE_BYTES), None);
+        Ok(())
+    }
+
+    fn read(&self, offset: u64, into: &Buffers) -> io::Result<()> {
+        for (page, range, before) in by_page(offset, into.len()) {
+            let page = self.pages.get(page).ok_or(io::ErrorKind::UnexpectedEof)?;
+            into.write(before, &page.as_deref().unwrap_or(&ZERO_PAGE)[range]);
+        }
+        Ok(())
+    }
+
+    fn write(&mut self, offset: u64, from: &Buffers) -> io::Result<()> {
+        let mut staged = [0; PAGE_BYTES];
+        for (page, range, before) in by_page(offset, from.len()) {
+            let page = self
+                .pages
+                .get_mut(page)
+                .ok_or(io::ErrorKind::UnexpectedEof)?;
+            let bytes = &mut staged[range.clone()];
+            from.read(before, bytes);
+            if *bytes == ZERO_PAGE[range.clone()] && (page.is_none() || range.len() == PAGE_BYTES) {
+                *page = None;
+            } else {
+                page.get_or_insert_with(|| Box::new(ZERO_PAGE))[range].copy_from_slice(bytes);
+            }
+        }
+        Ok(())
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

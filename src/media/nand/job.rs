@@ -1,0 +1,130 @@
+//! A job gathers the operations of one command, so that they finish as one.
+
+use std::io;
+
+use super::Nand;
+use super::schedule::{Cause, Kind, Operation};
+use crate::base::time::Time;
+use crate::media::faults::{Attempt, MediaFault, Op, Verdict};
+use crate::media::profile::SectorAddr;
+
+/// How a host may ask for an operation to be done. The default is what OCSSD 2.0 does.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Hints {
+    /// Read: give up at once on a page that needs retries.
+    pub limited_retry: bool,
+    /// Read: may interrupt a program or an erase, if the media can do that.
+    pub suspend: bool,
+    /// Write: keep one bit in each cell. Faster and sturdier, but the chunk holds fewer pages.
+    pub slc: bool,
+    /// Write: is acknowledged only once it is in the cells, whatever `write_back` says.
+    pub fua: bool,
+    /// Write and erase: how many planes work at once. `None` is all of them.
+    pub planes_at_once: Option<u32>,
+    /// The data stays inside the drive, as in a copy.
+    pub internal: bool,
+}
+
+/// Operations take effect, and give their results, as they are added. Only the job's completion
+/// takes time: [`Nand::poll`] returns its tag when that is up.
+#[must_use = "a job takes no time unless it is submitted"]
+pub struct Job<'a> {
+    pub(super) nand: &'a mut Nand,
+    pub(super) now: Time,
+    /// Where the operations since the last [`Job::then`] begin.
+    stage_start: usize,
+}
+
+impl<'a> Job<'a> {
+    pub(super) fn new(nand: &'a mut Nand, now: Time) -> Self {
+        nand.staged.clear();
+        nand.jobs += 1;
+        Self {
+            nand,
+            now,
+            stage_start: 0,
+        }
+    }
+
+    /// The drive, with the effects of the operations so far.
+    pub fn nand(&self) -> &Nand {
+        self.nand
+    }
+
+    /// Makes the operations that follow wait for those so far.
+    pub fn then(&mut self) {
+        self.stage_start = self.nand.staged.len();
+    }
+
+    /// Submits the job as a host's command.
+    pub fn submit(self, tag: u64) {
+        self.submit_for(Cause::Command, tag);
+    }
+
+    pub fn submit_for(self, cause: Cause, tag: u64) {
+        if self.nand.powered {
+            (self.nand.scheduler).submit(self.now, tag, cause, &self.nand.staged);
+        }
+    }
+
+    /// What goes wrong with an operation on the chunk at `index`.
+    pub(super) fn inject(
+        &mut self,
+        op: Op,
+        index: usize,
+        at: SectorAddr,
+        count: u32,
+    ) -> io::Result<Verdict> {
+        let nand = &mut *self.nand;
+        if nand.faults.is_empty() {
+            return Ok(Verdict::HARMLESS);
+        }
+        let chunk = &nand.chunks()[index];
+        let has_data = op != Op::Read || nand.check_readable(chunk, at).is_ok();
+        let (now, job, erase_count) = (self.now, nand.jobs, chunk.erase_count);
+        nand.inject(
+            index,
+            &Attempt {
+                now,
+                op,
+                job,
+                at,
+                count,
+                erase_count,
+                has_data,
+            },
+        )
+    }
+
+    /// Ends an operation that has been staged and stored, if its fault is a power cut.
+    pub(super) fn lose_power_if(&mut self, fault: Option<MediaFault>) -> io::Result<()> {
+        let Some(MediaFault::PowerCut(cut)) = fault else {
+            return Ok(());
+        };
+        self.nand.cut_power_during_job(self.now, cut)?;
+        Err(io::Error::other("the power was cut"))
+    }
+
+    /// Adds an operation, or widens one on the same page whose planes work at once with it.
+    #[inline]
+    pub(super) fn stage(&mut self, mut operation: Operation, planes_at_once: Option<u32>) {
+        let staged = &mut self.nand.staged;
+        let set_of =
+            |planes: u64| planes_at_once.map(|count| planes.trailing_zeros() / count.max(1));
+        let joins = |other: &&mut Operation| {
+            (other.page, other.kind) == (operation.page, operation.kind)
+                && set_of(other.planes) == set_of(operation.planes)
+                && (other.kind == Kind::Read || other.planes & operation.planes == 0)
+        };
+        if let Some(other) = staged[self.stage_start..].iter_mut().rfind(joins) {
+            other.planes |= operation.planes;
+            other.bytes += operation.bytes;
+            other.cell_nanos = other.cell_nanos.max(operation.cell_nanos);
+        } else {
+            self.nand.operations += 1;
+            operation.serial = self.nand.operations;
+            operation.after_earlier = staged.len() == self.stage_start;
+            staged.push(operation);
+        }
+    }
+}

@@ -1,0 +1,243 @@
+//! The NAND: chunk states, the rules of access, defects, wear and timing. Every command set and
+//! the FTL use this one model.
+
+mod census;
+mod change;
+mod erase;
+mod error;
+mod fault;
+mod forecast;
+mod job;
+pub mod pages;
+mod power;
+mod preset;
+mod read;
+mod schedule;
+mod summary;
+#[cfg(test)]
+mod tests;
+mod timeline;
+mod trace;
+mod upkeep;
+mod view;
+mod wear;
+mod write;
+
+use std::io;
+use std::path::Path;
+
+use self::census::Census;
+pub use self::change::Change;
+pub use self::error::{EraseError, MarkError, ReadError, Severity, WriteError};
+pub use self::job::{Hints, Job};
+use self::pages::Page;
+pub use self::schedule::{Cause, Finished, Kind, Latencies};
+use self::schedule::{Operation, Scheduler};
+pub use self::summary::{FtlStats, Summary};
+use self::wear::WearModel;
+use crate::base::chance::{Draw, Topic};
+use crate::base::throttle::Throttle;
+use crate::base::time::{Time, Timing};
+use crate::media::faults::Faults;
+use crate::media::image::{Access, Existing, FACTORY_BAD, Image, ImageError};
+pub use crate::media::image::{Chunk, ChunkFlags, ChunkState, Counters, FtlCounters, View};
+use crate::media::profile::{ChunkAddr, Geometry, Profile};
+use crate::media::trace::Recorder;
+
+pub struct Nand {
+    image: Image,
+    wear: WearModel,
+    pages: Vec<Page>,
+    scheduler: Scheduler,
+    /// The operations of the job being built. It lives here so that a job allocates nothing.
+    staged: Vec<Operation>,
+    census: Census,
+    view: View,
+    faults: Faults,
+    /// How many have been begun.
+    jobs: u64,
+    operations: u64,
+    powered: bool,
+    recorder: Option<Box<Recorder>>,
+    /// Since the image was opened.
+    power_cuts: u64,
+    /// Why a read last failed on the host, and not in the model.
+    host_read_error: Option<io::Error>,
+    pub throttle: Throttle,
+    has_suggested_an_ftl: bool,
+}
+
+impl Nand {
+    /// Makes a new drive in a file.
+    pub fn create(
+        path: &Path,
+        existing: Existing,
+        profile: &Profile,
+        seed: u64,
+    ) -> Result<Self, ImageError> {
+        Image::create(path, existing, profile, seed, from_factory(profile, seed)).map(Self::new)
+    }
+
+    /// Makes a new drive in memory. Sectors of zeros take up none.
+    pub fn in_memory(profile: &Profile, seed: u64) -> Self {
+        Self::new(Image::in_memory(profile, seed, from_factory(profile, seed)))
+    }
+
+    pub fn open(path: &Path, access: Access) -> Result<Self, ImageError> {
+        Image::open(path, access).map(Self::new)
+    }
+
+    fn new(image: Image) -> Self {
+        let profile = image.profile();
+        let wear = WearModel::new(profile, image.seed());
+        Self {
+            census: Census::of(&profile.geometry, image.chunks(), &wear),
+            wear,
+            pages: pages::layout(profile),
+            scheduler: Scheduler::new(profile),
+            staged: Vec::new(),
+            view: View::OpenChannel,
+            faults: Faults::default(),
+            jobs: 0,
+            operations: 0,
+            powered: true,
+            recorder: None,
+            power_cuts: 0,
+            host_read_error: None,
+            throttle: Throttle::default(),
+            has_suggested_an_ftl: false,
+            image,
+        }
+    }
+
+    pub fn image(&self) -> &Image {
+        &self.image
+    }
+
+    pub fn profile(&self) -> &Profile {
+        self.image.profile()
+    }
+
+    pub fn geometry(&self) -> &Geometry {
+        &self.profile().geometry
+    }
+
+    pub fn seed(&self) -> u64 {
+        self.image.seed()
+    }
+
+    pub fn counters(&self) -> &Counters {
+        &self.image.state.counters
+    }
+
+    /// How long the drive has been aged for. The wall clock plays no part.
+    pub fn age_hours(&self) -> u32 {
+        self.image.state.age_hours
+    }
+
+    /// Every chunk, in the order of the chunk log.
+    pub fn chunks(&self) -> &[Chunk] {
+        self.image.chunks()
+    }
+
+    pub fn chunk(&self, at: ChunkAddr) -> Option<&Chunk> {
+        self.geometry()
+            .chunk_index(at)
+            .map(|index| &self.chunks()[index])
+    }
+
+    /// The sectors that the chunk can hold.
+    pub fn capacity(&self, chunk: &Chunk) -> u32 {
+        let profile = self.profile();
+        let sectors = profile.geometry.sectors - chunk.missing_sectors;
+        if chunk.flags.contains(ChunkFlags::SLC) {
+            let word_lines = (self.pages.len() as u32).div_ceil(profile.media.cell.bits());
+            sectors.min(word_lines * profile.rules.ws_opt)
+        } else {
+            sectors
+        }
+    }
+
+    /// From 0 when new to 255 at the rated endurance and beyond.
+    pub fn wear_index(&self, chunk: &Chunk) -> u8 {
+        self.wear.index(chunk)
+    }
+
+    /// Of the chunks that are not offline.
+    pub fn mean_wear_index(&self) -> u8 {
+        self.census.mean_wear_index()
+    }
+
+    pub fn timing(&self) -> Timing {
+        self.scheduler.timing
+    }
+
+    pub fn set_timing(&mut self, timing: Timing) {
+        self.scheduler.timing = timing;
+    }
+
+    /// Makes every write and erase wait for the host's disk.
+    pub fn set_sync(&mut self, on: bool) {
+        self.image.set_sync_each_commit(on);
+    }
+
+    /// Saves the counters, and waits until the image is on the host's disk.
+    pub fn sync(&mut self) -> io::Result<()> {
+        if let Some(recorder) = self.recorder(self.trace_time()) {
+            recorder.flush();
+        }
+        self.image.sync()
+    }
+
+    /// Begins the operations of one command.
+    pub fn job(&mut self, now: Time) -> Job<'_> {
+        Job::new(self, now)
+    }
+
+    /// The next job whose time was up by `now`.
+    pub fn poll(&mut self, now: Time) -> Option<Finished> {
+        self.scheduler.poll(now)
+    }
+
+    /// When to call [`Nand::poll`] next. No job finishes earlier, though none may finish then.
+    pub fn next_event(&self) -> Option<Time> {
+        self.scheduler.next_event()
+    }
+
+    /// The multi-plane page that a sector of a chunk is in, and its plane.
+    fn page_and_plane(&self, sector: u32) -> (u32, u32) {
+        let rules = &self.profile().rules;
+        (sector / rules.ws_opt, sector % rules.ws_opt / rules.ws_min)
+    }
+
+    fn page(&self, chunk: &Chunk, page: u32) -> Page {
+        if chunk.flags.contains(ChunkFlags::SLC) {
+            Page::single(page)
+        } else {
+            self.pages[page as usize]
+        }
+    }
+
+    /// Stores a chunk's new record.
+    fn commit(&mut self, index: usize, chunk: Chunk) -> io::Result<()> {
+        let old = self.chunks()[index];
+        self.image.commit(index, chunk)?;
+        self.census.replace(index, &old, &chunk, &self.wear);
+        Ok(())
+    }
+}
+
+fn from_factory(profile: &Profile, seed: u64) -> Vec<Chunk> {
+    let mut chunks = vec![Chunk::default(); profile.geometry.total_chunks()];
+    for (index, chunk) in chunks.iter_mut().enumerate() {
+        let at = profile.geometry.chunk_at(index);
+        // By address, so that a drive with fewer chunks has the same defects in those it keeps.
+        let place = [at.group.into(), at.pu.into(), at.chunk.into()];
+        if Draw::new(seed, Topic::FactoryBad, &place).fraction() < profile.defects.factory_bad {
+            let plane = Draw::new(seed, Topic::BadPlane, &place).below(profile.geometry.planes);
+            chunk.state = ChunkState::Offline;
+            chunk.marks[plane as usize] = FACTORY_BAD;
+        }
+    }
+    chunks
+}

@@ -1,0 +1,91 @@
+//! Which pages of a block share their cells. A page here spans all planes.
+
+use crate::media::profile::{Cell, Profile};
+
+/// Which bit of its cells a page is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Level {
+    Lower,
+    Middle,
+    Upper,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Page {
+    pub level: Level,
+    /// The lower page in the same cells.
+    pub lower: u32,
+    /// The page that must be written before this one can be read: itself or a later one.
+    pub completed_by: u32,
+}
+
+impl Page {
+    /// A page that has its cells to itself.
+    pub fn single(page: u32) -> Self {
+        Self {
+            level: Level::Lower,
+            lower: page,
+            completed_by: page,
+        }
+    }
+}
+
+/// Every page of a block, in the order of writing.
+pub fn layout(profile: &Profile) -> Vec<Page> {
+    let count = profile.geometry.sectors.div_ceil(profile.rules.ws_opt);
+    let lag = profile.media.pair_lag;
+    match profile.media.cell {
+        Cell::Slc => (0..count).map(Page::single).collect(),
+        Cell::Mlc => mlc(count, lag),
+        // OCSSD 1.2 numbers a TLC word line's pages together, though its passes are staggered.
+        Cell::Tlc => (0..count)
+            .map(|page| Page {
+                level: [Level::Lower, Level::Middle, Level::Upper][page as usize % 3],
+                lower: page / 3 * 3,
+                completed_by: ((page / 3 + lag) * 3 + 2).min(count - 1),
+            })
+            .collect(),
+    }
+}
+
+/// Each step writes the lower page of one word line, then the upper page of the one `lag` before.
+fn mlc(count: u32, lag: u32) -> Vec<Page> {
+    let word_lines = count / 2;
+    let mut pages: Vec<Page> = Vec::new();
+    let mut lower_pages = Vec::new();
+    for step in 0..word_lines + lag {
+        if step < word_lines {
+            lower_pages.push(pages.len() as u32);
+            pages.push(Page::single(pages.len() as u32));
+        }
+        if let Some(word_line) = step.checked_sub(lag) {
+            let (lower, upper) = (lower_pages[word_line as usize], pages.len() as u32);
+            pages[lower as usize].completed_by = upper;
+            pages.push(Page {
+                level: Level::Upper,
+                lower,
+                completed_by: upper,
+            });
+        }
+    }
+    pages.extend((pages.len() as u32..count).map(Page::single));
+    pages
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_upper_page_trails_its_lower_page_by_the_lag() {
+        let partners = |count, lag| -> Vec<u32> {
+            mlc(count, lag)
+                .iter()
+                .map(|page| page.completed_by)
+                .collect()
+        };
+        assert_eq!(partners(5, 0), [1, 1, 3, 3, 4]);
+        assert_eq!(partners(8, 1), [2, 4, 2, 6, 4, 7, 6, 7]);
+        assert_eq!(partners(2, 3), [1, 1]);
+    }
+}

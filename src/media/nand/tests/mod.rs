@@ -1,0 +1,82 @@
+mod model;
+mod persistence;
+mod power;
+mod rules;
+mod timing;
+mod wear;
+
+use super::read::Effort;
+use super::*;
+use crate::base::buffers::Buffers;
+use crate::media::profile::{SECTOR_BYTES, SectorAddr};
+
+const FIRST: ChunkAddr = ChunkAddr::new(0, 0, 0);
+
+/// 2 x 2 PUs of 4 chunks of 32 sectors, none bad, unless `settings` say otherwise.
+fn profile(settings: &[&str]) -> Profile {
+    let tiny = [
+        "geometry.pus=2",
+        "geometry.chunks=4",
+        "geometry.sectors=32",
+        "defects.factory_bad=0",
+    ];
+    Profile::load("small", &[&tiny, settings].concat()).unwrap()
+}
+
+fn drive(settings: &[&str]) -> Nand {
+    Nand::in_memory(&profile(settings), 0)
+}
+
+/// Adds a write whose every byte, metadata included, is `fill`.
+fn add_write(
+    job: &mut Job,
+    at: SectorAddr,
+    count: u32,
+    fill: u8,
+    hints: Hints,
+) -> Result<(), WriteError> {
+    let mut data = vec![fill; count as usize * SECTOR_BYTES];
+    let mut metadata = vec![fill; (count * job.nand().geometry().metadata) as usize];
+    job.write(
+        at,
+        &data.as_mut_slice().into(),
+        &metadata.as_mut_slice().into(),
+        hints,
+    )
+}
+
+fn write(nand: &mut Nand, at: SectorAddr, count: u32, fill: u8) -> Result<(), WriteError> {
+    add_write(&mut nand.job(Time::ZERO), at, count, fill, Hints::default())
+}
+
+fn erase(nand: &mut Nand, at: ChunkAddr) -> Result<(), EraseError> {
+    nand.job(Time::ZERO).erase(at)
+}
+
+/// The byte that fills the sector and its metadata.
+fn read(nand: &mut Nand, at: SectorAddr) -> Result<u8, ReadError> {
+    let mut data = vec![0xee; SECTOR_BYTES];
+    let mut metadata = vec![0xee; nand.geometry().metadata as usize];
+    let buffers = (data.as_mut_slice().into(), metadata.as_mut_slice().into());
+    let result = nand
+        .job(Time::ZERO)
+        .read(at, &buffers.0, &buffers.1, Hints::default());
+    drop(buffers);
+    let fill = if result.is_ok() { data[0] } else { 0 };
+    assert!(data.iter().all(|&byte| byte == fill), "{at} is not uniform");
+    assert!(result.is_err() || metadata.iter().all(|&byte| byte == fill));
+    result.map(|_| fill)
+}
+
+/// Adds a read whose data is of no interest.
+fn add_read(job: &mut Job, at: SectorAddr, hints: Hints) -> Result<Effort, ReadError> {
+    job.read(at, &Buffers::default(), &Buffers::default(), hints)
+}
+
+macro_rules! assert_fails {
+    ($result:expr, $error:pat) => {
+        let result = $result;
+        assert!(matches!(result, Err($error)), "{result:?}");
+    };
+}
+use assert_fails;

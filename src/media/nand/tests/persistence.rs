@@ -1,0 +1,104 @@
+use std::fs;
+use std::os::unix::fs::FileExt;
+
+use super::*;
+use crate::media::image::Problem;
+
+fn create(settings: &[&str]) -> (tempfile::TempDir, std::path::PathBuf, Nand) {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("drive");
+    let nand = Nand::create(&path, Existing::Keep, &profile(settings), 0).unwrap();
+    (folder, path, nand)
+}
+
+#[test]
+fn the_file_grows_by_one_place_for_each_chunk_ever_written() {
+    let (folder, path, mut nand) = create(&[]);
+    let len = |path: &Path| fs::metadata(path).unwrap().len();
+    let (empty, place) = (len(&path), 33 * 4096);
+    let last = ChunkAddr::new(1, 1, 3);
+    for _ in 0..3 {
+        write(&mut nand, last.sector(0), 32, 1).unwrap();
+        erase(&mut nand, last).unwrap();
+        assert_eq!(len(&path), empty + place);
+    }
+    let copy = folder.path().join("copy");
+    nand.image().copy_to(&copy, Existing::Keep).unwrap();
+    assert_eq!(len(&copy), empty);
+}
+
+#[test]
+fn a_sync_keeps_the_counters_and_the_read_disturb() {
+    let (_folder, path, mut nand) = create(&[]);
+    write(&mut nand, FIRST.sector(0), 8, 1).unwrap();
+    read(&mut nand, FIRST.sector(0)).unwrap();
+    nand.sync().unwrap();
+    drop(nand);
+    let nand = Nand::open(&path, Access::Read).unwrap();
+    let counters = nand.counters();
+    assert_eq!(
+        (
+            counters.sectors_written,
+            counters.sectors_read,
+            nand.chunks()[0].reads
+        ),
+        (8, 1, 1)
+    );
+}
+
+#[test]
+fn a_write_that_the_host_cannot_store_changes_nothing() {
+    let (_folder, path, mut nand) = create(&[]);
+    write(&mut nand, FIRST.sector(0), 4, 1).unwrap();
+    drop(nand);
+    let mut nand = Nand::open(&path, Access::Read).unwrap();
+    assert_fails!(
+        write(&mut nand, FIRST.sector(4), 4, 2),
+        WriteError::Image(..)
+    );
+    assert_fails!(erase(&mut nand, FIRST), EraseError::Image(..));
+    assert_eq!(nand.chunks()[0].write_pointer, 4);
+    assert_eq!(read(&mut nand, FIRST.sector(3)).unwrap(), 1);
+}
+
+#[test]
+fn a_flipped_bit_in_any_byte_of_the_images_own_structures_is_noticed() {
+    let (_folder, path, mut nand) =
+        create(&["defects.write_fail=1", "rules.write_failure=next-unit"]);
+    let before_slots = fs::metadata(&path).unwrap().len();
+    write(&mut nand, FIRST.sector(0), 4, 1).unwrap_err();
+    drop(nand);
+    let damage_map = before_slots + 32 * (4096 + 16);
+    let original = fs::read(&path).unwrap();
+    let file = fs::File::options().write(true).open(&path).unwrap();
+    // Every byte of the header and the state; a sample of the slower cases after the profile.
+    for offset in (0..1024)
+        .chain((1024..before_slots).step_by(7))
+        .chain(damage_map..damage_map + 32)
+    {
+        let byte = original[offset as usize];
+        file.write_all_at(&[byte ^ 1 << (offset % 8)], offset)
+            .unwrap();
+        assert!(Nand::open(&path, Access::Read).is_err(), "byte {offset}");
+        file.write_all_at(&[byte], offset).unwrap();
+    }
+    Nand::open(&path, Access::Read).unwrap();
+}
+
+#[test]
+fn a_record_that_is_zeroed_or_copied_over_another_is_noticed() {
+    let (_folder, path, nand) = create(&[]);
+    drop(nand);
+    let mut bytes = fs::read(&path).unwrap();
+    bytes.copy_within(4096..4096 + 64, 4096 + 64);
+    bytes[4096 + 128..][..64].fill(0);
+    fs::write(&path, bytes).unwrap();
+    let Some(Problem::Damaged(findings)) = Nand::open(&path, Access::Read).err().map(|e| e.problem)
+    else {
+        panic!("not found damaged");
+    };
+    assert_eq!(
+        findings,
+        [1, 2].map(|n| format!("the record of group 0 pu 0 chunk {n} fails its checksum"))
+    );
+}

@@ -1,0 +1,198 @@
+use super::*;
+use crate::media::faults::PowerCut;
+
+/// Submits a write of 8 sectors at time zero.
+fn submit_write(nand: &mut Nand, first: u32, fill: u8) {
+    let mut job = nand.job(Time::ZERO);
+    add_write(&mut job, FIRST.sector(first), 8, fill, Hints::default()).unwrap();
+    job.submit(0);
+}
+
+fn cut_at_micros(nand: &mut Nand, micros: u64, damages_paired_page: bool) {
+    nand.cut_power(
+        Time::from_nanos(micros * 1000),
+        PowerCut {
+            damages_paired_page,
+        },
+    )
+    .unwrap();
+    assert_eq!(nand.next_event(), None);
+    assert_fails!(read(nand, FIRST.sector(0)), ReadError::Image(..));
+    nand.restore_power();
+}
+
+#[test]
+fn a_cut_keeps_finished_writes_tears_the_running_one_and_drops_the_queued() {
+    let mut nand = drive(&[]);
+    (0..4).for_each(|page| submit_write(&mut nand, page * 8, 1));
+    cut_at_micros(&mut nand, 800, false);
+    assert_eq!(
+        (nand.chunks()[0].state, nand.chunks()[0].write_pointer),
+        (ChunkState::Open, 16)
+    );
+    assert_eq!(read(&mut nand, FIRST.sector(7)).unwrap(), 1);
+    assert_fails!(
+        read(&mut nand, FIRST.sector(8)),
+        ReadError::Uncorrectable(_)
+    );
+}
+
+#[test]
+fn a_write_acknowledged_from_the_buffer_survives() {
+    let mut nand = drive(&["controller.write_back=buffer"]);
+    (0..4).for_each(|page| submit_write(&mut nand, page * 8, 1));
+    cut_at_micros(&mut nand, 200, false);
+    assert!((0..32).all(|sector| read(&mut nand, FIRST.sector(sector)).is_ok()));
+}
+
+#[test]
+fn a_torn_upper_page_damages_its_lower_page_only_if_asked() {
+    for damages in [false, true] {
+        let mut nand = drive(&["media.cell=mlc"]);
+        (0..2).for_each(|page| submit_write(&mut nand, page * 8, 1));
+        cut_at_micros(&mut nand, 800, damages);
+        assert_eq!(read(&mut nand, FIRST.sector(0)).is_err(), damages);
+    }
+}
+
+#[test]
+fn an_interrupted_erase_must_be_done_again() {
+    let mut nand = drive(&["rules.reset_free=false"]);
+    write(&mut nand, FIRST.sector(0), 32, 1).unwrap();
+    let mut job = nand.job(Time::ZERO);
+    job.erase(FIRST).unwrap();
+    job.submit(0);
+    cut_at_micros(&mut nand, 1000, false);
+    assert_fails!(
+        write(&mut nand, FIRST.sector(0), 4, 2),
+        WriteError::Closed(_)
+    );
+    erase(&mut nand, FIRST).unwrap();
+    write(&mut nand, FIRST.sector(0), 4, 2).unwrap();
+}
+
+#[test]
+fn a_failed_write_that_had_not_begun_leaves_no_damage_behind() {
+    let mut nand = drive(&[]);
+    let rule = crate::media::faults::Rule {
+        nth: Some(2),
+        ..crate::media::faults::Rule::new(crate::media::faults::Effect::WriteNextUnit)
+    };
+    nand.faults_mut().add(rule, 0);
+    submit_write(&mut nand, 0, 1);
+    let mut job = nand.job(Time::ZERO);
+    add_write(&mut job, FIRST.sector(8), 8, 1, Hints::default()).unwrap_err();
+    job.submit(0);
+    cut_at_micros(&mut nand, 200, false);
+    write(&mut nand, FIRST.sector(8), 8, 2).unwrap();
+    assert_eq!(read(&mut nand, FIRST.sector(8)).unwrap(), 2);
+}
+
+#[test]
+fn a_write_that_has_overtaken_a_copy_is_kept() {
+    let mut nand = drive(&[]);
+    let source = ChunkAddr::new(1, 0, 0);
+    let mut job = nand.job(Time::ZERO);
+    job.erase(source).unwrap();
+    job.submit(1);
+    let mut copy = nand.job(Time::ZERO);
+    add_read(&mut copy, source.sector(0), Hints::default()).unwrap_err();
+    copy.then();
+    add_write(&mut copy, FIRST.sector(0), 8, 1, Hints::default()).unwrap();
+    copy.submit(2);
+    submit_write(&mut nand, 8, 2);
+    let finished = nand.poll(Time::from_nanos(1_000_000));
+    assert_eq!(finished.map(|job| job.tag), Some(0));
+
+    cut_at_micros(&mut nand, 1000, false);
+    assert_eq!(read(&mut nand, FIRST.sector(8)).unwrap(), 2);
+    assert_fails!(
+        read(&mut nand, FIRST.sector(0)),
+        ReadError::Uncorrectable(_)
+    );
+}
+
+fn submit_erase(nand: &mut Nand, at: ChunkAddr) {
+    let mut job = nand.job(Time::ZERO);
+    let _ = job.erase(at);
+    job.submit(0);
+}
+
+/// A drive whose first PU is busy erasing another chunk for 3 ms, with 8 sectors in `FIRST`.
+fn busy(settings: &[&str]) -> Nand {
+    let mut nand = drive(settings);
+    write(&mut nand, FIRST.sector(0), 8, 1).unwrap();
+    submit_erase(&mut nand, ChunkAddr::new(0, 0, 1));
+    nand
+}
+
+#[test]
+fn erases_that_had_not_begun_never_happened_even_if_they_were_to_fail() {
+    for settings in [&[][..], &["defects.erase_fail=1"]] {
+        let mut nand = busy(settings);
+        let before = nand.chunks()[0];
+        submit_write(&mut nand, 8, 2);
+        (0..2).for_each(|_| submit_erase(&mut nand, FIRST));
+        cut_at_micros(&mut nand, 1000, false);
+        assert_eq!(nand.chunks()[0], before);
+        assert_eq!(read(&mut nand, FIRST.sector(7)).unwrap(), 1);
+    }
+}
+
+#[test]
+fn a_waiting_erase_with_a_write_behind_it_counts_as_begun() {
+    for fails in [false, true] {
+        let mut nand = busy(&[]);
+        submit_erase(&mut nand, FIRST);
+        if fails {
+            let rule =
+                crate::media::faults::Rule::new(crate::media::faults::Effect::WriteEarlyClose);
+            nand.faults_mut().add(rule, 0);
+        }
+        let mut job = nand.job(Time::ZERO);
+        let written = add_write(&mut job, FIRST.sector(0), 4, 2, Hints::default());
+        assert_eq!(written.is_err(), fails);
+        job.submit(0);
+        cut_at_micros(&mut nand, 1000, false);
+        let chunk = nand.chunks()[0];
+        assert_eq!((chunk.state, chunk.write_pointer), (ChunkState::Closed, 0));
+    }
+}
+
+#[test]
+fn a_write_acknowledged_behind_an_unfinished_erase_survives() {
+    let mut nand = busy(&["controller.write_back=buffer"]);
+    submit_erase(&mut nand, FIRST);
+    submit_write(&mut nand, 0, 2);
+    cut_at_micros(&mut nand, 1000, false);
+    assert_eq!(read(&mut nand, FIRST.sector(7)).unwrap(), 2);
+}
+
+#[test]
+fn an_acknowledged_write_outlasts_whatever_waits_around_it() {
+    let with_fua: fn(&mut Nand) = |nand| {
+        let (mut job, mut hints) = (nand.job(Time::ZERO), Hints::default());
+        hints.fua = true;
+        add_write(&mut job, FIRST.sector(8), 8, 3, hints).unwrap();
+        job.submit(0);
+    };
+    let erase: fn(&mut Nand) = |nand| submit_erase(nand, FIRST);
+    let write: fn(&mut Nand) = |nand| (0..2).for_each(|page| submit_write(nand, 8 * page, 2));
+    for steps in [[with_fua, erase, write], [erase, write, erase]] {
+        let mut nand = busy(&["controller.write_back=buffer"]);
+        steps.iter().for_each(|step| step(&mut nand));
+        cut_at_micros(&mut nand, 1000, false);
+        assert!((0..16).all(|sector| read(&mut nand, FIRST.sector(sector)).unwrap() == 2));
+    }
+}
+
+#[test]
+fn an_acknowledged_write_outlasts_the_erase_of_one_plane_of_its_free_block() {
+    let mut nand = drive(&["spec=1.2", "controller.write_back=buffer"]);
+    let mut job = nand.job(Time::ZERO);
+    job.erase_planes(FIRST, 1, Hints::default()).unwrap();
+    job.submit(0);
+    submit_write(&mut nand, 0, 2);
+    cut_at_micros(&mut nand, 1000, false);
+    assert_eq!(read(&mut nand, FIRST.sector(7)).unwrap(), 2);
+}

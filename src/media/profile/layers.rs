@@ -1,0 +1,305 @@
+//! Builds a profile from its layers: a built-in base, a file, then `--set` options.
+
+use toml::{Table, Value};
+
+use super::remarks::{Layer, remarks};
+use super::validate::validate;
+use super::{DEFAULT, Profile, Unchecked, built_in};
+use crate::base::input::{InputError, Source, explain, homes};
+
+/// The profile, and what its author may not have expected of it.
+pub fn resolve(
+    source: &Source,
+    settings: &[impl AsRef<str>],
+) -> Result<(Profile, Vec<String>), InputError> {
+    // Each layer is first parsed alone, so that its mistakes are reported in its own terms.
+    let base = source.toml::<Unchecked>()?.0.base;
+    let mut merged: Table = built_in(base.as_deref().unwrap_or(DEFAULT))
+        .map_err(|error| source.error_at_key("base", error))?
+        .toml()?;
+    let mut file: Table = source.toml()?;
+    file.remove("base");
+    merged.remove("description");
+    let after_file = apply(&mut merged, &file);
+
+    let mut options = Table::new();
+    for setting in settings {
+        merge(&mut options, &parse_setting(setting.as_ref(), &merged)?);
+    }
+    let after_options = apply(&mut merged, &options);
+
+    let Unchecked(profile) = merged
+        .try_into()
+        .map_err(|error| source.error_at(None, explain(error.message())))?;
+    validate(&profile).map_err(|wrong| {
+        let set_in = |layer| {
+            wrong
+                .keys
+                .iter()
+                .find_map(|&key| Some((key, get(layer, key)?)))
+        };
+        match (set_in(&options), set_in(&file)) {
+            (Some((key, _)), _) => {
+                InputError::new(format_args!("--set {key}"), None, wrong.message)
+            }
+            (None, Some((key, _))) => source.error_at_key(key, wrong.message),
+            (None, None) => source.error_at(None, wrong.message),
+        }
+    })?;
+
+    let giver = |key: &str| match (get(&options, key), get(&file, key)) {
+        (Some(_), _) => Layer::Options,
+        (None, Some(_)) => Layer::File,
+        (None, None) => Layer::Base,
+    };
+    let mut remarks = remarks(&profile, giver);
+    remarks.extend(after_file.into_iter().chain(after_options));
+    Ok((profile, remarks))
+}
+
+fn parse_setting(setting: &str, current: &Table) -> Result<Table, InputError> {
+    let refuse = |message: &str| InputError::new(format_args!("--set {setting}"), None, message);
+    let (key, text) = setting
+        .split_once('=')
+        .map(|(key, text)| (key.trim(), text.trim()))
+        .ok_or_else(|| refuse("write KEY=VALUE, as in geometry.chunks=128"))?;
+    if key == "base" {
+        return Err(refuse(
+            "only a file has a base; name the profile with --profile",
+        ));
+    }
+    // A shell eats the quotes around a string, so they are optional.
+    let wants_text = get(current, key).is_some_and(Value::is_str);
+    let value = text
+        .parse::<Value>()
+        .ok()
+        .filter(|value| value.is_str() || !wants_text)
+        .unwrap_or_else(|| text.into());
+    let layer = layer_of(key, value);
+    match layer.clone().try_into::<Unchecked>() {
+        Ok(_) => Ok(layer),
+        Err(error) => Err(refuse(&match homes::<Unchecked>(error.message()) {
+            Some((name, headers)) => {
+                let key = format!("{}.{name}", headers[0].trim_matches(['[', ']']));
+                format!(
+                    "unknown key; did you mean `{}`?",
+                    key.trim_start_matches('.')
+                )
+            }
+            None => explain(error.message()),
+        })),
+    }
+}
+
+/// Lays `layer` over `profile`. A multi-plane page is `ws_min` sectors on each plane, so when the
+/// layer changes one side of that product, the side it leaves alone follows. Says so if it did.
+fn apply(profile: &mut Table, layer: &Table) -> Option<String> {
+    const PLANES: &str = "geometry.planes";
+    const WS_MIN: &str = "rules.ws_min";
+    const WS_OPT: &str = "rules.ws_opt";
+
+    merge(profile, layer);
+    let number = |key| get(profile, key).and_then(Value::as_integer).unwrap_or(0);
+    let given = |key| get(layer, key).is_some();
+    let (planes, ws_min, ws_opt) = (number(PLANES), number(WS_MIN), number(WS_OPT));
+    let follower = match (given(PLANES), given(WS_OPT)) {
+        (true, false) => planes.checked_mul(ws_min).map(|ws_opt| (WS_OPT, ws_opt)),
+        (false, _) if given(WS_OPT) || given(WS_MIN) => [1, 2, 4]
+            .into_iter()
+            .find(|planes| planes * ws_min == ws_opt)
+            .map(|planes| (PLANES, planes)),
+        _ => None,
+    };
+    let (key, value) = follower.filter(|&(_, value)| u32::try_from(value).is_ok())?;
+    let before = number(key);
+    merge(profile, &layer_of(key, value.into()));
+    (value != before).then(|| {
+        format!("{key} went from {before} to {value}, so that {WS_OPT} is {WS_MIN} x {PLANES}")
+    })
+}
+
+fn merge(under: &mut Table, over: &Table) {
+    for (key, value) in over {
+        match (under.get_mut(key), value) {
+            (Some(Value::Table(under)), Value::Table(over)) => merge(under, over),
+            _ => drop(under.insert(key.clone(), value.clone())),
+        }
+    }
+}
+
+fn layer_of(key: &str, value: Value) -> Table {
+    let (name, value) = match key.split_once('.') {
+        Some((section, name)) => (section, Table::from_iter([(name.into(), value)]).into()),
+        None => (key, value),
+    };
+    Table::from_iter([(name.into(), value)])
+}
+
+fn get<'a>(table: &'a Table, key: &str) -> Option<&'a Value> {
+    match key.split_once('.') {
+        Some((section, name)) => table.get(section)?.get(name),
+        None => table.get(key),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::media::profile::Spec;
+
+    fn from(file: &str, settings: &[&str]) -> Result<Profile, String> {
+        let resolved = resolve(&Source::new("my.toml", file), settings);
+        resolved
+            .map(|(profile, _)| profile)
+            .map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn a_change_that_an_inherited_key_undoes_draws_a_remark() {
+        let mlc = "media.cell = 'mlc'";
+        for (file, setting, remark) in [
+            (
+                mlc,
+                "timing.program=2ms",
+                "inherited timing.program_upper, 1600us",
+            ),
+            (
+                mlc,
+                "timing.program_upper=1us",
+                "inherited timing.program, 400us",
+            ),
+            (mlc, "timing.program_middle=1ms", "while media.cell is mlc"),
+            (
+                "base = 'westlake'",
+                "timing.program=200us",
+                "timing.program_upper, 1790us",
+            ),
+            (
+                "",
+                "timing.program_upper=2ms",
+                "no effect while media.cell is slc",
+            ),
+            (
+                "timing.program_upper = '2ms'",
+                "spec=2.0",
+                "while media.cell is slc",
+            ),
+            (
+                "",
+                "controller.buffer=1MiB",
+                "while controller.write_back is not buffer",
+            ),
+            ("", "rules.ws_min=8", "geometry.planes went from 2 to 1"),
+            (
+                "geometry.planes = 4",
+                "spec=2.0",
+                "rules.ws_opt went from 8 to 16",
+            ),
+        ] {
+            let (_, remarks) = resolve(&Source::new("f", file), &[setting]).unwrap();
+            assert!(
+                matches!(&remarks[..], [only] if only.contains(remark)),
+                "{remarks:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn changes_that_agree_and_whole_profiles_draw_no_remark() {
+        let all = [
+            "media.cell=mlc",
+            "timing.program=2ms",
+            "timing.program_upper=3ms",
+        ];
+        let whole = crate::media::profile::BUILT_IN
+            .iter()
+            .map(|&(_, text)| (text, &[][..]));
+        for (file, settings) in whole.chain([("", &all[..]), ("", &all[..1]), ("", &all[1..2])]) {
+            let (_, remarks) = resolve(&Source::new("f", file), settings).unwrap();
+            assert_eq!(remarks, [""; 0]);
+        }
+    }
+
+    #[test]
+    fn settings_override_the_file_which_overrides_its_base() {
+        let file = "base = 'strict'\nspec = 1.2\n[geometry]\nchunks = 20\npus = 2";
+        let profile = from(file, &["geometry.pus=8", "timing.read=1ms"]).unwrap();
+        assert_eq!((profile.rules.mw_cunits, profile.spec), (24, Spec::V1_2));
+        assert_eq!((profile.geometry.chunks, profile.geometry.pus), (20, 8));
+        assert_eq!(profile.timing.read.nanos, 1_000_000);
+    }
+
+    #[test]
+    fn planes_and_write_size_follow_each_other() {
+        assert_eq!(from("", &["geometry.planes=4"]).unwrap().rules.ws_opt, 16);
+        assert_eq!(from("", &["rules.ws_opt=4"]).unwrap().geometry.planes, 1);
+        let both = from("", &["rules.ws_opt=32", "geometry.planes=1"]).unwrap();
+        assert_eq!((both.rules.ws_opt, both.geometry.planes), (32, 1));
+    }
+
+    #[test]
+    fn a_mistake_is_blamed_on_the_line_or_option_that_made_it() {
+        for (file, setting, start, fix) in [
+            (
+                "\n[geometry]\nchnks = 1",
+                "spec=2.0",
+                "my.toml:3: unknown key",
+                "mean `chunks`",
+            ),
+            (
+                "[rules]\n\nws_min = 3",
+                "spec=2.0",
+                "my.toml:3: rules.ws_opt (8)",
+                "try 9",
+            ),
+            (
+                "[timing]\nread = 65",
+                "spec=2.0",
+                "my.toml:2: `65` is not a time",
+                "\"65us\"",
+            ),
+            (
+                "base = 'strikt'",
+                "spec=2.0",
+                "my.toml:1: strikt: no such",
+                "mean `strict`",
+            ),
+            (
+                "",
+                "geometry.pu=2",
+                "--set geometry.pu=2: unknown key",
+                "mean `pus`",
+            ),
+            (
+                "",
+                "geometry.pus=0",
+                "--set geometry.pus: geometry.pus is 0",
+                "from 1 to",
+            ),
+            (
+                "",
+                "geometry.pus=-1",
+                "--set geometry.pus=-1:",
+                "a whole number",
+            ),
+            (
+                "",
+                "defects.factory_bad=nan",
+                "--set defects.factory_bad:",
+                "from 0 to 1",
+            ),
+            ("groups = 4", "spec=2.0", "my.toml:1:", "below [geometry]"),
+            (
+                "[rules]\nbase = 'strict'",
+                "spec=2.0",
+                "my.toml:2:",
+                "above the first table",
+            ),
+            ("", "groups=4", "--set groups=4:", "mean `geometry.groups`"),
+            ("", "geometry.pus", "--set geometry.pus:", "KEY=VALUE"),
+        ] {
+            let error = from(file, &[setting]).unwrap_err();
+            assert!(error.starts_with(start) && error.contains(fix), "{error}");
+        }
+    }
+}

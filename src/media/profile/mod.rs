@@ -1,0 +1,138 @@
+//! A drive described in TOML.
+
+mod geometry;
+mod layers;
+pub mod pblk;
+mod remarks;
+mod sections;
+mod unchecked;
+pub mod units;
+mod validate;
+
+use serde::Serialize;
+
+pub use self::geometry::{ChunkAddr, Geometry, SECTOR_BYTES, SectorAddr};
+pub use self::sections::*;
+use self::unchecked::Unchecked;
+use crate::base::input::{InputError, Source, nearest};
+
+/// The profile that is used when none is named, and that files build on.
+pub const DEFAULT: &str = "small";
+
+/// The built-in profiles: name and commented TOML.
+pub const BUILT_IN: &[(&str, &str)] = &[
+    ("small", include_str!("../../../profiles/small.toml")),
+    ("strict", include_str!("../../../profiles/strict.toml")),
+    (
+        "qemu-nvme",
+        include_str!("../../../profiles/qemu-nvme.toml"),
+    ),
+    ("westlake", include_str!("../../../profiles/westlake.toml")),
+    (
+        "westlake-rail",
+        include_str!("../../../profiles/westlake-rail.toml"),
+    ),
+    ("dfc", include_str!("../../../profiles/dfc.toml")),
+];
+
+/// The most that a profile file may hold.
+pub const MAX_FILE_BYTES: u64 = 64 << 10;
+
+/// Everything that sets one kind of drive apart from another.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Profile {
+    /// The built-in profile that gives the keys a file leaves out.
+    #[serde(skip_serializing)]
+    base: Option<String>,
+    pub(crate) description: String,
+    pub(crate) spec: Spec,
+    pub(crate) geometry: Geometry,
+    pub(crate) rules: Rules,
+    pub(crate) defects: Defects,
+    pub(crate) media: Media,
+    pub(crate) timing: MediaTiming,
+    pub(crate) controller: Controller,
+    pub(crate) wear: Wear,
+    pub(crate) ftl: FtlOptions,
+}
+
+impl Profile {
+    /// A built-in profile or a file, changed by `KEY=VALUE` settings as `ocssd create --set` takes
+    /// them. For none, pass `&[""; 0]`.
+    pub fn load(name_or_file: &str, settings: &[impl AsRef<str>]) -> Result<Self, InputError> {
+        Self::load_with_remarks(name_or_file, settings).map(|(profile, _)| profile)
+    }
+
+    /// Also says which changes do less, or more, than they seem to.
+    pub(crate) fn load_with_remarks(
+        name_or_file: &str,
+        settings: &[impl AsRef<str>],
+    ) -> Result<(Self, Vec<String>), InputError> {
+        let path = std::path::Path::new(name_or_file);
+        let source = match built_in(name_or_file) {
+            Ok(source) => source,
+            Err(unknown) if !path.exists() => return Err(unknown),
+            Err(_) => Source::read(path, MAX_FILE_BYTES)?,
+        };
+        if source.text().trim().is_empty() {
+            let advice = "the file is empty; start from the output of `ocssd profiles small`";
+            return Err(source.error_at(None, advice));
+        }
+        layers::resolve(&source, settings)
+    }
+
+    /// Every key, as an image stores them.
+    pub(crate) fn to_toml(&self) -> String {
+        toml::to_string(self).expect("a profile is tables of plain values")
+    }
+
+    /// The reverse of [`Profile::to_toml`].
+    pub(crate) fn from_stored(source: &Source) -> Result<Self, InputError> {
+        let Unchecked(profile) = source.toml()?;
+        validate::validate(&profile).map_err(|wrong| source.error_at(None, wrong.message))?;
+        Ok(profile)
+    }
+}
+
+/// The text of a built-in profile.
+pub fn built_in(name: &str) -> Result<Source, InputError> {
+    if let Some((_, text)) = BUILT_IN.iter().find(|(known, _)| *known == name) {
+        return Ok(Source::new(format_args!("profile {name}"), text));
+    }
+    let names: Vec<&str> = BUILT_IN.iter().map(|&(name, _)| name).collect();
+    let mut message = format!(
+        "no such profile; the built-in ones are {}",
+        names.join(", ")
+    );
+    if let Some(meant) = nearest(name, names) {
+        message += &format!("; did you mean `{meant}`?");
+    }
+    Err(InputError::new(name, None, message))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn built_in_profiles_spell_out_every_key_and_survive_storage() {
+        fn keys(text: &str) -> Vec<String> {
+            let table: toml::Table = text.parse().unwrap();
+            let within = |value: &toml::Value| value.as_table().cloned().unwrap_or_default();
+            let names = |value| within(value).keys().cloned().collect::<Vec<_>>();
+            table
+                .iter()
+                .map(|(name, value)| format!("{name} {:?}", names(value)))
+                .collect()
+        }
+        for (name, text) in BUILT_IN {
+            let profile = Profile::load(name, &[""; 0]).unwrap();
+            let stored = profile.to_toml();
+            assert_eq!(keys(text), keys(&stored), "{name}");
+            assert_eq!(
+                Profile::from_stored(&Source::new(name, &stored)).unwrap(),
+                profile
+            );
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! Reading a trace, a line at a time.
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read};
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use super::{Header, MAGIC, Record, VERSION};
+use crate::base::input::InputError;
+
+const MAX_LINE_BYTES: u64 = 8 << 20;
+
+pub struct Reader {
+    path: PathBuf,
+    file: BufReader<File>,
+    line: Vec<u8>,
+    number: usize,
+}
+
+impl Reader {
+    pub fn open(path: &Path) -> Result<(Header, Self), InputError> {
+        #[derive(Deserialize)]
+        struct Version {
+            ocssd_trace: u32,
+        }
+
+        let refuse = |message: &dyn Display| InputError::new(path.display(), None, message);
+        let file = File::open(path)
+            .map_err(|error| refuse(&format_args!("cannot read it: {error}; check the path")))?;
+        let mut reader = Self {
+            path: path.to_owned(),
+            file: BufReader::new(file),
+            line: Vec::new(),
+            number: 0,
+        };
+        reader.read_line()?;
+        if !reader.line.starts_with(MAGIC) {
+            return Err(refuse(&"this is not a trace; record one with --trace FILE"));
+        }
+        // On its own, since a later version may have other keys.
+        let version = reader.parse::<Version>()?.ocssd_trace;
+        if version != VERSION {
+            return Err(refuse(&format_args!(
+                "this trace has format version {version}, and this ocssd reads {VERSION}; use \
+                 the ocssd that recorded it"
+            )));
+        }
+        Ok((reader.parse()?, reader))
+    }
+
+    /// An error about the line that was read last.
+    pub fn error(&self, message: impl Display) -> InputError {
+        InputError::new(self.path.display(), Some(self.number), message)
+    }
+
+    /// The next record. A last line that a kill or a full disk cut short is left out.
+    pub fn next_record(&mut self) -> Result<Option<Record>, InputError> {
+        self.read_line()?;
+        if self.line.ends_with(b"\n") {
+            return self.parse().map(Some);
+        }
+        if self.line.len() as u64 == MAX_LINE_BYTES {
+            let limit = MAX_LINE_BYTES >> 20;
+            return Err(self.damaged(format_args!("it is longer than {limit} MiB")));
+        }
+        let record = self.parse().ok();
+        if record.is_none() && !self.line.is_empty() {
+            log::warn!("{}", self.error("the last line is cut short: skipped it"));
+        }
+        Ok(record)
+    }
+
+    fn read_line(&mut self) -> Result<(), InputError> {
+        self.line.clear();
+        self.number += 1;
+        let mut limited = (&mut self.file).take(MAX_LINE_BYTES);
+        match limited.read_until(b'\n', &mut self.line) {
+            Ok(_) => Ok(()),
+            Err(error) => Err(self.error(format_args!("cannot read it: {error}"))),
+        }
+    }
+
+    fn parse<T: DeserializeOwned>(&self) -> Result<T, InputError> {
+        serde_json::from_slice(&self.line).map_err(|error| {
+            let message = error.to_string();
+            self.damaged(message.split(" at line ").next().unwrap_or_default())
+        })
+    }
+
+    fn damaged(&self, cause: impl Display) -> InputError {
+        self.error(format_args!(
+            "this line is damaged ({cause}); cut the trace off before it, or record it again"
+        ))
+    }
+}

@@ -1,0 +1,119 @@
+//! Live control of a drive: requests and replies as lines of JSON, which docs/control.md describes.
+//! The daemon has the socket.
+
+mod client;
+mod latency;
+mod words;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+pub use self::client::{Refused, ask};
+pub use self::words::Words;
+use crate::base::input;
+use crate::base::time::Time;
+use crate::media::faults::{Plan, PowerCut, Rule};
+use crate::media::nand::{Change, FtlStats, Nand, View};
+
+/// Room for the largest plan, which is wordier in JSON.
+pub const MAX_LINE_BYTES: usize = 2 << 20;
+
+/// Variants without fields have braces, or serde would let unknown keys pass.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "kebab-case", deny_unknown_fields)]
+pub enum Request {
+    Status {},
+    Add {
+        rules: Vec<Rule>,
+        seed: Option<u64>,
+    },
+    List {},
+    Remove {
+        ids: Vec<u64>,
+    },
+    Clear {},
+    PowerCut {
+        #[serde(default)]
+        paired_page: bool,
+    },
+    Timing {
+        timing: String,
+    },
+    Counters {},
+    Latency {
+        #[serde(default)]
+        action: latency::Action,
+    },
+}
+
+/// Carries out the request in `line`, and returns the line that answers it.
+pub fn answer(nand: &mut Nand, now: Time, line: &[u8]) -> String {
+    match parse(line).and_then(|request| execute(nand, now, request)) {
+        Ok(mut reply) => {
+            reply["ok"] = true.into();
+            format!("{reply}\n")
+        }
+        Err(error) => refusal(&format!("{error:#}")),
+    }
+}
+
+/// The line that refuses a request.
+pub fn refusal(message: &str) -> String {
+    format!("{}\n", json!({"ok": false, "error": message}))
+}
+
+fn parse(line: &[u8]) -> Result<Request> {
+    const FORM: &str = r#"a request is one line of JSON, such as {"command":"list"}"#;
+    let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line);
+    let value: Value = serde_json::from_slice(line).context(FORM)?;
+    ensure!(value["command"].is_string(), FORM);
+    Request::deserialize(value).map_err(|error| anyhow!(input::explain(&error.to_string())))
+}
+
+/// Returns a JSON object. A request that is refused changes nothing.
+fn execute(nand: &mut Nand, now: Time, request: Request) -> Result<Value> {
+    let change = match request {
+        Request::Status {} => return Ok(status(nand, now)),
+        Request::List {} => return Ok(json!({"rules": Vec::from_iter(nand.faults().tallies())})),
+        Request::Counters {} => return Ok(counters(nand)),
+        Request::Latency { action } => return latency::execute(nand, action),
+        Request::Add { rules, seed } => {
+            nand.faults().check_room_for(rules.len())?;
+            for (number, rule) in (1..).zip(&rules) {
+                (rule.check(nand.geometry())).with_context(|| format!("rule {number}"))?;
+            }
+            let ids = nand.apply(now, Change::AddRules(Plan { seed, rules }))?;
+            return Ok(json!({"ids": ids}));
+        }
+        Request::Remove { ids } => {
+            if let Some(id) = ids.iter().find(|&&id| !nand.faults().has(id)) {
+                bail!("there is no rule {id}: `list` shows those in force");
+            }
+            Change::RemoveRules(ids)
+        }
+        Request::Clear {} => Change::ClearRules,
+        Request::PowerCut { paired_page } => Change::CutPower(PowerCut {
+            damages_paired_page: paired_page,
+        }),
+        Request::Timing { timing } => Change::Timing(timing.parse().map_err(anyhow::Error::msg)?),
+    };
+    nand.apply(now, change).context("cannot write the image")?;
+    Ok(json!({}))
+}
+
+fn status(nand: &Nand, now: Time) -> Value {
+    json!({
+        "powered": nand.is_powered(),
+        "power_cuts": nand.power_cuts(),
+        "timing": nand.timing().to_string(),
+        "view": nand.view(),
+        "uptime_ns": now.as_nanos(),
+        "geometry": nand.geometry(),
+    })
+}
+
+fn counters(nand: &Nand) -> Value {
+    let ftl = (nand.view() == View::Ftl).then(|| FtlStats::of(nand));
+    json!({"nand": nand.counters(), "ftl": ftl})
+}

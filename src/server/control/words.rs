@@ -1,0 +1,146 @@
+//! Requests as people type them, after `ocssd ctl SOCKET` or a guest's `ask-host ctl`.
+
+use anyhow::{Context, Result, anyhow, ensure};
+use toml::{Table, Value};
+
+use super::{Request, latency};
+use crate::base::input;
+use crate::base::time::Timing;
+use crate::media::faults::Rule;
+
+#[derive(Clone, Debug, PartialEq, clap::Subcommand)]
+pub enum Words {
+    /// Print the power, the timing, the view and the geometry
+    Status,
+    /// Put a fault rule in force, and print its id
+    Add {
+        /// The keys of a rule, as in effect=erase-fail pu=2 chunk=3-5,9; or an inline TOML table
+        #[arg(required = true, value_name = "KEY=VALUE")]
+        rule: Vec<String>,
+    },
+    /// Print the rules in force, and how often each has fired
+    List,
+    /// Take rules out of force. The damage they did stays
+    Remove {
+        /// The ids that `add` and `list` print
+        #[arg(required = true, value_name = "ID")]
+        ids: Vec<u64>,
+    },
+    /// Remove every rule
+    Clear,
+    /// Cut the drive's power now
+    PowerCut {
+        /// A torn upper page damages its lower page
+        #[arg(long)]
+        paired_page: bool,
+    },
+    /// Change how long the NAND takes
+    Timing {
+        /// The profile's times, none, or a slowdown such as 10x
+        #[arg(value_name = "real|off|<N>x")]
+        timing: Timing,
+    },
+    /// Print the counters of the NAND and the FTL
+    Counters,
+    /// Measure how long operations take on each PU
+    Latency {
+        /// What to do with the histograms
+        #[arg(value_enum, default_value_t)]
+        action: latency::Action,
+    },
+}
+
+impl Words {
+    pub fn into_request(self) -> Result<Request> {
+        Ok(match self {
+            Self::Status => Request::Status {},
+            Self::Add { rule } => Request::Add {
+                rules: vec![parse_rule(&rule)?],
+                seed: None,
+            },
+            Self::List => Request::List {},
+            Self::Remove { ids } => Request::Remove { ids },
+            Self::Clear => Request::Clear {},
+            Self::PowerCut { paired_page } => Request::PowerCut { paired_page },
+            Self::Timing { timing } => Request::Timing {
+                timing: timing.to_string(),
+            },
+            Self::Counters => Request::Counters {},
+            Self::Latency { action } => Request::Latency { action },
+        })
+    }
+}
+
+fn parse_rule(words: &[String]) -> Result<Rule> {
+    let explain = |error: toml::de::Error| anyhow!(input::explain(error.message()));
+    let text = words.join(" ");
+    let table = if text.starts_with('{') {
+        (text.parse::<Value>().and_then(Value::try_into)).map_err(explain)?
+    } else {
+        parse_pairs(words)?
+    };
+    // JSON has no such numbers: the key would arrive as if it had been left out.
+    for (key, value) in &table {
+        let is_finite = value.as_float().is_none_or(f64::is_finite);
+        ensure!(is_finite, "`{key}` is {value}: give a finite number");
+    }
+    table.try_into().map_err(explain)
+}
+
+fn parse_pairs(words: &[String]) -> Result<Table> {
+    let mut table = Table::new();
+    for word in words {
+        let (key, text) = word.split_once('=').with_context(|| {
+            format!("`{word}` is not KEY=VALUE, such as effect=erase-fail; `load` takes a file")
+        })?;
+        let value = match key {
+            "name" => text.into(),
+            _ => parse_value(text),
+        };
+        let is_new = table.insert(key.into(), value).is_none();
+        ensure!(is_new, "`{key}` is given twice: list places as {key}=1,4-6");
+    }
+    Ok(table)
+}
+
+/// As in TOML, but text needs no quotes and a list no brackets.
+fn parse_value(text: &str) -> Value {
+    match text.parse() {
+        Ok(Value::Datetime(_)) => text.into(),
+        Ok(value) => value,
+        Err(_) if text.contains(',') => Value::Array(text.split(',').map(parse_value).collect()),
+        Err(_) => text.into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn rule(line: &str) -> Result<Rule> {
+        parse_rule(&line.split(' ').map(String::from).collect::<Vec<_>>())
+    }
+
+    #[test]
+    fn words_and_an_inline_table_give_the_rule_that_a_plan_would() {
+        let planned = "name = '7'\neffect = 'slow-pu'\nfactor = 4\npu = [0, '2-3']\nafter = '1.5s'";
+        let planned: Rule = toml::from_str(planned).unwrap();
+        let words = "name=7 effect=slow-pu factor=4 pu=0,2-3 group=* after=1.5s";
+        assert_eq!(rule(words).unwrap(), planned);
+        assert_eq!(rule(&planned.to_string()).unwrap(), planned);
+    }
+
+    #[test]
+    fn a_mistake_names_its_fix() {
+        for (line, message) in [
+            ("plan.toml", "`load` takes a file"),
+            ("effect=dead-pu pu=1 pu=2", "`pu` is given twice"),
+            ("effect=dead-pu probability=nan", "give a finite number"),
+            ("efect=dead-pu", "did you mean `effect`?"),
+            ("effect=dead-pu pu=3-1", "is not a place"),
+        ] {
+            let error = rule(line).unwrap_err().to_string();
+            assert!(error.contains(message), "{error}");
+        }
+    }
+}

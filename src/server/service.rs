@@ -1,0 +1,43 @@
+//! What the event loop needs of a server, and the clock that they share.
+
+use std::time::Instant;
+
+use event_manager::MutEventSubscriber;
+
+use crate::base::time::Time;
+use crate::media::nand::Nand;
+
+/// Device time that follows the wall clock.
+#[derive(Clone, Copy, Debug)]
+pub struct Clock(Instant);
+
+impl Clock {
+    /// A clock on which it is now [`Time::ZERO`].
+    pub fn start() -> Self {
+        Self(Instant::now())
+    }
+
+    pub fn now(self) -> Time {
+        Time::ZERO + self.0.elapsed()
+    }
+}
+
+/// A server with a drive behind it. As a subscriber it handles its descriptors; the rest is for
+/// work that no descriptor announces.
+pub trait Service: MutEventSubscriber {
+    /// Does what is due or waiting in shared memory, and tells whether there was anything.
+    fn work(&mut self) -> bool;
+
+    /// When there will next be work without the peer doing anything.
+    fn next_event(&self) -> Option<Time>;
+
+    /// Asks the peer to signal its next request through a descriptor. False if one has just
+    /// arrived, in which case the caller must not sleep.
+    fn prepare_to_sleep(&mut self) -> bool;
+
+    /// Lends out the NAND. What `action` does to it is noticed by the next [`work`](Self::work).
+    fn with_nand<T>(&mut self, action: impl FnOnce(&mut Nand) -> T) -> T;
+
+    /// Stores what is buffered and syncs the image, for a process that is ending.
+    fn stop(&mut self) -> std::io::Result<()>;
+}

@@ -1,0 +1,169 @@
+//! A vfio-user server for the NVMe function. It never blocks, and serves one client at a time.
+
+mod connection;
+mod interrupts;
+pub mod protocol;
+mod session;
+
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::net::UnixListener;
+
+use event_manager::{EventOps, EventSet, Events, MutEventSubscriber};
+
+use self::connection::{Connection, ConnectionError};
+use self::session::Session;
+use super::service::{Clock, Service};
+use crate::base::throttle::Throttle;
+use crate::base::time::Time;
+use crate::device::dma::MapError;
+use crate::device::nvme::Controller;
+use crate::device::pci::Function;
+use crate::media::nand::Nand;
+
+/// Serves a controller to whoever connects. Each client finds it freshly reset.
+pub struct Server {
+    listener: UnixListener,
+    clock: Clock,
+    function: Function,
+    client: Option<Client>,
+    throttle: Throttle,
+}
+
+struct Client {
+    connection: Connection,
+    session: Session,
+    /// What the event loop watches the connection for.
+    interest: EventSet,
+}
+
+impl Server {
+    /// `listener` must be non-blocking.
+    pub fn new(listener: UnixListener, controller: Controller, clock: Clock) -> Self {
+        Self {
+            listener,
+            clock,
+            function: Function::new(controller),
+            client: None,
+            throttle: Throttle::default(),
+        }
+    }
+
+    fn accept(&mut self, ops: &mut EventOps<'_>) -> io::Result<()> {
+        let (stream, _) = self.listener.accept()?;
+        // A restarted VMM can be here before the end of its predecessor has been noticed.
+        if (self.client.as_ref()).is_some_and(|client| client.connection.peer_has_left()) {
+            self.disconnect(ops);
+        }
+        if self.client.is_some() {
+            return Err(io::Error::other("the drive is in use by another"));
+        }
+        let connection = Connection::new(stream)?;
+        let interest = EventSet::IN;
+        (ops.add(Events::new(&connection, interest))).map_err(io::Error::other)?;
+        self.client = Some(Client {
+            connection,
+            session: Session::default(),
+            interest,
+        });
+        log::debug!("a client has connected");
+        Ok(())
+    }
+
+    fn disconnect(&mut self, ops: &mut EventOps<'_>) {
+        if let Some(mut client) = self.client.take() {
+            client.session.interrupts.set_resampler(None, ops);
+            let _ = ops.remove(Events::empty(&client.connection));
+            self.function.reset();
+            self.function.memory.unmap_all();
+            log::debug!("the client has left");
+        }
+    }
+
+    fn serve(&mut self, fd: RawFd, ops: &mut EventOps<'_>) -> Result<(), ConnectionError> {
+        let Some(client) = &mut self.client else {
+            return Ok(());
+        };
+        if fd != client.connection.as_raw_fd() {
+            client.session.interrupts.resample();
+            return Ok(());
+        }
+        client.connection.receive()?;
+        while let Some((message, reply)) = client.connection.next_message()? {
+            let now = self.clock.now();
+            (client.session).answer(now, &mut self.function, message, reply, ops);
+        }
+        // A client that does not read its replies is not listened to, so they cannot pile up.
+        let interest = match client.connection.is_sending() {
+            true => EventSet::OUT,
+            false => EventSet::IN,
+        };
+        if std::mem::replace(&mut client.interest, interest) != interest {
+            (ops.modify(Events::new(&client.connection, interest))).map_err(io::Error::other)?;
+        }
+        Ok(())
+    }
+}
+
+impl MutEventSubscriber for Server {
+    fn init(&mut self, ops: &mut EventOps<'_>) {
+        if let Err(error) = ops.add(Events::new(&self.listener, EventSet::IN)) {
+            log::error!("cannot wait for clients: {error}");
+        }
+    }
+
+    fn process(&mut self, events: Events, ops: &mut EventOps<'_>) {
+        if events.fd() == self.listener.as_raw_fd() {
+            if let Err(error) = self.accept(ops) {
+                self.throttle.warn(
+                    self.clock.now(),
+                    format_args!("turned a client away: {error}"),
+                );
+            }
+        } else if let Err(error) = self.serve(events.fd(), ops) {
+            if !matches!(error, ConnectionError::Closed) {
+                self.throttle.warn(
+                    self.clock.now(),
+                    format_args!("dropped the client: {error}"),
+                );
+            }
+            self.disconnect(ops);
+        }
+    }
+}
+
+impl Service for Server {
+    fn work(&mut self) -> bool {
+        let (busy, vectors) = self.function.run(|| self.clock.now());
+        if let Some(client) = &mut self.client {
+            if self.function.memory.is_cut() {
+                self.throttle.warn(
+                    self.clock.now(),
+                    format_args!("dropped the client: {}", MapError::Shrunk),
+                );
+                self.function.memory.unmap_all();
+                client.connection.hang_up();
+            }
+            let interrupts = &mut client.session.interrupts;
+            interrupts.raise(vectors);
+            interrupts.set_intx(self.function.intx_asserted());
+        }
+        busy
+    }
+
+    fn next_event(&self) -> Option<Time> {
+        self.function.controller.next_event()
+    }
+
+    fn prepare_to_sleep(&mut self) -> bool {
+        self.function.request_doorbells()
+    }
+
+    fn with_nand<T>(&mut self, action: impl FnOnce(&mut Nand) -> T) -> T {
+        action(self.function.controller.nand())
+    }
+
+    fn stop(&mut self) -> io::Result<()> {
+        self.function.controller.stop(self.clock.now())
+    }
+}

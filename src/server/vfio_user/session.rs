@@ -1,0 +1,268 @@
+//! Answers one client's requests.
+
+use std::os::fd::OwnedFd;
+
+use event_manager::EventOps;
+use rustix::io::Errno;
+use serde_json::{Value, json};
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::connection::Message;
+use super::interrupts::{self, Interrupts};
+use super::protocol::*;
+use crate::base::time::Time;
+use crate::device::dma::{MAX_MAPS, MapError};
+use crate::device::pci::{BAR_SIZE, CONFIG_SIZE, Function};
+
+#[derive(Default)]
+pub struct Session {
+    negotiated: bool,
+    pub interrupts: Interrupts,
+}
+
+impl Session {
+    /// Handles `message`, and leaves what is to be sent back in `reply`.
+    pub fn answer(
+        &mut self,
+        now: Time,
+        function: &mut Function,
+        message: Message<'_>,
+        reply: &mut Vec<u8>,
+        ops: &mut EventOps<'_>,
+    ) {
+        const HEADER: usize = size_of::<Header>();
+        let request = message.header;
+        if request.flags & Header::TYPE != 0 {
+            function.controller.nand().throttle.warn(
+                now,
+                format_args!("ignored a vfio-user message that is not a request"),
+            );
+            return;
+        }
+        let mut header = Header {
+            flags: Header::REPLY,
+            errno: 0,
+            ..request
+        };
+        reply.resize(HEADER, 0);
+        if let Err(Refusal { errno, cause }) = self.handle(now, function, message, reply, ops) {
+            let command = request.command;
+            function.controller.nand().throttle.warn(
+                now,
+                format_args!("refused vfio-user request {command}: {cause}"),
+            );
+            header.flags |= Header::ERROR;
+            header.errno = errno.raw_os_error() as u32;
+            reply.truncate(HEADER);
+        }
+        header.size = reply.len() as u32;
+        reply[..HEADER].copy_from_slice(header.as_bytes());
+        if request.flags & Header::NO_REPLY != 0 {
+            reply.clear();
+        }
+    }
+
+    fn handle(
+        &mut self,
+        now: Time,
+        function: &mut Function,
+        Message { header, body, fds }: Message<'_>,
+        reply: &mut Vec<u8>,
+        ops: &mut EventOps<'_>,
+    ) -> Result<(), Refusal> {
+        if self.negotiated == (header.command == command::VERSION) {
+            return Err(Refusal::invalid("the version must come first, and once"));
+        }
+        match header.command {
+            command::VERSION => {
+                let (version, proposal) = parse(body)?;
+                negotiate(version, proposal, reply)?;
+                self.negotiated = true;
+            }
+            command::DMA_MAP => map(function, &parse(body)?.0, fds)?,
+            command::DMA_UNMAP => {
+                let (request, _) = parse(body)?;
+                unmap(function, &request)?;
+                reply.extend(request.as_bytes());
+            }
+            command::DEVICE_GET_INFO => reply.extend(DEVICE.as_bytes()),
+            command::DEVICE_GET_REGION_INFO => {
+                reply.extend(region_info(parse::<RegionInfo>(body)?.0.index)?.as_bytes());
+            }
+            command::DEVICE_GET_IRQ_INFO => {
+                reply.extend(irq_info(parse::<IrqInfo>(body)?.0.index)?.as_bytes());
+            }
+            command::DEVICE_SET_IRQS => {
+                let (request, chosen) = parse(body)?;
+                self.interrupts.configure(&request, chosen, fds, ops)?;
+            }
+            command::REGION_READ => read(function, &self.interrupts, &parse(body)?.0, reply)?,
+            command::REGION_WRITE => {
+                let (access, data) = parse(body)?;
+                write(now, function, &access, data)?;
+                reply.extend_from_slice(access.as_bytes());
+            }
+            command::DEVICE_RESET => function.reset(),
+            _ => return Err(Refusal::new(Errno::NOTSUP, "it is not supported")),
+        }
+        Ok(())
+    }
+}
+
+const DEVICE: DeviceInfo = DeviceInfo {
+    argsz: size_of::<DeviceInfo>() as u32,
+    flags: DeviceInfo::PCI | DeviceInfo::RESETTABLE,
+    regions: region::COUNT,
+    irqs: irq::COUNT,
+};
+
+fn parse<T: FromBytes>(body: &[u8]) -> Result<(T, &[u8]), Refusal> {
+    T::read_from_prefix(body).map_err(|_| Refusal::invalid("it is too short"))
+}
+
+/// The client's capabilities limit what a server may ask of it, and this one asks nothing. The
+/// reply may name only those that the client has named.
+fn negotiate(
+    Version { major, minor }: Version,
+    proposal: &[u8],
+    reply: &mut Vec<u8>,
+) -> Result<(), Refusal> {
+    if major != 0 {
+        let cause = format!("the client speaks version {major}.{minor}, this server 0.1");
+        return Err(Refusal::new(Errno::NOTSUP, cause));
+    }
+    let minor = minor.min(1);
+    let proposal = match proposal.split(|&byte| byte == 0).next() {
+        None | Some([]) => Value::Null,
+        Some(json) => serde_json::from_slice(json)
+            .map_err(|_| Refusal::invalid("its capabilities are not JSON"))?,
+    };
+    let limits = [
+        ("max_msg_fds", MAX_FDS),
+        ("max_data_xfer_size", MAX_DATA),
+        ("max_dma_maps", MAX_MAPS),
+    ];
+    let is_proposed = |&(name, _): &(&str, _)| proposal["capabilities"].get(name).is_some();
+    let limits = json!({"capabilities": Value::from_iter(limits.into_iter().filter(is_proposed))});
+    reply.extend(Version { major, minor }.as_bytes());
+    reply.extend(format!("{limits}\0").as_bytes());
+    Ok(())
+}
+
+fn map(function: &mut Function, request: &DmaMap, mut fds: Vec<OwnedFd>) -> Result<(), Refusal> {
+    if fds.len() > 1 {
+        return Err(Refusal::invalid("a map takes at most one descriptor"));
+    }
+    let file = fds.pop().map(|fd| (fd.into(), request.offset));
+    let writable = request.flags & DmaMap::WRITABLE != 0;
+    (function.memory)
+        .map(request.address, request.size, file, writable)
+        .map_err(|error| map_refusal(request.address, request.size, &error))?;
+    if request.flags & DmaMap::READABLE == 0 {
+        function.memory.forbid_reads(request.address);
+    }
+    Ok(())
+}
+
+fn unmap(function: &mut Function, request: &DmaUnmap) -> Result<(), Refusal> {
+    match (request.flags, request.address, request.size) {
+        (0, address, size) => (function.memory.unmap(address, size))
+            .map_err(|error| map_refusal(address, size, &error)),
+        (DmaUnmap::ALL | DmaUnmap::ALL_IN_RUST_VMM, 0, 0) => {
+            function.memory.unmap_all();
+            Ok(())
+        }
+        _ => Err(Refusal::invalid(
+            "dirty pages are not tracked, and unmapping everything takes no range",
+        )),
+    }
+}
+
+fn map_refusal(address: u64, size: u64, error: &MapError) -> Refusal {
+    let errno = match error {
+        MapError::Overlap => Errno::EXIST,
+        MapError::TooMany(_) => Errno::NOSPC,
+        _ => Errno::INVAL,
+    };
+    Refusal::new(errno, format!("{size:#x} bytes at {address:#x}: {error}"))
+}
+
+fn region_size(index: u32) -> u64 {
+    match index {
+        region::BAR0 => BAR_SIZE as u64,
+        region::CONFIG => CONFIG_SIZE as u64,
+        _ => 0,
+    }
+}
+
+fn region_info(index: u32) -> Result<RegionInfo, Refusal> {
+    if index >= region::COUNT {
+        return Err(Refusal::invalid(format!("there is no region {index}")));
+    }
+    let size = region_size(index);
+    Ok(RegionInfo {
+        argsz: size_of::<RegionInfo>() as u32,
+        flags: if size > 0 { RegionInfo::READ_WRITE } else { 0 },
+        index,
+        capabilities: 0,
+        size,
+        offset: 0,
+    })
+}
+
+fn irq_info(index: u32) -> Result<IrqInfo, Refusal> {
+    if index >= irq::COUNT {
+        return Err(Refusal::invalid(format!("there is no interrupt {index}")));
+    }
+    let (flags, count) = interrupts::describe(index);
+    Ok(IrqInfo {
+        argsz: size_of::<IrqInfo>() as u32,
+        flags,
+        index,
+        count,
+    })
+}
+
+/// The offset of an access that lies inside its region.
+fn checked_offset(access: &RegionAccess) -> Result<usize, Refusal> {
+    let (offset, count, region) = (access.offset, access.count, access.region);
+    if offset.saturating_add(count.into()) > region_size(region) {
+        let cause = format!("{count} bytes at {offset:#x} are outside region {region}");
+        return Err(Refusal::invalid(cause));
+    }
+    Ok(offset as usize)
+}
+
+fn read(
+    function: &mut Function,
+    interrupts: &Interrupts,
+    access: &RegionAccess,
+    reply: &mut Vec<u8>,
+) -> Result<(), Refusal> {
+    let offset = checked_offset(access)?;
+    reply.extend_from_slice(access.as_bytes());
+    let start = reply.len();
+    reply.resize(start + access.count as usize, 0);
+    match access.region {
+        region::CONFIG => function.read_config(offset, &mut reply[start..]),
+        _ => function.read_bar(offset, &mut reply[start..], interrupts.pending),
+    }
+    Ok(())
+}
+
+fn write(
+    now: Time,
+    function: &mut Function,
+    access: &RegionAccess,
+    data: &[u8],
+) -> Result<(), Refusal> {
+    let offset = checked_offset(access)?;
+    if data.len() != access.count as usize {
+        return Err(Refusal::invalid("its count and its data do not agree"));
+    }
+    match access.region {
+        region::CONFIG => function.write_config(offset, data),
+        _ => function.write_bar(now, offset, data),
+    }
+    Ok(())
+}

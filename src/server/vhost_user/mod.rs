@@ -1,0 +1,157 @@
+//! A vhost-user-blk back end for a [`crate::store::Disk`]. It serves one client at a time.
+//!
+//! [`Device`] is the virtio device, on plain memory and in made-up time. The rest connects it to a
+//! socket: the threads of `vhost-user-backend` answer messages and kicks, and the daemon's event
+//! loop polls the queues and keeps the disk's deadlines, with or without a client.
+
+mod backend;
+mod client;
+mod rings;
+mod vring;
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixListener;
+use std::sync::Arc;
+use std::time::Duration;
+
+use event_manager::{EventOps, EventSet, Events, MutEventSubscriber};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use vhost::vhost_user::Listener;
+
+use self::backend::Shared;
+use self::client::Client;
+use super::service::{Clock, Service};
+use crate::base::time::Time;
+use crate::device::dma::MapError;
+use crate::device::virtio_blk::Device;
+use crate::media::nand::Nand;
+
+/// A restarted VMM can be here before the end of its predecessor has been noticed, so a second
+/// client is kept waiting this long before it is turned away.
+const SECOND_CLIENT_GRACE: Duration = Duration::from_secs(2);
+
+pub struct Server {
+    socket: UnixListener,
+    /// The same socket, for the library, which accepts for itself.
+    listener: Listener,
+    shared: Arc<Shared>,
+    client: Option<Client>,
+    /// When the time of those who are waiting at the socket is up.
+    turn_away_at: Option<Time>,
+}
+
+impl Server {
+    /// `socket` must be non-blocking.
+    pub fn new(socket: UnixListener, device: Device, clock: Clock) -> io::Result<Self> {
+        Ok(Self {
+            listener: socket.try_clone()?.into(),
+            socket,
+            shared: Arc::new(Shared::new(device, clock)?),
+            client: None,
+            turn_away_at: None,
+        })
+    }
+
+    fn someone_is_waiting(&self) -> bool {
+        let mut socket = [PollFd::new(&self.socket, PollFlags::IN)];
+        poll(&mut socket, Some(&Timespec::default())) == Ok(1)
+    }
+
+    /// While a queue is stopping nobody reads the socket, so the client's death would go unnoticed.
+    fn client_is_stuck(&self, now: Time) -> bool {
+        (self.shared.lock().draining_since).is_some_and(|since| now - since >= SECOND_CLIENT_GRACE)
+    }
+
+    fn admit_clients(&mut self) {
+        let now = self.shared.clock.now();
+        self.client.take_if(|client| client.has_left());
+        if self.turn_away_at.is_some_and(|at| at <= now) && self.client_is_stuck(now) {
+            self.shared.throttle.warn(
+                now,
+                format_args!("dropped the client: it is stuck stopping a queue, and another waits"),
+            );
+            self.client = None;
+        }
+        if self.client.is_none() && self.someone_is_waiting() {
+            self.turn_away_at = None;
+            match Client::accept(&mut self.listener, &self.shared) {
+                Ok(client) => self.client = Some(client),
+                Err(error) => self
+                    .shared
+                    .throttle
+                    .warn(now, format_args!("cannot serve a client: {error}")),
+            }
+        } else if self.turn_away_at.take_if(|at| *at <= now).is_some() {
+            self.shared.throttle.warn(
+                now,
+                format_args!("turned a client away: the drive is in use by another"),
+            );
+            let _ = self.socket.accept();
+        }
+        if self.turn_away_at.is_none() && self.someone_is_waiting() {
+            self.turn_away_at = Some(now + SECOND_CLIENT_GRACE);
+        }
+    }
+}
+
+impl MutEventSubscriber for Server {
+    fn init(&mut self, ops: &mut EventOps<'_>) {
+        // Edge-triggered, so that a client can be left waiting and the counter need not be read.
+        for fd in [self.socket.as_raw_fd(), self.shared.wakeup.as_raw_fd()] {
+            let events = Events::new_raw(fd, EventSet::IN | EventSet::EDGE_TRIGGERED);
+            if let Err(error) = ops.add(events) {
+                log::error!("cannot wait for clients: {error}");
+            }
+        }
+    }
+
+    fn process(&mut self, events: Events, _: &mut EventOps<'_>) {
+        if events.fd() == self.socket.as_raw_fd()
+            || self.client.as_ref().is_some_and(Client::has_left)
+        {
+            self.admit_clients();
+        }
+    }
+}
+
+impl Service for Server {
+    fn work(&mut self) -> bool {
+        if (self.turn_away_at).is_some_and(|at| at <= self.shared.clock.now()) {
+            self.admit_clients();
+        }
+        let mut state = self.shared.lock();
+        let busy = self.shared.work(&mut state);
+        if state.rings.memory_is_cut() {
+            drop(state);
+            let now = self.shared.clock.now();
+            self.shared.throttle.warn(
+                now,
+                format_args!("dropped the client: {}", MapError::Shrunk),
+            );
+            self.client = None;
+            self.admit_clients();
+        }
+        busy
+    }
+
+    fn next_event(&self) -> Option<Time> {
+        let of_device = self.shared.lock().device.next_event();
+        of_device.into_iter().chain(self.turn_away_at).min()
+    }
+
+    fn prepare_to_sleep(&mut self) -> bool {
+        let mut state = self.shared.lock();
+        // Without room, it is the disk's next event that lets requests in.
+        !(state.device.has_room() && state.rings.request_kicks(self.shared.clock))
+    }
+
+    fn with_nand<T>(&mut self, action: impl FnOnce(&mut Nand) -> T) -> T {
+        action(self.shared.lock().device.disk.nand_mut())
+    }
+
+    fn stop(&mut self) -> io::Result<()> {
+        self.client = None;
+        self.shared.lock().device.stop(self.shared.clock.now())
+    }
+}

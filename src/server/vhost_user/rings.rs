@@ -1,0 +1,202 @@
+//! The queues that a client has started: taking requests from them, and interrupting for those
+//! that are done.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use vhost_user_backend::{VringState, VringT};
+use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
+use virtio_queue::{Error, Queue, QueueT};
+use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestRegionMmap};
+
+use super::vring::Vring;
+use crate::base::sigbus::Watch;
+use crate::base::throttle::Throttle;
+use crate::device::virtio_blk::{Device, Used};
+use crate::server::service::Clock;
+
+#[derive(Default)]
+pub struct Rings {
+    /// Not the library's copy, which is replaced before anyone can check it.
+    memory: Arc<GuestMemoryMmap>,
+    watches: Vec<Watch>,
+    /// An earlier table was cut, and this one may hold the same mappings.
+    was_cut: bool,
+    started: Vec<Ring>,
+    throttle: Throttle,
+}
+
+struct Ring {
+    index: u16,
+    vring: Vring,
+    /// The ring made no sense. It is left alone until it is restarted or the memory changes.
+    is_broken: bool,
+    owes_interrupt: bool,
+}
+
+impl Rings {
+    /// Forgets the client, but not how much has been logged.
+    pub fn reset(&mut self) {
+        let throttle = std::mem::take(&mut self.throttle);
+        *self = Self {
+            throttle,
+            ..Self::default()
+        };
+    }
+
+    pub fn set_memory(&mut self, memory: Arc<GuestMemoryMmap>) {
+        let watch = |region: &GuestRegionMmap| Watch::new(region.get_mmap());
+        self.was_cut = self.memory_is_cut();
+        self.watches = memory.iter().map(watch).collect();
+        self.memory = memory;
+        for ring in &mut self.started {
+            ring.is_broken = false;
+        }
+    }
+
+    /// Whether a file has shrunk under its region, which has been cut off from the guest since.
+    pub fn memory_is_cut(&self) -> bool {
+        self.was_cut || self.watches.iter().any(Watch::is_cut)
+    }
+
+    pub fn add(&mut self, index: u16, vring: &Vring) {
+        if !self.started.iter().any(|ring| ring.index == index) {
+            self.started.push(Ring {
+                index,
+                vring: vring.clone(),
+                is_broken: false,
+                owes_interrupt: false,
+            });
+        }
+    }
+
+    pub fn remove(&mut self, index: u16) {
+        self.started.retain(|ring| ring.index != index);
+    }
+
+    /// Starts new requests and completes those that are due. Tells whether there were any.
+    pub fn work(&mut self, device: &mut Device, clock: Clock) -> bool {
+        let memory = &*self.memory;
+        let mut busy = false;
+        for ring in &mut self.started {
+            let index = ring.index;
+            busy |= ring.if_running(clock, &self.throttle, |queue| {
+                let took = device.take_from(index, queue, memory, || clock.now())?;
+                if took {
+                    queue.disable_notification(memory)?;
+                }
+                Ok(took)
+            });
+        }
+        // When the disk holds requests back, the same queue must not always be first.
+        if busy {
+            self.started.rotate_left(1);
+        }
+
+        let now = clock.now();
+        while let Some(used) = device.complete(now, memory) {
+            busy = true;
+            let mut rings = self.started.iter_mut();
+            if let Some(ring) = rings.find(|ring| ring.index == used.queue) {
+                ring.owes_interrupt = true;
+                if let Err(error) = put_used(&mut ring.vring.get_mut(), memory, used) {
+                    self.throttle.warn(
+                        now,
+                        format_args!("queue {} lost a completion: {error}", used.queue),
+                    );
+                }
+            }
+        }
+        for ring in &mut self.started {
+            if std::mem::take(&mut ring.owes_interrupt) {
+                interrupt(&mut ring.vring.get_mut(), memory);
+            }
+        }
+        busy
+    }
+
+    /// Asks the driver to kick for its next request. Tells whether one is waiting already.
+    pub fn request_kicks(&mut self, clock: Clock) -> bool {
+        let memory = &*self.memory;
+        let mut rings = self.started.iter_mut();
+        rings.any(|ring| {
+            ring.if_running(clock, &self.throttle, |queue| {
+                queue.enable_notification(memory)
+            })
+        })
+    }
+}
+
+impl Ring {
+    fn if_running(
+        &mut self,
+        clock: Clock,
+        throttle: &Throttle,
+        action: impl FnOnce(&mut Queue) -> Result<bool, Error>,
+    ) -> bool {
+        let mut state = self.vring.get_mut();
+        if self.is_broken || !state.is_enabled() || !state.get_queue().ready() {
+            return false;
+        }
+        let result = match self.vring.flaw() {
+            Some(flaw) => Err(flaw.into()),
+            None => action(state.get_queue_mut()).map_err(|error| error.to_string()),
+        };
+        result.unwrap_or_else(|error: String| {
+            let index = self.index;
+            throttle.warn(
+                clock.now(),
+                format_args!("queue {index} is halted until it is restarted: {error}"),
+            );
+            self.is_broken = true;
+            false
+        })
+    }
+}
+
+fn put_used(state: &mut VringState, memory: &GuestMemoryMmap, used: Used) -> Result<(), Error> {
+    let queue = state.get_queue_mut();
+    // The peer can shrink a running queue, and the library would log each case without limit.
+    if used.head >= queue.size() {
+        return Err(Error::InvalidDescriptorIndex);
+    }
+    queue.add_used(memory, used.head, used.len)
+}
+
+fn interrupt(state: &mut VringState, memory: &GuestMemoryMmap) {
+    let queue = state.get_queue_mut();
+    let is_due = queue.needs_notification(memory).unwrap_or(true);
+    let flags = memory.load(GuestAddress(queue.avail_ring()), Ordering::Relaxed);
+    let is_muted = !queue.event_idx_enabled()
+        && flags
+            .is_ok_and(|flags| u32::from(u16::from_le(flags)) & VRING_AVAIL_F_NO_INTERRUPT != 0);
+    if is_due && !is_muted {
+        // If this would block, the peer has interrupts enough to see to.
+        let _ = state.signal_used_queue();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use vm_memory::FileOffset;
+
+    use super::*;
+
+    #[test]
+    fn a_cut_is_not_forgotten_when_the_memory_table_is_replaced() {
+        crate::base::sigbus::install().unwrap();
+        let file = tempfile::tempfile().unwrap();
+        file.set_len(4096).unwrap();
+        let source = FileOffset::new(file.try_clone().unwrap(), 0);
+        let regions = [(GuestAddress(0), 4096, Some(source))];
+        let memory = Arc::new(GuestMemoryMmap::from_ranges_with_files(regions).unwrap());
+        let mut rings = Rings::default();
+        rings.set_memory(memory.clone());
+        assert!(!rings.memory_is_cut());
+
+        file.set_len(0).unwrap();
+        assert_eq!(memory.read_obj::<u8>(GuestAddress(0)).unwrap(), 0);
+        rings.set_memory(memory);
+        assert!(rings.memory_is_cut());
+    }
+}

@@ -1,0 +1,297 @@
+use super::*;
+
+#[test]
+fn the_disk_keeps_the_size_that_it_has_always_had() {
+    let blocks = |settings: &[&str]| {
+        let nand = Nand::in_memory(&Profile::load("small", settings).unwrap(), 0);
+        Ftl::open(nand, Time::ZERO).unwrap().topology().blocks
+    };
+    // 512 chunks of 1021 sectors of payload, less 12% or 50%, in whole mebibytes.
+    assert_eq!(blocks(&["defects.factory_bad=0"]), 459_776);
+    assert_eq!(
+        blocks(&["defects.factory_bad=0", "ftl.over_provisioning=0.5"]),
+        261_376
+    );
+}
+
+#[test]
+fn a_drive_that_is_too_small_is_refused_with_the_key_to_change() {
+    for setting in [
+        "geometry.metadata=8",
+        "geometry.chunks=4",
+        "geometry.sectors=8",
+        "rules.max_open=3",
+    ] {
+        let refusal = Ftl::open(nand(&[setting], 0), Time::ZERO)
+            .err()
+            .unwrap()
+            .error
+            .to_string();
+        assert!(
+            refusal.contains(setting.split('=').next().unwrap()),
+            "{refusal}"
+        );
+    }
+}
+
+#[test]
+fn requests_beyond_the_end_are_refused() {
+    let mut rig = Rig::new(&[]);
+    let end = rig.ftl.capacity;
+    assert_eq!(
+        (rig.read(end - 1), rig.read(end)),
+        (Ok(0), Err(DiskError::OutOfRange))
+    );
+    assert_eq!(rig.write(u64::MAX, 1), Err(DiskError::OutOfRange));
+}
+
+#[test]
+fn a_write_is_acknowledged_from_the_buffer_and_a_flush_pads_it_out() {
+    let mut rig = Rig::new(&[]);
+    rig.fill(0..3);
+    let overhead_and_link = 5_000 + 1_280;
+    assert_eq!(
+        (rig.now, rig.ftl.nand.counters().sectors_written),
+        (Time::from_nanos(3 * overhead_and_link), 0)
+    );
+    rig.flush();
+    assert!(rig.now >= Time::from_nanos(400_000));
+    let counters = rig.ftl.counters;
+    assert_eq!(
+        (
+            counters.metadata_sectors,
+            counters.host_sectors_written,
+            counters.padding_sectors
+        ),
+        (1, 3, 4)
+    );
+}
+
+#[test]
+fn flushed_data_inside_the_window_is_served_and_survives_a_crash() {
+    for window in ["rules.window=filler", "rules.window=error"] {
+        let mut rig = Rig::new(&["rules.mw_cunits=24", window]);
+        rig.fill(0..150);
+        rig.flush();
+        rig.assert_filled(0..150);
+        rig.crash().assert_filled(0..150);
+    }
+}
+
+#[test]
+fn a_clean_stop_leaves_a_snapshot_and_a_crash_does_not() {
+    let mut rig = Rig::new(&["rules.mw_cunits=8"]);
+    rig.fill(0..1000);
+    let mut rig = rig.restart().restart();
+    assert_eq!(rig.ftl.counters.recoveries, 0);
+    rig.assert_filled(0..1000);
+    rig.fill(1000..1100);
+    rig.flush();
+    let mut rig = rig.crash();
+    assert_eq!(rig.ftl.counters.recoveries, 1);
+    rig.assert_filled(0..1100);
+}
+
+#[test]
+fn recovery_reads_end_maps_instead_of_every_label() {
+    let mut rig = Rig::new(&[]);
+    rig.fill(0..4000);
+    rig.flush();
+    let rig = rig.crash();
+    assert!(
+        rig.ftl.nand.counters().sectors_read < 4000 / 4,
+        "{:?}",
+        rig.ftl.nand.counters()
+    );
+}
+
+#[test]
+fn garbage_collection_keeps_a_full_disk_writable_and_wears_it_evenly() {
+    let mut rig = Rig::new(&[]);
+    let all = 0..rig.ftl.capacity;
+    rig.fill(all.clone());
+    rig.churn(all.clone(), 8 * all.end);
+    rig.assert_filled(all);
+    let amplification = rig.ftl.counters.write_amplification().unwrap();
+    assert!((2.0..8.0).contains(&amplification), "{amplification}");
+    let wear = crate::media::nand::Summary::of(&rig.ftl.nand).erase_counts;
+    assert!(f64::from(wear.max - wear.min) < wear.mean / 4.0, "{wear:?}");
+    assert_eq!(rig.ftl.nand.counters().refused, 0);
+}
+
+#[test]
+fn a_new_line_takes_the_least_worn_chunks() {
+    let mut nand = nand(&[], 0);
+    for index in (0..96).filter(|index| index % 24 != 17) {
+        let at = nand.geometry().chunk_at(index);
+        nand.job(Time::ZERO).erase(at).unwrap();
+    }
+    let mut rig = Rig::on(nand, Time::ZERO);
+    rig.fill(0..100);
+    rig.flush();
+    assert!((0..100).all(|block| rig.place_of(block).chunk == 17));
+}
+
+#[test]
+fn only_the_active_pus_are_written_until_their_chunks_are_full() {
+    let mut rig = Rig::new(&["ftl.active_pus=2"]);
+    rig.fill(0..248);
+    rig.flush();
+    let pus = |blocks: std::ops::Range<u64>| {
+        blocks
+            .map(|block| rig.place_of(block).pu)
+            .collect::<BTreeSet<_>>()
+    };
+    assert_eq!((pus(0..124), pus(124..248)), ([0, 1].into(), [2, 3].into()));
+}
+
+#[test]
+fn a_trimmed_block_stays_zero_through_collections_and_crashes() {
+    let mut rig = Rig::new(&[]);
+    let end = rig.ftl.capacity;
+    rig.fill(0..end);
+    rig.trim(10, 5);
+    rig.flush();
+    for _ in 0..3 {
+        rig = rig.crash();
+        assert_eq!(
+            [9, 10, 14, 15].map(|block| rig.read(block).unwrap()),
+            [10, 0, 0, 16]
+        );
+        rig.churn(1000..end, end);
+    }
+    assert_eq!(rig.ftl.counters.mapped_sectors, end - 5);
+}
+
+#[test]
+fn a_failed_write_is_remapped_and_its_line_evacuated() {
+    for failure in ["write-early-close", "write-next-unit"] {
+        let mut rig = Rig::new(&[]);
+        rig.fill(0..40);
+        rig.flush();
+        let first_place = rig.place_of(0);
+        rig.inject(&format!("effect = '{failure}', nth = 1"));
+        rig.fill(40..300);
+        rig.flush();
+        rig.settle();
+        assert_eq!(
+            (
+                rig.ftl.counters.remapped_sectors,
+                rig.ftl.counters.lines_collected
+            ),
+            (8, 1)
+        );
+        assert_ne!(rig.place_of(0), first_place);
+        rig.crash().assert_filled(0..300);
+    }
+}
+
+#[test]
+fn an_unreadable_block_stays_an_error_until_it_is_written_again() {
+    let mut rig = Rig::new(&[]);
+    let end = rig.ftl.capacity;
+    rig.fill(0..end);
+    rig.inject("effect = 'uncorrectable-read', nth = 1");
+    assert_eq!(rig.read(7), Err(DiskError::Unreadable(7)));
+    rig.churn(8..end, 3 * end);
+    assert_eq!(
+        (rig.ftl.map.get(7), rig.ftl.counters.lost_sectors),
+        (Place::Lost, 1)
+    );
+    let mut rig = rig.crash().restart();
+    assert_eq!(rig.read(7), Err(DiskError::Unreadable(7)));
+    rig.fill(7..8);
+    rig.assert_filled(0..end);
+}
+
+#[test]
+fn a_wrong_sector_is_an_error_not_wrong_data() {
+    let mut rig = Rig::new(&[]);
+    rig.fill(0..100);
+    rig.flush();
+    rig.inject("effect = 'wrong-sector', nth = 1");
+    assert_eq!(rig.read(3), Err(DiskError::Unreadable(3)));
+}
+
+#[test]
+fn a_worn_out_drive_turns_read_only_with_its_data_intact() {
+    for wear in [
+        ["wear.endurance=10", "ftl.wear_limit=1.5"],
+        ["wear.endurance=20", "wear.life=0.8"],
+    ] {
+        let mut rig = Rig::new(&wear);
+        let end = rig.ftl.capacity;
+        rig.fill(0..end);
+        assert_eq!(rig.ftl.spare_percent(), 100);
+        let mut dice = Dice::new(0);
+        let blocks = (0..100 * end).map(|_| dice.below(end));
+        let refusal = blocks
+            .map(|block| rig.write(block, block + 1))
+            .find(Result::is_err);
+        assert_eq!(
+            (refusal, rig.ftl.spare_percent()),
+            (Some(Err(DiskError::ReadOnly)), 0)
+        );
+        rig.flush();
+        let mut rig = rig.restart();
+        assert!(rig.ftl.is_read_only());
+        rig.assert_filled(0..end);
+    }
+}
+
+#[test]
+fn media_that_fails_every_write_gives_errors_not_a_hang() {
+    for failure in [
+        "rules.write_failure=early-close",
+        "rules.write_failure=next-unit",
+    ] {
+        let mut rig = Rig::new(&["defects.write_fail=1", failure]);
+        rig.fill(0..5);
+        assert_eq!(rig.run(Request::Flush), Err(DiskError::WriteFailed));
+        rig.assert_filled(0..5);
+        assert!(rig.ftl.stop(rig.now).is_err());
+    }
+}
+
+#[test]
+fn a_long_trim_is_done_once_and_a_gibibyte_at_a_poll() {
+    let mut rig = Rig::new(&["geometry.chunks=256", "geometry.sectors=1024"]);
+    let last = rig.ftl.capacity - 1;
+    assert_eq!(last >> 18, 3);
+    for block in [0, 1 << 18, last - 1, last] {
+        rig.write(block, 7).unwrap();
+    }
+    rig.ftl.nand.set_timing(Timing::OFF);
+    let (extents, durable) = (&[(0, last); 256], false);
+    rig.ftl
+        .submit(rig.now, 0, Request::Discard { extents, durable });
+
+    let mut trimmed = vec![0];
+    while rig.ftl.poll(rig.now).is_none() {
+        assert!(!rig.ftl.ready());
+        assert_eq!(rig.ftl.next_event(), Some(rig.now));
+        trimmed.push(rig.ftl.counters.host_sectors_trimmed);
+    }
+    trimmed.push(rig.ftl.counters.host_sectors_trimmed);
+    assert_eq!(trimmed, [0, 1 << 18, 2 << 18, 3 << 18, last]);
+    let blocks = [0, 1 << 18, last - 1, last].map(|block| rig.read(block).unwrap());
+    assert_eq!(blocks, [0, 0, 0, 7]);
+}
+
+#[test]
+fn garbage_collection_crosses_the_link_only_if_the_ftl_is_in_the_host() {
+    let elapsed = |site, link| {
+        let mut rig = Rig::new(&[link]);
+        rig.ftl = rig.ftl.at(site);
+        let blocks = rig.ftl.capacity;
+        rig.fill(0..blocks);
+        rig.churn(0..blocks, blocks);
+        assert!(rig.ftl.counters.gc_sectors > 0);
+        rig.now
+    };
+    let links = ["controller.link_read=3GB/s", "controller.link_read=3MB/s"];
+    let [fast, slow] = links.map(|link| elapsed(Site::Drive, link));
+    assert_eq!(fast, slow);
+    let [fast, slow] = links.map(|link| elapsed(Site::Host, link));
+    assert!(fast < slow);
+}

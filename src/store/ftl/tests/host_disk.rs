@@ -1,0 +1,100 @@
+//! An image that takes no writes or gives no reads. tests/daemon/durability fills a disk up.
+
+use super::*;
+use crate::base::buffers::Buffers;
+use crate::media::image::{Access, Existing};
+use crate::media::nand::Hints;
+
+#[test]
+fn erases_that_the_host_cannot_store_do_not_wear_the_drive_out() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("drive.img");
+    let profile = nand(&["geometry.chunks=12"], 0).profile().clone();
+    let mut nand = Nand::create(&path, Existing::Keep, &profile, 0).unwrap();
+    let mut garbage = vec![0; 64 * SECTOR_BYTES];
+    let (garbage, none) = (garbage.as_mut_slice().into(), Buffers::default());
+    for index in 0..profile.geometry.total_chunks() {
+        let at = profile.geometry.chunk_at(index).sector(0);
+        (nand
+            .job(Time::ZERO)
+            .write(at, &garbage, &none, Hints::default()))
+        .unwrap();
+    }
+    drop(nand);
+
+    let mut rig = Rig::on(Nand::open(&path, Access::Read).unwrap(), Time::ZERO);
+    rig.settle();
+    let stored = rig.write(0, 1).and_then(|()| rig.run(Request::Flush));
+
+    assert_eq!(stored, Err(DiskError::WriteFailed));
+    assert!(!rig.ftl.is_read_only());
+    assert_eq!(rig.ftl.pool.sectors, rig.ftl.pool.good_sectors);
+}
+
+#[test]
+fn the_ftl_does_not_start_on_an_image_that_it_cannot_read() {
+    let mut rig = Rig::new(&[]);
+    rig.fill(0..600);
+    rig.ftl.stop(rig.now).unwrap();
+    let (mut nand, now) = (rig.ftl.nand, rig.ftl.now);
+    let chunks = nand.chunks().to_vec();
+
+    nand.fail_host_reads(true);
+    let Err(refusal) = Ftl::open(nand, now) else {
+        panic!("it started")
+    };
+    let NotOpened { mut nand, error } = *refusal;
+    assert!(matches!(error, OpenError::HostRead(_)), "{error}");
+    let pointers = |chunks: &[crate::media::nand::Chunk]| {
+        Vec::from_iter(chunks.iter().map(|it| it.write_pointer))
+    };
+    assert_eq!(pointers(nand.chunks()), pointers(&chunks));
+
+    nand.fail_host_reads(false);
+    Rig::on(nand, now).assert_filled(0..600);
+}
+
+#[test]
+fn garbage_collection_gives_up_no_block_that_only_the_host_cannot_read() {
+    let mut rig = Rig::new(&[]);
+    let blocks = rig.ftl.capacity;
+    rig.fill(0..blocks);
+    rig.ftl.nand.fail_host_reads(true);
+    let mut dice = Dice::new(1);
+    let mut writes = (0..4 * blocks)
+        .map(|_| dice.below(blocks))
+        .map(|at| rig.write(at, at + 1));
+    assert_eq!(
+        writes.find(Result::is_err),
+        Some(Err(DiskError::WriteFailed))
+    );
+    rig.settle();
+
+    rig.ftl.nand.fail_host_reads(false);
+    rig.churn(0..blocks, blocks);
+    rig.assert_filled(0..blocks);
+    assert_eq!(
+        (rig.ftl.counters.lost_sectors, rig.ftl.read_only),
+        (0, false)
+    );
+}
+
+#[test]
+fn a_line_that_the_host_cannot_read_holds_up_no_flush_and_no_stop() {
+    let mut rig = Rig::new(&[]);
+    rig.fill(0..600);
+    rig.flush();
+    rig.settle();
+    rig.ftl.nand.fail_host_reads(true);
+    assert_eq!(rig.read(0), Err(DiskError::Unreadable(0)));
+    rig.settle();
+    assert!(rig.ftl.gc.is_paused);
+    rig.ftl.nand.set_timing(Timing::OFF);
+    rig.fill(600..601);
+    rig.flush();
+    rig.fill(601..602);
+    rig.ftl.stop(rig.now).unwrap();
+
+    rig.ftl.nand.fail_host_reads(false);
+    Rig::on(rig.ftl.nand, rig.ftl.now).assert_filled(0..602);
+}
