@@ -16,10 +16,10 @@ pub struct Args {
     shell: Shell,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub fn run(args: Args, mut command: clap::Command) -> anyhow::Result<ExitCode> {
     // The generator panics if it cannot write.
     let mut script = Vec::new();
-    clap_complete::generate(args.shell, &mut super::command(), "ocssd", &mut script);
+    clap_complete::generate(args.shell, &mut command, "ocssd", &mut script);
     (std::io::stdout().write_all(&script)).context("cannot write the script")?;
     Ok(ExitCode::SUCCESS)
 }

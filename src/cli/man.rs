@@ -19,10 +19,10 @@ pub struct Args {
     dir: PathBuf,
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
+pub fn run(args: Args, command: Command) -> Result<ExitCode> {
     fs::create_dir_all(&args.dir)
         .with_context(|| format!("cannot make the folder {}", args.dir.display()))?;
-    let mut command = super::command().disable_help_subcommand(true);
+    let mut command = command.disable_help_subcommand(true);
     command.build();
     write_pages(&command, &args.dir)?;
     Ok(ExitCode::SUCCESS)
@@ -81,7 +81,7 @@ mod tests {
     fn a_nested_subcommand_has_a_page_with_its_whole_usage_and_its_examples() {
         let scratch = tempfile::tempdir().unwrap();
         let dir = scratch.path().join("man1");
-        run(Args { dir: dir.clone() }).unwrap();
+        run(Args { dir: dir.clone() }, crate::cli::command()).unwrap();
         let page = fs::read_to_string(dir.join("ocssd-ctl-remove.1")).unwrap();
         for line in [
             "ocssd ctl <SOCKET> remove <ID>...",

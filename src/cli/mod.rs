@@ -97,8 +97,8 @@ impl Command {
             Self::Ctl(args) => ctl::run(args),
             Self::Bench(args) => bench::run(args),
             Self::Trace(args) => trace::run(args),
-            Self::Completions(args) => completions::run(args),
-            Self::Man(args) => man::run(args),
+            Self::Completions(args) => completions::run(args, command()),
+            Self::Man(args) => man::run(args, command()),
         }
     }
 }
