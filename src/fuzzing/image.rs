@@ -6,8 +6,9 @@ use std::sync::LazyLock;
 
 use arbitrary::{Result, Unstructured};
 
+use super::choices::number;
 use super::drives::{self, PROFILES, RULES, Worker};
-use super::{file_of, number};
+use super::files::file_of;
 use crate::media::image::{Access, Existing};
 use crate::media::nand::{Nand, View};
 

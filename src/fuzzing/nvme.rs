@@ -7,8 +7,9 @@ use std::time::Duration;
 use arbitrary::{Result, Unstructured};
 use zerocopy::IntoBytes;
 
+use super::choices::{mostly, number, some_bytes, steps};
 use super::drives::{self, PROFILES};
-use super::{memory_file, mostly, number, some_bytes, steps};
+use super::files::memory_file;
 use crate::base::time::{Time, Timing};
 use crate::device::dma::AddressSpace;
 use crate::device::nvme::Ring;

@@ -5,8 +5,8 @@ use std::sync::LazyLock;
 
 use arbitrary::{Result, Unstructured};
 
+use super::choices::{number, steps};
 use super::drives::{PROFILES, Worker};
-use super::{number, steps};
 use crate::base::time::Time;
 use crate::media::nand::{Hints, Nand, View};
 use crate::media::profile::{Profile, SECTOR_BYTES};

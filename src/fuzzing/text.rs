@@ -3,7 +3,7 @@
 use arbitrary::{Result, Unstructured};
 
 use super::drives::{self, PROFILES, RULES, Worker};
-use super::file_of;
+use super::files::file_of;
 use crate::base::input::Source;
 use crate::media::faults::{Plan, qemu_nvme};
 use crate::media::nand::{Nand, View};

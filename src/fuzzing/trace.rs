@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use arbitrary::{Result, Unstructured};
 
 use super::drives::{self, PROFILES, RULES};
-use super::file_of;
+use super::files::file_of;
 use crate::base::time::Time;
 use crate::device::nvme;
 use crate::device::virtio_blk::{self as blk, Device, Used};

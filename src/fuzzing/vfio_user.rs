@@ -14,8 +14,9 @@ use rustix::event::{EventfdFlags, eventfd};
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 use zerocopy::{FromBytes, IntoBytes};
 
+use super::choices::{mostly, number, some_bytes, steps};
 use super::drives::{self, PROFILES};
-use super::{memory_file, mostly, number, some_bytes, steps};
+use super::files::memory_file;
 use crate::media::nand::{Nand, View};
 use crate::server::service::{Clock, Service};
 use crate::server::vfio_user::Server;

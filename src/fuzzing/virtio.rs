@@ -7,7 +7,8 @@ use virtio_queue::desc::split::Descriptor;
 use virtio_queue::{Queue, QueueT};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
 
-use super::{drives, mostly, number, some_bytes, steps};
+use super::choices::{mostly, number, some_bytes, steps};
+use super::drives;
 use crate::base::time::Time;
 use crate::device::virtio_blk::Device;
 use crate::host::blk::ring::Ring;
