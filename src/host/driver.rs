@@ -49,8 +49,8 @@ struct Finished {
 }
 
 impl Host {
-    /// The most commands that can be outstanding.
-    pub const QUEUE_DEPTH: usize = 1023;
+    /// The most commands that can be outstanding: 1023.
+    pub const QUEUE_DEPTH: usize = layout::QUEUE_DEPTH;
 
     /// A driver that has not touched its controller yet.
     pub(super) fn detached(link: Link, memory: AddressSpace) -> Self {

@@ -4,10 +4,13 @@ use std::fs::File;
 
 use rustix::fs::{MemfdFlags, memfd_create};
 
-use super::{Error, Host};
+use super::Error;
 use crate::device::dma::AddressSpace;
 use crate::device::nvme::spec::PAGE_SIZE;
 use crate::device::nvme::{MAX_TRANSFER, Ring};
+
+/// The most commands that can be outstanding: each has a slot.
+pub const QUEUE_DEPTH: usize = 1023;
 
 const PAGE: u64 = PAGE_SIZE as u64;
 /// Above 4 GiB, so that the high half of every address matters.
@@ -15,9 +18,9 @@ pub const BASE: u64 = 1 << 32;
 pub const SHADOW_DOORBELLS: u64 = BASE;
 pub const EVENT_INDEXES: u64 = BASE + PAGE;
 const RINGS: u64 = BASE + 2 * PAGE;
-const RING_BYTES: u64 = (Host::QUEUE_DEPTH as u64 + 1) * 64;
+const RING_BYTES: u64 = (QUEUE_DEPTH as u64 + 1) * 64;
 const SLOTS: u64 = RINGS + 4 * RING_BYTES;
-pub const SIZE: u64 = SLOTS - BASE + Host::QUEUE_DEPTH as u64 * Slot::BYTES;
+pub const SIZE: u64 = SLOTS - BASE + QUEUE_DEPTH as u64 * Slot::BYTES;
 
 /// Why no access to this memory can fail.
 pub const IN_BOUNDS: &str = "the layout lies within the driver's memory";
@@ -26,7 +29,7 @@ pub const IN_BOUNDS: &str = "the layout lies within the driver's memory";
 pub fn rings(queue: u16) -> [Ring; 2] {
     [0, 1].map(|which| Ring {
         base: RINGS + (2 * u64::from(queue) + which) * RING_BYTES,
-        entries: Host::QUEUE_DEPTH as u16 + 1,
+        entries: QUEUE_DEPTH as u16 + 1,
     })
 }
 

@@ -1,44 +1,9 @@
-//! What is particular to Open-Channel 1.2: its identity, its hints and its bad-block table.
+//! What is particular to Open-Channel 1.2: its hints and its bad-block table.
 
-use super::ocssd2::{Addressing, latency};
-use super::{Command, DriveGeometry, Error, Host};
+use super::{Command, Error, Host};
 use crate::device::nvme::ocssd1::spec::*;
 use crate::media::image::BAD;
-use crate::media::profile::{ChunkAddr, SECTOR_BYTES};
-
-/// The drive as 2.0 would describe it: a chunk is one block number across all planes.
-pub(super) fn geometry(page: &Identity) -> DriveGeometry {
-    let planes = u32::from(page.planes);
-    let page_sectors = u32::from(page.page_bytes.get()) / SECTOR_BYTES as u32;
-    let ws_opt = planes * page_sectors;
-    let pairs = page.pairs.iter().take(page.pair_count.get().into());
-    let pages_behind = match page.cell_type {
-        // TLC has no table. The specification staggers its passes over three word lines.
-        2 => 8,
-        _ => pairs.map(|pair| pair >> 4).max().unwrap_or(0),
-    };
-    DriveGeometry {
-        groups: page.channels.into(),
-        pus: page.luns.into(),
-        chunks: page.blocks.get().into(),
-        sectors: u32::from(page.pages.get()) * ws_opt,
-        metadata: page.metadata_bytes.get().into(),
-        ws_min: page_sectors,
-        ws_opt,
-        mw_cunits: u32::from(pages_behind) * ws_opt,
-        max_open: 0,
-        max_open_per_pu: 0,
-        reset_free: true,
-        reset_open: true,
-        read: latency(page.read_nanos),
-        write: latency(page.program_nanos),
-        reset: latency(page.erase_nanos),
-        addressing: Addressing::Ppa {
-            format: page.format,
-            planes,
-        },
-    }
-}
+use crate::media::profile::ChunkAddr;
 
 /// Hints for vector commands. A 2.0 drive heeds only the limited retry.
 impl Command<'_> {
