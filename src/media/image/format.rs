@@ -13,6 +13,8 @@ pub const VERSION: u32 = 1;
 pub const STATE_OFFSET: u64 = 512;
 pub const PROFILE_OFFSET: u64 = 1024;
 pub const RECORD_BYTES: usize = 64;
+/// The chunk table is read and written in runs of this many records.
+pub const RECORDS_PER_TRANSFER: usize = 4096;
 const ALIGNMENT: u64 = 4096;
 /// No drive counts this far. A higher counter is read as this, so that counting on cannot overflow.
 const MAX_COUNT: u64 = 1 << 60;

@@ -3,11 +3,11 @@
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 use super::format::{
-    Header, Layout, MAGIC, PROFILE_OFFSET, READABLE, RECORD_BYTES, Record, STATE_OFFSET, Sealed,
-    StateBlock, UNREADABLE, VERSION,
+    Header, Layout, MAGIC, PROFILE_OFFSET, READABLE, RECORD_BYTES, RECORDS_PER_TRANSFER, Record,
+    STATE_OFFSET, Sealed, StateBlock, UNREADABLE, VERSION,
 };
 use super::storage::Storage;
-use super::{Chunk, ChunkFlags, DriveState, Problem, RECORDS_PER_TRANSFER};
+use super::{Chunk, ChunkFlags, DriveState, Problem};
 use crate::base::input::Source;
 use crate::media::profile::{self, Geometry, Profile};
 

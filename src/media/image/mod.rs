@@ -29,7 +29,9 @@ pub use self::draft::Existing;
 use self::draft::{Draft, USUAL_MODE};
 pub use self::error::{ImageError, Problem};
 pub use self::file::Access;
-use self::format::{Header, READABLE, Record, Sealed, StateBlock, UNREADABLE};
+use self::format::{
+    Header, READABLE, RECORDS_PER_TRANSFER, Record, Sealed, StateBlock, UNREADABLE,
+};
 pub use self::format::{Layout, RECORD_BYTES, VERSION};
 pub use self::preset::Preset;
 pub use self::state::{Counters, DriveState, FtlCounters, View};
@@ -37,7 +39,6 @@ use self::storage::{FileStorage, MemoryStorage, Storage};
 use crate::base::buffers::Buffers;
 use crate::media::profile::{Profile, SECTOR_BYTES};
 
-const RECORDS_PER_TRANSFER: usize = 4096;
 const SECTORS_PER_TRANSFER: u32 = 256;
 /// Counters are only statistics, so they ride along with one commit in this many.
 const COMMITS_PER_STATE_SAVE: u32 = 256;

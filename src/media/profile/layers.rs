@@ -1,14 +1,48 @@
-//! Builds a profile from its layers: a built-in base, a file, then `--set` options.
+//! Loads a profile from its layers: a built-in base, a file, then `--set` options.
 
 use toml::{Table, Value};
 
 use super::remarks::{Layer, remarks};
+use super::unchecked::Unchecked;
 use super::validate::validate;
-use super::{DEFAULT, Profile, Unchecked, built_in};
+use super::{DEFAULT, MAX_FILE_BYTES, Profile, built_in};
 use crate::base::input::{InputError, Source, explain, homes};
 
+impl Profile {
+    /// A built-in profile or a file, changed by `KEY=VALUE` settings as `ocssd create --set` takes
+    /// them. For none, pass `&[""; 0]`.
+    pub fn load(name_or_file: &str, settings: &[impl AsRef<str>]) -> Result<Self, InputError> {
+        Self::load_with_remarks(name_or_file, settings).map(|(profile, _)| profile)
+    }
+
+    /// Also says which changes do less, or more, than they seem to.
+    pub(crate) fn load_with_remarks(
+        name_or_file: &str,
+        settings: &[impl AsRef<str>],
+    ) -> Result<(Self, Vec<String>), InputError> {
+        let path = std::path::Path::new(name_or_file);
+        let source = match built_in(name_or_file) {
+            Ok(source) => source,
+            Err(unknown) if !path.exists() => return Err(unknown),
+            Err(_) => Source::read(path, MAX_FILE_BYTES)?,
+        };
+        if source.text().trim().is_empty() {
+            let advice = "the file is empty; start from the output of `ocssd profiles small`";
+            return Err(source.error_at(None, advice));
+        }
+        resolve(&source, settings)
+    }
+
+    /// The reverse of [`Profile::to_toml`].
+    pub(crate) fn from_stored(source: &Source) -> Result<Self, InputError> {
+        let Unchecked(profile) = source.toml()?;
+        validate(&profile).map_err(|wrong| source.error_at(None, wrong.message))?;
+        Ok(profile)
+    }
+}
+
 /// The profile, and what its author may not have expected of it.
-pub fn resolve(
+fn resolve(
     source: &Source,
     settings: &[impl AsRef<str>],
 ) -> Result<(Profile, Vec<String>), InputError> {

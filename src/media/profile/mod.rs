@@ -13,7 +13,6 @@ use serde::Serialize;
 
 pub use self::geometry::{ChunkAddr, Geometry, SECTOR_BYTES, SectorAddr};
 pub use self::sections::*;
-use self::unchecked::Unchecked;
 use crate::base::input::{InputError, Source, nearest};
 
 /// The profile that is used when none is named, and that files build on.
@@ -57,40 +56,9 @@ pub struct Profile {
 }
 
 impl Profile {
-    /// A built-in profile or a file, changed by `KEY=VALUE` settings as `ocssd create --set` takes
-    /// them. For none, pass `&[""; 0]`.
-    pub fn load(name_or_file: &str, settings: &[impl AsRef<str>]) -> Result<Self, InputError> {
-        Self::load_with_remarks(name_or_file, settings).map(|(profile, _)| profile)
-    }
-
-    /// Also says which changes do less, or more, than they seem to.
-    pub(crate) fn load_with_remarks(
-        name_or_file: &str,
-        settings: &[impl AsRef<str>],
-    ) -> Result<(Self, Vec<String>), InputError> {
-        let path = std::path::Path::new(name_or_file);
-        let source = match built_in(name_or_file) {
-            Ok(source) => source,
-            Err(unknown) if !path.exists() => return Err(unknown),
-            Err(_) => Source::read(path, MAX_FILE_BYTES)?,
-        };
-        if source.text().trim().is_empty() {
-            let advice = "the file is empty; start from the output of `ocssd profiles small`";
-            return Err(source.error_at(None, advice));
-        }
-        layers::resolve(&source, settings)
-    }
-
     /// Every key, as an image stores them.
     pub(crate) fn to_toml(&self) -> String {
         toml::to_string(self).expect("a profile is tables of plain values")
-    }
-
-    /// The reverse of [`Profile::to_toml`].
-    pub(crate) fn from_stored(source: &Source) -> Result<Self, InputError> {
-        let Unchecked(profile) = source.toml()?;
-        validate::validate(&profile).map_err(|wrong| source.error_at(None, wrong.message))?;
-        Ok(profile)
     }
 }
 

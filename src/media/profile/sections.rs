@@ -8,7 +8,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use super::units::{Rate, Size, Span};
+use super::units::{Rate, Size, Span, stored_as_text};
 
 /// The revision of the Open-Channel specification that a drive speaks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -20,6 +20,8 @@ pub enum Spec {
     #[default]
     V2_0,
 }
+
+stored_as_text!(Spec);
 
 impl FromStr for Spec {
     type Err = String;

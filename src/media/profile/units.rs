@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use serde::{Deserialize, Deserializer, de};
 
 /// Names and sizes of one kind of unit, smallest first.
 type Units = &'static [(&'static str, u64)];
@@ -158,20 +158,22 @@ where
 
 macro_rules! stored_as_text {
     ($($quantity:ty),+) => {$(
-        impl Serialize for $quantity {
-            fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        impl serde::Serialize for $quantity {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
                 serializer.collect_str(self)
             }
         }
 
-        impl<'de> Deserialize<'de> for $quantity {
-            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                from_text(deserializer)
+        impl<'de> serde::Deserialize<'de> for $quantity {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                $crate::media::profile::units::from_text(deserializer)
             }
         }
     )+};
 }
-stored_as_text!(Span, Size, Rate, super::Spec);
+pub(super) use stored_as_text;
+
+stored_as_text!(Span, Size, Rate);
 
 #[cfg(test)]
 mod tests {
