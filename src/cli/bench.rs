@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::profile_changes::ProfileChanges;
-use crate::lab::bench::{Subject, lightnvm, rail, speed, uflip};
+use crate::lab::bench::{DFC, Subject, WESTLAKE, WESTLAKE_RAIL, lightnvm, rail, speed, uflip};
 use crate::lab::harness::{PlatformOptions, interrupt};
 
 /// Measure a profile against the published hardware, or the daemon against its peers
@@ -97,9 +97,9 @@ impl DriveArgs {
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut not_run = Vec::new();
     let report = match args.benchmark {
-        Benchmark::Uflip(drive) => uflip::run(&drive.subject(uflip::PROFILE)?)?,
-        Benchmark::Lightnvm(drive) => lightnvm::run(&drive.subject(lightnvm::PROFILE)?)?,
-        Benchmark::Rail { drive, full } => rail::run(&drive.subject(rail::PROFILE)?, full)?,
+        Benchmark::Uflip(drive) => uflip::run(&drive.subject(DFC)?)?,
+        Benchmark::Lightnvm(drive) => lightnvm::run(&drive.subject(WESTLAKE)?)?,
+        Benchmark::Rail { drive, full } => rail::run(&drive.subject(WESTLAKE_RAIL)?, full)?,
         Benchmark::Speed(options) => {
             interrupt::deferring(|| speed::run(&options.into(), &mut not_run))?
         }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::Subject;
+use super::io::{Io, Op};
 use super::samples::{Sample, Samples};
 use crate::base::time::{Time, Timing};
 use crate::host::{Command, CommandId, DriveGeometry, Host, Status};
@@ -20,33 +21,6 @@ pub const MAX_VECTOR: u32 = 64;
 const MAX_CHUNKS: usize = 1 << 23;
 
 static ZEROS: [u8; MAX_VECTOR as usize * SECTOR_BYTES] = [0; _];
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Op {
-    Read,
-    Write,
-    Erase,
-}
-
-/// One vector command, on the same sectors of each of some PUs. PUs are counted across groups, and
-/// a PU's sectors across its chunks.
-#[derive(Clone, Debug)]
-pub struct Io {
-    pub op: Op,
-    pub pus: Vec<usize>,
-    pub sectors: Range<u32>,
-}
-
-impl Io {
-    /// The unit with this index, when a PU is cut into units of `size` sectors.
-    pub fn new(op: Op, pu: usize, size: u32, index: u32) -> Self {
-        Self {
-            op,
-            pus: vec![pu],
-            sectors: index * size..(index + 1) * size,
-        }
-    }
-}
 
 /// Commands that are sent in order, each as soon as an earlier one has completed.
 pub struct Thread<'a> {

@@ -5,15 +5,11 @@ use anyhow::Result;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use super::drive::{Drive, Io, Op, Thread, page_sectors};
-use super::{Subject, doubling, error_summary};
+use super::drive::{Drive, Thread, page_sectors};
+use super::io::{Io, Op};
+use super::{Subject, WESTLAKE, WESTLAKE_RAIL, doubling, error_summary};
 use crate::lab::report::{Chart, Measurement, Plot, Report, Section, Series, Style};
 use crate::media::profile::SECTOR_BYTES;
-
-/// The profile of the paper's drive.
-pub const PROFILE: &str = "westlake";
-/// The same drive in the RAIL paper.
-const RAIL_PROFILE: &str = "westlake-rail";
 
 /// Sectors in 64 KB.
 const LARGE: u32 = 16;
@@ -35,7 +31,7 @@ fn write_size(subject: &Subject) -> u32 {
 }
 
 fn published(subject: &Subject, lightnvm: Option<f64>, rail: Option<f64>) -> Option<f64> {
-    (lightnvm.filter(|_| subject.is(PROFILE))).or(rail.filter(|_| subject.is(RAIL_PROFILE)))
+    (lightnvm.filter(|_| subject.is(WESTLAKE))).or(rail.filter(|_| subject.is(WESTLAKE_RAIL)))
 }
 
 /// Endless reads of `size` sectors, from the first `sectors` of these PUs.
@@ -111,10 +107,10 @@ pub(super) fn bandwidths(subject: &Subject) -> Result<Section> {
         y_label: "MB/s",
         series,
     }));
-    if subject.is(PROFILE) {
+    if subject.is(WESTLAKE) {
         let summary = error_summary("Table 1", &section.results);
         section.results.extend(summary);
-    } else if subject.is(RAIL_PROFILE) {
+    } else if subject.is(WESTLAKE_RAIL) {
         section.note += " The references are the RAIL paper's. Its 25 MB/s for a PU contradicts \
                          its write latency, which the profile follows.";
     }

@@ -3,6 +3,7 @@
 
 mod drive;
 mod fio;
+mod io;
 pub mod lightnvm;
 mod pblk;
 pub mod rail;
@@ -14,6 +15,13 @@ pub mod uflip;
 
 use crate::lab::report::{Measurement, Report, Section};
 use crate::media::profile::Profile;
+
+/// The built-in profile of the LightNVM paper's drive.
+pub const WESTLAKE: &str = "westlake";
+/// The same drive in the RAIL paper.
+pub const WESTLAKE_RAIL: &str = "westlake-rail";
+/// The uFLIP-OC paper's drive.
+pub const DFC: &str = "dfc";
 
 /// The drive to measure.
 pub struct Subject {

@@ -6,8 +6,7 @@ use anyhow::Result;
 
 use super::fio::Pattern::{Sequential, Uniform};
 use super::fio::{Fio, Job, LARGE, Until};
-use super::lightnvm::PROFILE;
-use super::{Subject, counted, doubling};
+use super::{Subject, WESTLAKE, counted, doubling};
 use crate::lab::report::{Chart, Measurement, Plot, Section, Series, Style};
 use crate::store::ftl;
 
@@ -36,7 +35,7 @@ fn row(
     unit: &'static str,
     paper: Option<f64>,
 ) -> Measurement {
-    Measurement::new(name, value, unit).against(paper.filter(|_| subject.is(PROFILE)))
+    Measurement::new(name, value, unit).against(paper.filter(|_| subject.is(WESTLAKE)))
 }
 
 fn drive(subject: &Subject) -> Result<Fio> {

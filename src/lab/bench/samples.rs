@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::drive::{Io, Op};
+use super::io::{Io, Op};
 use crate::base::time::Time;
 use crate::media::profile::SECTOR_BYTES;
 

@@ -1,6 +1,7 @@
 //! The calibration is exact in virtual time, so its bounds are tests.
 
-use super::drive::{Drive, Op, Thread};
+use super::drive::{Drive, Thread};
+use super::io::Op;
 use super::uflip::{parallelism, single_lun, wear};
 use super::*;
 use crate::media::profile::PolicyName;
@@ -148,7 +149,7 @@ fn the_ftl_writes_near_the_papers_rate_and_fewer_active_pus_shorten_reads() {
 
 #[test]
 fn rail_is_under_a_millisecond_and_seven_times_below_pblk_with_tinytail_between() {
-    let subject = subject(rail::PROFILE, &[]);
+    let subject = subject(WESTLAKE_RAIL, &[]);
     let bench = rail::Bench {
         subject: &subject,
         full: false,
@@ -165,7 +166,7 @@ fn rail_is_under_a_millisecond_and_seven_times_below_pblk_with_tinytail_between(
 
 #[test]
 fn write_rates_fall_in_the_rail_papers_order() {
-    let subject = subject(rail::PROFILE, &[]);
+    let subject = subject(WESTLAKE_RAIL, &[]);
     let bench = rail::Bench {
         subject: &subject,
         full: false,

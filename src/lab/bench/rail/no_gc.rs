@@ -5,7 +5,8 @@ use std::time::Duration;
 use anyhow::Result;
 use rayon::prelude::*;
 
-use super::{Bench, POLICIES};
+use super::setup::{Bench, POLICIES, READ_IOPS, writer};
+use crate::lab::bench::WESTLAKE_RAIL;
 use crate::lab::bench::fio::{Fio, Job, Outcome, Pattern, Until};
 use crate::lab::report::{Chart, Plot, Section, Series, Style};
 use crate::media::profile::PolicyName;
@@ -27,7 +28,7 @@ pub(in crate::lab::bench) fn quarter_full(bench: &Bench, policy: PolicyName) -> 
     let mut fio = Fio::new(&bench.profile(policy), chunks, bench.subject.seed)?;
     let (blocks, line) = (fio.blocks() / 4, fio.ftl.line_blocks());
     fio.fill(0..blocks)?;
-    let writer = super::writer(blocks, THETA);
+    let writer = writer(blocks, THETA);
     // Until every chunk has been used, so that lines are being erased.
     let once_round = Until::Written(u64::from(chunks) * line - blocks - line);
     fio.run(std::slice::from_ref(&writer), once_round, Until::Written(0))?;
@@ -47,7 +48,7 @@ pub(in crate::lab::bench) fn tails(bench: &Bench) -> Result<Section> {
         "{} chunks a PU, a quarter of the disk in use. 40 threads of depth 2 read {:.0}K blocks a \
          second and one writes {:.0}K, all Zipf with theta {THETA}.",
         bench.roomy_chunks(),
-        bench.scaled(super::READ_IOPS) / 1e3,
+        bench.scaled(READ_IOPS) / 1e3,
         bench.scaled(WRITE_IOPS) / 1e3
     );
     let mut section = Section::new("Read latency without garbage collection (5.1.2)", note);
@@ -97,7 +98,7 @@ pub(in crate::lab::bench) fn tails(bench: &Bench) -> Result<Section> {
         };
         series.push(Series::new(name, Style::Line, nines.map(point)));
         let published = paper_tail
-            .filter(|_| bench.subject.is(super::PROFILE))
+            .filter(|_| bench.subject.is(WESTLAKE_RAIL))
             .map(|tail| (tail, 4.0));
         series.push(Series::new("paper", Style::Reference, published));
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use rayon::prelude::*;
 
-use super::{Bench, POLICIES, writer};
+use super::setup::{Bench, POLICIES, writer};
 use crate::lab::bench::fio::{Fio, Until};
 use crate::lab::report::{Chart, Plot, Section, Series, Style};
 use crate::media::profile::{PolicyName, Profile};

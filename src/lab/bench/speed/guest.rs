@@ -7,17 +7,23 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
 
-use super::Options;
 use super::race::Race;
 use super::server::{FLAWLESS, STORAGE_DAEMON, Server, create};
-use crate::lab::harness::{Attach, Boot, Drive, Guest, Platform, Task, option_value};
+use crate::lab::harness::{
+    Attach, Boot, Drive, Guest, Platform, PlatformOptions, Task, option_value,
+};
 use crate::lab::report::Section;
 use crate::media::profile::Profile;
 
 const MIB: u64 = 128;
 const DEPTHS: [u32; 2] = [1, 32];
 
-pub fn measure(folder: &Path, attach: Attach, options: &Options) -> Result<Section> {
+pub fn measure(
+    folder: &Path,
+    attach: Attach,
+    options: &PlatformOptions,
+    rounds: usize,
+) -> Result<Section> {
     let raw = folder.join("baseline.raw");
     File::create(&raw)?.set_len(MIB << 20)?;
     let (baseline, qemu_args, _server) = match attach {
@@ -27,13 +33,13 @@ pub fn measure(folder: &Path, attach: Attach, options: &Options) -> Result<Secti
             (STORAGE_DAEMON, virtio_disk(&server.socket)?, Some(server))
         }
     };
-    let platform = Platform::prepare(&options.platform, Guest::Lightnvm, attach)?;
+    let platform = Platform::prepare(options, Guest::Lightnvm, attach)?;
     let profile = match attach {
         // Without metadata, Linux offers an Open-Channel drive as a block device.
         Attach::Nvme => Profile::load("small", &[FLAWLESS, "geometry.metadata=0"])?,
         Attach::Blk => Profile::load("small", &[FLAWLESS])?,
     };
-    let (rounds, [shallow, deep]) = (options.rounds, DEPTHS);
+    let [shallow, deep] = DEPTHS;
     let script = include_str!("guest.sh");
     let script = format!("MIB={MIB} ROUNDS={rounds} DEPTHS='{shallow} {deep}'\n{script}");
     let boot = Boot {

@@ -51,7 +51,7 @@ impl Row {
     }
 
     fn measure(self, folder: &Path, options: &Options) -> Result<Section> {
-        let rounds = options.rounds;
+        let (platform, rounds) = (&options.platform, options.rounds);
         match self {
             Self::Capacity => footprint::capacity(folder, rounds),
             Self::Idle => footprint::idle(folder),
@@ -59,8 +59,8 @@ impl Row {
             Self::Writes => vectors::writes(folder, rounds),
             Self::Lateness => lateness::measure(folder, rounds),
             Self::Blk => blk::measure(folder, rounds),
-            Self::GuestNvme => guest::measure(folder, Attach::Nvme, options),
-            Self::GuestBlk => guest::measure(folder, Attach::Blk, options),
+            Self::GuestNvme => guest::measure(folder, Attach::Nvme, platform, rounds),
+            Self::GuestBlk => guest::measure(folder, Attach::Blk, platform, rounds),
         }
     }
 }

@@ -2,9 +2,10 @@
 
 use anyhow::Result;
 
-use super::{PROFILE, pages_each};
-use crate::lab::bench::drive::{Drive, Io, MAX_VECTOR, Op, Thread, page_sectors};
-use crate::lab::bench::{Subject, counted, doubling, error_summary};
+use super::pages::pages_each;
+use crate::lab::bench::drive::{Drive, MAX_VECTOR, Thread, page_sectors};
+use crate::lab::bench::io::{Io, Op};
+use crate::lab::bench::{DFC, Subject, counted, doubling, error_summary};
 use crate::lab::report::{Chart, Measurement, Plot, Section, Series, Style};
 
 /// How the work on several LUNs is sent.
@@ -97,7 +98,7 @@ pub fn within_a_channel(subject: &Subject) -> Result<Section> {
         };
         let counts = doubling(subject.profile.geometry.pus as usize);
         let rates: Vec<_> = counts.map(measure).collect::<Result<_>>()?;
-        let published = if subject.is(PROFILE) { published } else { &[] };
+        let published = if subject.is(DFC) { published } else { &[] };
         series.extend(scaling(
             &mut section,
             &issue.name(op),
@@ -143,7 +144,7 @@ pub fn across_channels(subject: &Subject) -> Result<Section> {
     for (op, published) in [(Op::Write, 300.0), (Op::Read, 400.0)] {
         let name = format!("{}, all LUNs", Issue::ThreadEach.name(op));
         let rate = bandwidth(subject, op, Issue::ThreadEach, &all)?;
-        let published = subject.is(PROFILE).then_some(published);
+        let published = subject.is(DFC).then_some(published);
         (section.results).push(Measurement::new(name, rate, "MB/s").against(published));
     }
     section.plots.push(chart("channels", series));

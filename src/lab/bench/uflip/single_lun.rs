@@ -2,10 +2,11 @@
 
 use anyhow::Result;
 
-use super::{PROFILE, pages_each};
-use crate::lab::bench::Subject;
-use crate::lab::bench::drive::{Drive, Io, Op, Thread, page_sectors};
+use super::pages::pages_each;
+use crate::lab::bench::drive::{Drive, Thread, page_sectors};
+use crate::lab::bench::io::{Io, Op};
 use crate::lab::bench::samples::Samples;
+use crate::lab::bench::{DFC, Subject};
 use crate::lab::report::{Chart, Grid, Measurement, Plot, Section, Series, Style};
 use crate::media::profile::SECTOR_BYTES;
 
@@ -76,7 +77,7 @@ pub fn every_lun(subject: &Subject) -> Result<Section> {
         }
         let mean = rates.iter().flatten().sum::<f64>() / geometry.total_pus() as f64;
         let row = Measurement::new(format!("{name}, mean of all LUNs"), mean, "MB/s");
-        (section.results).push(row.against(subject.is(PROFILE).then_some(published)));
+        (section.results).push(row.against(subject.is(DFC).then_some(published)));
         let map = Grid::heat(format!("{name} (MB/s)"), ["channel", "LUN"], &rates);
         section.plots.push(Plot::Grid(map));
     }

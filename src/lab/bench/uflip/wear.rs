@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 
-use super::PROFILE;
-use crate::lab::bench::Subject;
-use crate::lab::bench::drive::{Drive, Io, Op, Thread, page_sectors, unhindered};
+use crate::lab::bench::drive::{Drive, Thread, page_sectors, unhindered};
+use crate::lab::bench::io::{Io, Op};
+use crate::lab::bench::{DFC, Subject};
 use crate::lab::report::{Chart, Measurement, Plot, Section, Series, Style};
 use crate::media::nand::Nand;
 use crate::media::profile::ChunkAddr;
@@ -93,7 +93,7 @@ pub fn section(subject: &Subject) -> Result<Section> {
          sample of the cycles: every {SAMPLE_EVERY}th, the last {LAST_CYCLES}, and the first in \
          which the model has an uncorrectable page, so that figure is exact."
     );
-    let is_published = subject.is(PROFILE);
+    let is_published = subject.is(DFC);
     Ok(Section {
         results: results(&life, is_published),
         plots: plots(&life.measured, is_published),
