@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Shelf;
 use super::finding::Fired;
-use super::rig::Stage;
+use super::stage::Stage;
 use super::workload::{End, Workload};
 use crate::base::input::Source;
 use crate::base::time::Timing;

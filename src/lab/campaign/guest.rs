@@ -16,7 +16,7 @@ use super::agent::{MARK, Order, Report};
 use super::case::{Case, MAX_SECTORS, Vm};
 use super::finding::{Fired, Kind, Trial};
 use super::oracle::Oracle;
-use super::rig::{IMAGE, PLAN, TRACE};
+use super::stage::{IMAGE, PLAN, TRACE};
 use super::workload::{Action, End};
 use crate::lab::harness::{
     Boot, Drive, Ending, GuestFiles, Outcome, Platform, PlatformOptions, Task, without_time,

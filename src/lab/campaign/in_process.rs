@@ -11,7 +11,7 @@ use super::block;
 use super::case::Case;
 use super::finding::{Fired, Kind, Trial};
 use super::oracle::Oracle;
-use super::rig::{IMAGE, Stage, TRACE};
+use super::stage::{IMAGE, Stage, TRACE};
 use super::workload::{Action, End, Request, span};
 use crate::base::time::Time;
 use crate::device::nvme::spec::{DatasetRange, io, log_page};

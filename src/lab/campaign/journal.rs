@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::case::{Exposure, Target};
 use super::finding::Finding;
-use super::runner::Seeds;
+use super::seeds::Seeds;
 use crate::media::faults::Effect;
 
 const JOURNAL: &str = "journal.jsonl";

@@ -17,7 +17,9 @@ mod ranges;
 mod report;
 mod rig;
 mod runner;
+mod seeds;
 mod shrink;
+mod stage;
 mod workload;
 
 use std::path::Path;
@@ -31,7 +33,8 @@ pub use self::finding::{Kind, Trial};
 pub use self::journal::{Journal, Verdict};
 pub use self::report::{Summary, rerun_command};
 pub use self::rig::Rig;
-pub use self::runner::{Runner, Seeds, Shard};
+pub use self::runner::Runner;
+pub use self::seeds::{Seeds, Shard};
 pub use self::shrink::shrink;
 use crate::base::input::{Source, nearest};
 

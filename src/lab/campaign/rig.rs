@@ -2,40 +2,15 @@
 
 use std::fs;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 
 use super::case::{Case, Target};
 use super::finding::{Kind, Trial};
 use super::guest::Machine;
 use super::in_process;
-use super::workload::Workload;
 use crate::lab::harness::{PlatformOptions, interrupt};
-use crate::media::faults::Plan;
-
-pub const IMAGE: &str = "drive.img";
-pub const PLAN: &str = "plan.toml";
-pub const TRACE: &str = "trace.jsonl";
-
-/// One boot of a case.
-pub struct Stage {
-    /// From 1.
-    pub number: usize,
-    pub workload: Workload,
-    pub plan: Plan,
-}
-
-impl Stage {
-    /// Makes the boot's own folder, with its plan in it.
-    pub fn make_folder(&self, parent: &Path) -> Result<PathBuf> {
-        let folder = parent.join(format!("boot-{}", self.number));
-        fs::create_dir(&folder)
-            .and_then(|()| fs::write(folder.join(PLAN), self.plan.to_toml()))
-            .with_context(|| format!("cannot write to {}", folder.display()))?;
-        Ok(folder)
-    }
-}
 
 /// What cases of one target run on.
 pub struct Rig {
