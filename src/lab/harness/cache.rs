@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use sha2::{Digest, Sha256};
 
 use super::recipe::{self, Recipe};
 use super::{interrupt, scratch_dir_in};
@@ -106,17 +105,6 @@ impl Cache {
         })?;
         Ok(file)
     }
-}
-
-/// A short name that stands for `pieces`.
-pub fn fingerprint<'a>(pieces: impl IntoIterator<Item = &'a [u8]>) -> String {
-    let mut hash = Sha256::new();
-    for piece in pieces {
-        hash.update(piece.len().to_le_bytes());
-        hash.update(piece);
-    }
-    let digest = hash.finalize();
-    digest[..6].iter().map(|b| format!("{b:02x}")).collect()
 }
 
 #[cfg(test)]

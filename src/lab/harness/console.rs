@@ -1,9 +1,7 @@
 //! Spotting trouble in what a Linux kernel prints.
 
-use std::fmt;
-
-use super::Ending;
 use super::log_file::Lines;
+use super::outcome::{Ending, Warning};
 
 /// A kernel that warns in a loop says nothing new.
 const MAX_WARNINGS: usize = 100;
@@ -45,32 +43,6 @@ fn classify(line: &str) -> Option<Trouble> {
     let shows = |pieces: &[&str]| pieces.iter().all(|piece| line.contains(piece));
     let sign = SIGNS.iter().find(|(pieces, _)| shows(pieces))?;
     (!HARMLESS.iter().any(|text| line.contains(text))).then_some(sign.1)
-}
-
-/// The first line of a kernel warning, and how often its like has come.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Warning {
-    pub line: String,
-    pub count: u64,
-}
-
-impl fmt::Display for Warning {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "the kernel warned: {}{}",
-            self.line,
-            and_more(self.count)
-        )
-    }
-}
-
-/// What follows the first of `count` like messages.
-pub fn and_more(count: u64) -> String {
-    match count {
-        0 | 1 => String::new(),
-        count => format!(" (and {} more)", count - 1),
-    }
 }
 
 pub fn without_time(line: &str) -> &str {

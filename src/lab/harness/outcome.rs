@@ -4,7 +4,6 @@ use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::console::Warning;
 use super::log_file::tail;
 
 /// Why a boot ended.
@@ -47,6 +46,32 @@ impl fmt::Display for Ending {
             }
             Self::HarnessFailed(reason) => f.write_str(reason),
         }
+    }
+}
+
+/// The first line of a kernel warning, and how often its like has come.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Warning {
+    pub line: String,
+    pub count: u64,
+}
+
+impl fmt::Display for Warning {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "the kernel warned: {}{}",
+            self.line,
+            and_more(self.count)
+        )
+    }
+}
+
+/// What follows the first of `count` like messages.
+pub fn and_more(count: u64) -> String {
+    match count {
+        0 | 1 => String::new(),
+        count => format!(" (and {} more)", count - 1),
     }
 }
 

@@ -1,22 +1,14 @@
 //! What a guest runs on: a QEMU, an accelerator, a kernel and the guest's programs.
 
 use std::fmt;
-use std::fs::File;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 
-use super::cache::{Cache, fingerprint};
+use super::Attach;
+use super::cache::Cache;
 use super::qemu::{self, Qemu};
 use super::recipe::Recipe;
-use super::{Attach, Boot, Ending, Task, scratch_dir};
-
-/// Under KVM a guest boots in about a second, on an idle machine.
-const KVM_TRIAL_TIMEOUT: Duration = Duration::from_secs(8);
-const TCG_TRIAL_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The bundled guests. They differ only in their kernel.
 #[derive(
@@ -40,7 +32,7 @@ pub enum Guest {
 }
 
 impl Guest {
-    fn kernel_recipe(self) -> Recipe {
+    pub(super) fn kernel_recipe(self) -> Recipe {
         match self {
             Self::Lightnvm => Recipe::LINUX_LIGHTNVM,
             Self::Current => Recipe::LINUX_CURRENT,
@@ -105,13 +97,13 @@ pub fn oldest_qemu() -> Result<Qemu> {
     fetched_qemu(Recipe::QEMU_OLDEST, Attach::Blk)
 }
 
-fn fetched_qemu(recipe: Recipe, attach: Attach) -> Result<Qemu> {
+pub(super) fn fetched_qemu(recipe: Recipe, attach: Attach) -> Result<Qemu> {
     let cache = Cache::of_user()?;
     cache.provide(&[recipe])?;
     Qemu::check(&cache.path(recipe).join(qemu::PROGRAM), attach)
 }
 
-/// Everything that a [`Boot`] needs from the host, built and checked.
+/// Everything that a boot needs from the host, built and checked.
 #[derive(Clone, Debug)]
 pub struct Platform {
     pub qemu: Qemu,
@@ -119,94 +111,4 @@ pub struct Platform {
     pub kernel: PathBuf,
     /// The cpio archives that the guest's root file system starts from.
     pub archives: Vec<PathBuf>,
-}
-
-impl Platform {
-    /// Checks what the user brought, and builds whatever else is not in the cache yet.
-    pub fn prepare(options: &PlatformOptions, guest: Guest, attach: Attach) -> Result<Self> {
-        if let Some(kernel) = &options.kernel {
-            check_kernel(kernel)?;
-        }
-        let installed_qemu = options.installed_qemu(attach)?;
-
-        let cache = Cache::of_user()?;
-        let mut recipes = vec![Recipe::TOOLS];
-        recipes.extend(installed_qemu.is_none().then_some(Recipe::QEMU));
-        recipes.extend(options.kernel.is_none().then_some(guest.kernel_recipe()));
-        cache.provide(&recipes)?;
-
-        let mut archives = vec![cache.path(Recipe::TOOLS).join("tools.cpio")];
-        let kernel = options.kernel.clone().unwrap_or_else(|| {
-            let part = cache.path(guest.kernel_recipe());
-            archives.extend(Some(part.join("modules.cpio")).filter(|path| path.exists()));
-            part.join("vmlinuz")
-        });
-        let qemu = match installed_qemu {
-            Some(qemu) => qemu,
-            None => fetched_qemu(Recipe::QEMU, attach)?,
-        };
-        let mut platform = Self {
-            qemu,
-            kvm: options.accel == Accel::Kvm,
-            kernel,
-            archives,
-        };
-        if options.accel == Accel::Auto {
-            platform.kvm = platform.kvm_works(&cache)?;
-        }
-        Ok(platform)
-    }
-
-    /// In some nested virtual machines /dev/kvm opens, and guests then hang. Only a boot tells.
-    fn kvm_works(&self, cache: &Cache) -> Result<bool> {
-        let device = File::options().read(true).write(true).open("/dev/kvm");
-        if device.is_err() {
-            return Ok(false);
-        }
-        let host = std::fs::read("/proc/version").unwrap_or_default();
-        let version = self.qemu.version.to_string();
-        let question = fingerprint([
-            &host,
-            version.as_bytes(),
-            self.kernel.as_os_str().as_bytes(),
-        ]);
-        let answer = cache.remember(&format!("kvm-{question}"), || {
-            log::info!("trying whether KVM works here");
-            let start = Instant::now();
-            self.boots(false, TCG_TRIAL_TIMEOUT)?;
-            // The answer is kept, so a busy machine must not decide it: KVM gets as long as TCG took.
-            let timeout = start.elapsed().max(KVM_TRIAL_TIMEOUT);
-            Ok(self.boots(true, timeout)?.to_string())
-        })?;
-        Ok(answer == "true")
-    }
-
-    fn boots(&self, kvm: bool, timeout: Duration) -> Result<bool> {
-        let platform = Self {
-            kvm,
-            ..self.clone()
-        };
-        let trial = Boot {
-            timeout: Some(timeout),
-            ..Boot::new(Task::Script("true".into()))
-        };
-        Ok(trial.run(&platform, scratch_dir()?.path())?.ending == Ending::Exited(0))
-    }
-}
-
-/// QEMU takes any file for a kernel, and then hangs without a word.
-fn check_kernel(path: &Path) -> Result<()> {
-    const SETUP_HEADER_OFFSET: u64 = 0x202;
-    let file =
-        File::open(path).with_context(|| format!("cannot open the kernel {}", path.display()))?;
-    let has = |magic: &[u8; 4], offset| {
-        let mut found = [0; 4];
-        file.read_exact_at(&mut found, offset).is_ok() && found == *magic
-    };
-    ensure!(
-        has(b"HdrS", SETUP_HEADER_OFFSET) || has(b"\x7fELF", 0),
-        "{} is not a Linux kernel for x86: give --kernel the file arch/x86/boot/bzImage",
-        path.display()
-    );
-    Ok(())
 }

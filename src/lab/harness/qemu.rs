@@ -1,36 +1,16 @@
 //! Telling whether a QEMU will do.
 
-use std::fmt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 
 use super::Attach;
+use super::qemu_version::Version;
 
 pub const PROGRAM: &str = "qemu-system-x86_64";
 
 const REMEDY: &str = "name another with --qemu, or leave that out and `ocssd setup` fetches one";
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Version(pub [u32; 3]);
-
-impl Version {
-    /// Reads what `--version` prints.
-    fn parse(banner: &str) -> Option<Self> {
-        let (_, rest) = banner.split_once("QEMU emulator version ")?;
-        let mut numbers = rest.split(|c: char| !c.is_ascii_digit());
-        let mut next = || numbers.next()?.parse().ok();
-        Some(Self([next()?, next()?, next()?]))
-    }
-}
-
-impl fmt::Display for Version {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [major, minor, micro] = self.0;
-        write!(f, "{major}.{minor}.{micro}")
-    }
-}
 
 /// A QEMU that is known to have the device we need.
 #[derive(Clone, Debug)]
@@ -65,18 +45,5 @@ impl Qemu {
             program: program.to_owned(),
             version,
         })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn versions_compare_by_number_not_by_text() {
-        let version = |text| Version::parse(&format!("QEMU emulator version {text}")).unwrap();
-        assert!(version("7.2.15 (Debian 1:7.2+dfsg-7)") < version("10.1.1"));
-        assert!(version("10.1.0") < version("10.1.1\nCopyright"));
-        assert_eq!(version("11.0.50v11.0.0-12-gabc"), Version([11, 0, 50]));
     }
 }

@@ -8,7 +8,7 @@ use std::str::FromStr;
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
-use super::qemu::Version;
+use super::qemu_version::Version;
 
 /// What fits in `sockaddr_un`, less the closing zero.
 pub const MAX_SOCKET_PATH_BYTES: usize = 107;

@@ -10,7 +10,7 @@ use anyhow::{Result, ensure};
 use include_dir::{Dir, File, include_dir};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::cache::fingerprint;
+use super::fingerprint::fingerprint;
 use super::interrupt;
 use super::log_file::{Follower, Lines, tail};
 use super::process::Process;
