@@ -2,11 +2,8 @@
 
 use plotters::prelude::*;
 
-use super::html::Figure;
-use super::number;
-
-pub(super) const FONT: (&str, u32) = ("sans-serif", 15);
-pub(super) const SIZE: (u32, u32) = (520, 300);
+use super::figure::{FONT, Figure, SIZE};
+use super::number::number;
 
 /// Okabe and Ito's colours, which colour-blind readers can tell apart.
 pub(super) const PALETTE: [RGBColor; 6] = [

@@ -2,9 +2,8 @@
 
 use plotters::prelude::*;
 
-use super::chart::{FONT, SIZE};
-use super::html::Figure;
-use super::number;
+use super::figure::{FONT, Figure, SIZE};
+use super::number::number;
 
 /// Row 0 is at the bottom.
 pub struct Grid {

@@ -1,19 +1,22 @@
 //! A page that needs no other file and no script.
 
 use std::fmt::Write;
+use std::path::Path;
 
 use html_escape::encode_text;
 use plotters::style::RGBColor;
 
+use super::figure::Figure;
 use super::{COLUMNS, Plot, Report, Section, Texts, plain};
+use crate::base::output;
 
-/// A plot that has been drawn.
-pub struct Figure {
-    pub svg: String,
-    pub legend: Vec<(RGBColor, String)>,
+impl Report {
+    pub fn write_html(&self, path: &Path) -> anyhow::Result<()> {
+        Ok(output::write(path, output::HTML, &page(self)?)?)
+    }
 }
 
-pub fn page(report: &Report) -> anyhow::Result<String> {
+pub(super) fn page(report: &Report) -> anyhow::Result<String> {
     let title = encode_text(&report.title);
     let mut page = format!(
         "<!DOCTYPE html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\

@@ -2,20 +2,21 @@
 
 mod chart;
 pub mod drive_map;
+mod figure;
 mod grid;
 mod html;
+mod number;
 #[cfg(test)]
 mod tests;
 
 use std::fmt;
-use std::path::Path;
 
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
 pub use self::chart::{Chart, Series, Style};
 pub use self::grid::Grid;
-use crate::base::output;
+use self::number::number;
 
 pub struct Report {
     pub title: String,
@@ -94,18 +95,6 @@ impl Measurement {
 
 const COLUMNS: [&str; 5] = ["", "value", "reference", "error", "unit"];
 
-/// About four significant digits, and no zeros that say nothing.
-fn number(value: f64) -> String {
-    let decimals = match value.abs() {
-        1000.0.. => return format!("{value:.0}"),
-        100.0.. => 1,
-        1.0.. => 2,
-        _ => 3,
-    };
-    let text = format!("{value:.decimals$}");
-    text.trim_end_matches('0').trim_end_matches('.').into()
-}
-
 fn plain(fact: &Value) -> String {
     (fact.as_str()).map_or_else(|| fact.to_string(), Into::into)
 }
@@ -139,10 +128,6 @@ impl Report {
         let mut document: Map<_, _> = facts.map(|(key, fact)| (key.into(), fact)).collect();
         document.insert("results".into(), json!(self.results().collect::<Vec<_>>()));
         document.into()
-    }
-
-    pub fn write_html(&self, path: &Path) -> anyhow::Result<()> {
-        Ok(output::write(path, output::HTML, &html::page(self)?)?)
     }
 }
 
