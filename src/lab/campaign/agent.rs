@@ -12,8 +12,8 @@ use anyhow::{Context, Result};
 use rustix::io::{ReadWriteFlags, pwritev2};
 use serde::{Deserialize, Serialize};
 
-use super::block::{self, Content};
-use super::workload::{Action, Request, Workload, span};
+use super::blocks::{Action, Content, Request, content};
+use super::workload::{Workload, span};
 use crate::media::profile::SECTOR_BYTES;
 
 /// How each report begins, among whatever else the script prints.
@@ -138,10 +138,10 @@ fn perform(disk: &File, request: &Request, data: &mut [u8]) -> io::Result<Vec<Co
             // pblk leaves the buffer alone for a block that it has no data for.
             data.fill(0);
             disk.read_exact_at(data, offset)?;
-            return Ok(block::identify(data, first));
+            return Ok(content::identify(data, first));
         }
         Action::Write => {
-            block::fill(data, first, request.stamp);
+            content::fill(data, first, request.stamp);
             let mut flags = ReadWriteFlags::empty();
             flags.set(ReadWriteFlags::DSYNC, request.fua);
             if pwritev2(disk, &[IoSlice::new(data)], offset, flags)? < data.len() {

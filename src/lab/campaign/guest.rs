@@ -13,11 +13,11 @@ use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 
 use super::agent::{MARK, Order, Report};
+use super::blocks::{Action, Oracle};
 use super::case::{Case, MAX_SECTORS, Vm};
 use super::finding::{Fired, Kind, Trial};
-use super::oracle::Oracle;
 use super::stage::{IMAGE, PLAN, TRACE};
-use super::workload::{Action, End};
+use super::workload::End;
 use crate::lab::harness::{
     Boot, Drive, Ending, GuestFiles, Outcome, Platform, PlatformOptions, Task, without_time,
 };

@@ -7,12 +7,11 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use zerocopy::IntoBytes;
 
-use super::block;
+use super::blocks::{Action, Oracle, Request, content};
 use super::case::Case;
 use super::finding::{Fired, Kind, Trial};
-use super::oracle::Oracle;
 use super::stage::{IMAGE, Stage, TRACE};
-use super::workload::{Action, End, Request, span};
+use super::workload::{End, span};
 use crate::base::time::Time;
 use crate::device::nvme::spec::{DatasetRange, io, log_page};
 use crate::device::nvme::{Block, Controller};
@@ -127,7 +126,7 @@ impl Boot<'_> {
             Action::Read => Command::read(first, count),
             Action::Write => {
                 let data = &mut data[..count * SECTOR_BYTES];
-                block::fill(data, first, request.stamp);
+                content::fill(data, first, request.stamp);
                 Command::write(first, data).dword(12, extent)
             }
             // A deallocation has no FUA bit.
@@ -150,7 +149,7 @@ impl Boot<'_> {
                 return self.judge_refusal(request);
             }
             let result = done.success().map_err(|error| error.to_string());
-            let seen = result.map(|done| block::identify(&done.data(), request.blocks.start));
+            let seen = result.map(|done| content::identify(&done.data(), request.blocks.start));
             self.oracle.completed(request, seen, self.trial);
         } else if self.is_powered()?
             && let Some(oldest) = in_flight.values().min_by_key(|request| request.stamp)

@@ -4,7 +4,7 @@
 //! target, and the oracle judges what the target answered.
 
 pub mod agent;
-mod block;
+mod blocks;
 mod case;
 mod draw;
 mod file;
@@ -12,7 +12,6 @@ mod finding;
 mod guest;
 mod in_process;
 mod journal;
-mod oracle;
 mod ranges;
 mod report;
 mod rig;

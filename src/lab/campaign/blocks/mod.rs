@@ -3,12 +3,16 @@
 //! Requests that are in flight together may take effect in any order. So a change is superseded
 //! only by one that was submitted after it had completed.
 
+pub mod content;
+mod request;
+
 use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
 
-use super::block::Content;
+pub use self::content::Content;
+use self::request::describe_stamp;
+pub use self::request::{Action, Request};
 use super::finding::{Kind, Trial};
-use super::workload::{Action, Request, describe_stamp};
 
 /// Counts the events that the oracle has been told of.
 type Tick = u64;
