@@ -12,7 +12,7 @@ use anyhow::{Context, Result};
 use rustix::io::{ReadWriteFlags, pwritev2};
 use serde::{Deserialize, Serialize};
 
-use super::blocks::{Action, Content, Request, content};
+use super::blocks::{Action, Content, Request, content, requests};
 use super::workload::{Workload, span};
 use crate::media::profile::SECTOR_BYTES;
 
@@ -107,7 +107,7 @@ pub fn run(order: &Path, disk: &Path) -> Result<()> {
     let span = order.span.unwrap_or(span(order.fill, capacity));
     println!("\n{}", Report::Span(span));
 
-    let requests = order.workload.requests(order.seed, order.boot, span);
+    let requests = requests(&order.workload, order.seed, order.boot, span);
     let waiting = Mutex::new(requests.iter().enumerate());
     let next = || {
         let mut waiting = waiting.lock().unwrap_or_else(PoisonError::into_inner);

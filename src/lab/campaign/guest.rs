@@ -13,9 +13,10 @@ use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 
 use super::agent::{MARK, Order, Report};
-use super::blocks::{Action, Oracle};
+use super::blocks::{Action, Blocks};
 use super::case::{Case, MAX_SECTORS, Vm};
 use super::finding::{Fired, Kind, Trial};
+use super::oracle::Oracle;
 use super::stage::{IMAGE, PLAN, TRACE};
 use super::workload::End;
 use crate::lab::harness::{
@@ -67,7 +68,7 @@ impl Machine {
                 seed: case.seed,
                 boot: stage.number,
                 fill: case.fill,
-                span: oracle.as_ref().map(Oracle::span),
+                span: oracle.as_ref().map(Blocks::span),
                 workload: stage.workload.clone(),
             };
             let boot = self.boot(case, &order, &image, &logs)?;
@@ -185,7 +186,7 @@ fn read_log(path: &Path) -> Result<String> {
 fn follow(
     order: &Order,
     output: &str,
-    oracle: &mut Option<Oracle>,
+    oracle: &mut Option<Blocks>,
     trial: &mut Trial,
 ) -> Result<bool> {
     // A power cut can leave half a line.
@@ -202,8 +203,8 @@ fn follow(
         (1..=MAX_SECTORS).contains(&span),
         "the guest's disk has an impossible size: it reports {span} blocks"
     );
-    let oracle = oracle.get_or_insert_with(|| Oracle::new(span));
-    let requests = order.workload.requests(order.seed, order.boot, span);
+    let oracle = oracle.get_or_insert_with(|| Blocks::new(span));
+    let requests = oracle.requests(&order.workload, order.seed, order.boot);
     let (mut unreported, mut completed) = (requests.iter(), 0);
     let confused = "the guest's reports make no sense: a script may call `workload` once";
     for report in reports {

@@ -5,20 +5,18 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use zerocopy::IntoBytes;
 
-use super::blocks::{Action, Oracle, Request, content};
 use super::case::Case;
 use super::finding::{Fired, Kind, Trial};
+use super::oracle::Oracle;
 use super::stage::{IMAGE, Stage, TRACE};
 use super::workload::{End, span};
 use crate::base::time::Time;
-use crate::device::nvme::spec::{DatasetRange, io, log_page};
+use crate::device::nvme::spec::log_page;
 use crate::device::nvme::{Block, Controller};
-use crate::host::{Command, CommandId, Host, Status};
+use crate::host::{CommandId, Host, Status};
 use crate::media::image::Existing;
 use crate::media::nand::{Nand, View};
-use crate::media::profile::SECTOR_BYTES;
 use crate::store::Disk;
 use crate::store::ftl::{Ftl, OpenError};
 
@@ -26,13 +24,13 @@ use crate::store::ftl::{Ftl, OpenError};
 const PATIENCE: Duration = Duration::from_secs(7200);
 
 /// With a `folder`, leaves the evidence there.
-pub fn run(case: &Case, folder: Option<&Path>, trial: &mut Trial) -> Result<()> {
+pub fn run<O: Oracle>(case: &Case, folder: Option<&Path>, trial: &mut Trial) -> Result<()> {
     let profile = case.profile()?;
     let mut nand = match folder {
         Some(folder) => Nand::create(&folder.join(IMAGE), Existing::Keep, &profile, case.seed)?,
         None => Nand::in_memory(&profile, case.seed),
     };
-    let mut oracle = None;
+    let mut oracle: Option<O> = None;
     for stage in case.stages() {
         trial.fired.push(Fired::default());
         nand.set_timing(case.timing()?);
@@ -76,13 +74,13 @@ pub fn run(case: &Case, folder: Option<&Path>, trial: &mut Trial) -> Result<()> 
     Ok(())
 }
 
-struct Boot<'a> {
+struct Boot<'a, O> {
     host: Host,
-    oracle: &'a mut Oracle,
+    oracle: &'a mut O,
     trial: &'a mut Trial,
 }
 
-impl Boot<'_> {
+impl<O: Oracle> Boot<'_, O> {
     fn controller(&mut self) -> Result<&mut Controller> {
         self.host.controller().context("the drive is elsewhere")
     }
@@ -94,74 +92,53 @@ impl Boot<'_> {
     /// Says whether it came to a clean stop.
     fn run(&mut self, stage: &Stage, seed: u64) -> Result<bool> {
         let workload = &stage.workload;
-        let requests = workload.requests(seed, stage.number, self.oracle.span());
-        let (mut waiting, mut in_flight) = (requests.iter(), HashMap::new());
-        let mut data = vec![0; workload.blocks as usize * SECTOR_BYTES];
+        let requests = self.oracle.requests(workload, seed, stage.number);
+        let (mut waiting, mut in_flight) = (requests.iter().enumerate(), HashMap::new());
+        let mut buffer = Vec::new();
         loop {
             if !self.is_powered()? || self.trial.is_over() {
                 return Ok(false);
             }
             if in_flight.len() < workload.depth as usize
-                && let Some(request) = waiting.next()
+                && let Some((index, request)) = waiting.next()
             {
                 self.oracle.submitted(request);
-                in_flight.insert(self.submit(request, &mut data)?, request);
+                let id = self.host.submit(&O::command(request, &mut buffer))?;
+                in_flight.insert(id, index);
             } else if in_flight.is_empty() {
                 return self.end(workload.end);
             } else {
-                self.await_one(&mut in_flight)?;
+                self.await_one(&requests, &mut in_flight)?;
             }
         }
     }
 
-    fn submit(&mut self, request: &Request, data: &mut [u8]) -> Result<CommandId> {
-        let (first, count) = (request.blocks.start, request.count());
-        let range = DatasetRange {
-            attributes: 0.into(),
-            blocks: (count as u32).into(),
-            start: first.into(),
-        };
-        let extent = count.saturating_sub(1) as u32 | if request.fua { io::FUA } else { 0 };
-        let command = match request.action {
-            Action::Read => Command::read(first, count),
-            Action::Write => {
-                let data = &mut data[..count * SECTOR_BYTES];
-                content::fill(data, first, request.stamp);
-                Command::write(first, data).dword(12, extent)
-            }
-            // A deallocation has no FUA bit.
-            Action::Trim if request.fua => Command::io(io::WRITE_ZEROES)
-                .dword(10, first as u32)
-                .dword(12, extent),
-            Action::Trim => Command::io(io::DATASET_MANAGEMENT)
-                .dword(11, io::DEALLOCATE)
-                .send(range.as_bytes()),
-            Action::Flush => Command::io(io::FLUSH),
-        };
-        Ok(self.host.submit(&command)?)
-    }
-
-    fn await_one(&mut self, in_flight: &mut HashMap<CommandId, &Request>) -> Result<()> {
+    /// `in_flight` holds indexes into `requests`.
+    fn await_one(
+        &mut self,
+        requests: &[O::Request],
+        in_flight: &mut HashMap<CommandId, usize>,
+    ) -> Result<()> {
         let deadline = self.host.now() + PATIENCE;
         if let Some(done) = self.host.wait_until(deadline)? {
-            let request = in_flight.remove(&done.id).context("a stray completion")?;
+            let request = &requests[in_flight.remove(&done.id).context("a stray completion")?];
             if done.status == Status::READ_ONLY {
                 return self.judge_refusal(request);
             }
             let result = done.success().map_err(|error| error.to_string());
-            let seen = result.map(|done| content::identify(&done.data(), request.blocks.start));
-            self.oracle.completed(request, seen, self.trial);
+            let answer = result.map(|done| O::answer(request, &done));
+            self.oracle.completed(request, answer, self.trial);
         } else if self.is_powered()?
-            && let Some(oldest) = in_flight.values().min_by_key(|request| request.stamp)
+            && let Some(&oldest) = in_flight.values().min()
         {
-            let message = format_args!("the {oldest} never completes");
+            let message = format_args!("the {} never completes", requests[oldest]);
             self.trial.find(Kind::Hang, 1, message);
         }
         Ok(())
     }
 
     /// A disk may turn read-only once it has lost its spare chunks, and only then.
-    fn judge_refusal(&mut self, request: &Request) -> Result<()> {
+    fn judge_refusal(&mut self, request: &O::Request) -> Result<()> {
         const AVAILABLE_SPARE: usize = 3;
         let health = self.host.log_page(log_page::HEALTH, 0, 4);
         if !self.is_powered()? {

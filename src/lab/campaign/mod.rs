@@ -1,7 +1,7 @@
 //! Fault-injection campaigns, as described in docs/campaigns.md.
 //!
 //! A [`Campaign`] holds ranges, from which each seed draws a [`Case`]. A [`Rig`] runs a case on its
-//! target, and the oracle judges what the target answered.
+//! target, and an [`Oracle`](oracle::Oracle) judges what the target answered.
 
 pub mod agent;
 mod blocks;
@@ -12,6 +12,7 @@ mod finding;
 mod guest;
 mod in_process;
 mod journal;
+mod oracle;
 mod ranges;
 mod report;
 mod rig;

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 
+use super::blocks::Blocks;
 use super::case::{Case, Target};
 use super::finding::{Kind, Trial};
 use super::guest::Machine;
@@ -55,11 +56,11 @@ impl Rig {
         review: impl FnOnce(&mut Trial) -> bool,
     ) -> Result<Trial> {
         let Some(machine) = &self.machine else {
-            let mut trial = self.judge(|trial| in_process::run(case, None, trial));
+            let mut trial = self.judge(|trial| in_process::run::<Blocks>(case, None, trial));
             // Evidence costs time, and a second run is the same as the first.
             if let (true, Some(keep)) = (review(&mut trial), keep) {
                 case.save(keep)?;
-                let again = self.judge(|trial| in_process::run(case, Some(keep), trial));
+                let again = self.judge(|trial| in_process::run::<Blocks>(case, Some(keep), trial));
                 if again.has(Kind::Harness) && !trial.has(Kind::Harness) {
                     bail!("cannot keep the evidence: {}", again.findings[0].message);
                 }

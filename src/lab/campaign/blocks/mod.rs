@@ -1,4 +1,4 @@
-//! Knows what each block may hold, from what was submitted, acknowledged and flushed.
+//! The oracle of a disk: what each block may hold, given what was submitted, completed and flushed.
 //!
 //! Requests that are in flight together may take effect in any order. So a change is superseded
 //! only by one that was submitted after it had completed.
@@ -11,8 +11,11 @@ use std::ops::Range;
 
 pub use self::content::Content;
 use self::request::describe_stamp;
-pub use self::request::{Action, Request};
+pub use self::request::{Action, Request, requests};
 use super::finding::{Kind, Trial};
+use super::oracle::Oracle;
+use super::workload::Workload;
+use crate::host::{Command, Completion};
 
 /// Counts the events that the oracle has been told of.
 type Tick = u64;
@@ -99,7 +102,7 @@ struct Unflushed {
 }
 
 #[derive(Default)]
-pub struct Oracle {
+pub struct Blocks {
     now: Tick,
     blocks: Vec<Block>,
     in_flight: HashMap<u64, InFlight>,
@@ -107,29 +110,31 @@ pub struct Oracle {
     unflushed: VecDeque<Unflushed>,
 }
 
-impl Oracle {
-    /// For a disk of `span` blocks of zeros.
-    pub fn new(span: u64) -> Self {
+impl Oracle for Blocks {
+    type Request = Request;
+    /// Empty for all but a read.
+    type Answer = Vec<Content>;
+
+    fn new(span: u64) -> Self {
         Self {
             blocks: vec![Block::holding(Content::Zeros, 0); span as usize],
             ..Self::default()
         }
     }
 
-    pub fn span(&self) -> u64 {
-        self.blocks.len() as u64
+    fn requests(&self, workload: &Workload, seed: u64, boot: usize) -> Vec<Request> {
+        requests(workload, seed, boot, self.span())
     }
 
-    fn tick(&mut self) -> Tick {
-        self.now += 1;
-        self.now
+    fn command<'a>(request: &Request, buffer: &'a mut Vec<u8>) -> Command<'a> {
+        request.command(buffer)
     }
 
-    fn blocks(&mut self, range: &Range<u64>) -> &mut [Block] {
-        &mut self.blocks[range.start as usize..range.end as usize]
+    fn answer(request: &Request, completion: &Completion) -> Vec<Content> {
+        content::identify(&completion.data(), request.blocks.start)
     }
 
-    pub fn submitted(&mut self, request: &Request) {
+    fn submitted(&mut self, request: &Request) {
         let (submitted, mut due) = (self.tick(), Vec::new());
         for block in self.blocks(&request.blocks) {
             let content = match request.action {
@@ -151,8 +156,7 @@ impl Oracle {
             .insert(request.stamp, InFlight { submitted, due });
     }
 
-    /// `result` holds what a read gave. A change that failed may or may not have taken effect.
-    pub fn completed(
+    fn completed(
         &mut self,
         request: &Request,
         result: Result<Vec<Content>, String>,
@@ -175,6 +179,36 @@ impl Oracle {
             (Action::Flush, _) => self.flush_before(submitted),
             (Action::Write | Action::Trim, _) => self.acknowledge(request, submitted),
         }
+    }
+
+    fn restart(&mut self, was_clean: bool) {
+        let now = self.tick();
+        if was_clean {
+            self.flush_before(now);
+        }
+        self.unflushed.clear();
+        self.in_flight.clear();
+        for block in &mut self.blocks {
+            (block.acknowledged, block.is_undecided) = (block.flushed, true);
+            for change in &mut block.changes {
+                change.completed = change.completed.min(now);
+            }
+        }
+    }
+}
+
+impl Blocks {
+    pub fn span(&self) -> u64 {
+        self.blocks.len() as u64
+    }
+
+    fn tick(&mut self) -> Tick {
+        self.now += 1;
+        self.now
+    }
+
+    fn blocks(&mut self, range: &Range<u64>) -> &mut [Block] {
+        &mut self.blocks[range.start as usize..range.end as usize]
     }
 
     fn acknowledge(&mut self, request: &Request, submitted: Tick) {
@@ -221,22 +255,6 @@ impl Oracle {
             None => {}
         }
     }
-
-    /// A clean stop keeps all that was acknowledged. Otherwise only what was flushed must stay.
-    pub fn restart(&mut self, was_clean: bool) {
-        let now = self.tick();
-        if was_clean {
-            self.flush_before(now);
-        }
-        self.unflushed.clear();
-        self.in_flight.clear();
-        for block in &mut self.blocks {
-            (block.acknowledged, block.is_undecided) = (block.flushed, true);
-            for change in &mut block.changes {
-                change.completed = change.completed.min(now);
-            }
-        }
-    }
 }
 
 #[cfg(test)]
@@ -247,7 +265,7 @@ mod tests {
     /// submits write 1, `u1` does so with FUA, `t1` is a trim, `f1` a flush, `r1` reads write 1's
     /// data, `.1` completes request 1 and `!1` fails it.
     fn verdict(history: &str, seen: Content) -> Option<Kind> {
-        let (mut oracle, mut trial) = (Oracle::new(1), Trial::default());
+        let (mut oracle, mut trial) = (Blocks::new(1), Trial::default());
         let mut requests = HashMap::new();
         let request = |action, fua, stamp| Request {
             action,
@@ -255,7 +273,7 @@ mod tests {
             fua,
             stamp,
         };
-        let read = |oracle: &mut Oracle, trial: &mut Trial, seen| {
+        let read = |oracle: &mut Blocks, trial: &mut Trial, seen| {
             let read = request(Action::Read, false, 99);
             oracle.submitted(&read);
             oracle.completed(&read, Ok(vec![seen]), trial);

@@ -1,0 +1,44 @@
+//! What a campaign needs to know about a view of the drive. Drawing, shrinking, shards and reports
+//! see only the [`Trial`] that an oracle fills in.
+
+use std::fmt;
+
+use super::finding::Trial;
+use super::workload::Workload;
+use crate::host::{Command, Completion};
+
+/// Makes the requests of a case, and judges their answers over all its boots.
+pub trait Oracle {
+    /// Findings name it, as in "the {request} failed".
+    type Request: fmt::Display;
+    /// What a request that succeeded gave.
+    type Answer;
+
+    /// For a new drive, of which the case uses `span` logical blocks.
+    fn new(span: u64) -> Self;
+
+    /// The same arguments give the same requests. Boots count from 1, and each after the first
+    /// begins by reading back all that the case uses.
+    fn requests(&self, workload: &Workload, seed: u64, boot: usize) -> Vec<Self::Request>;
+
+    /// The NVMe command for a request. `buffer` is for the data that it sends.
+    fn command<'a>(request: &Self::Request, buffer: &'a mut Vec<u8>) -> Command<'a>;
+
+    /// Reads the completion of a command that succeeded.
+    fn answer(request: &Self::Request, completion: &Completion) -> Self::Answer;
+
+    /// From now on the request may take effect.
+    fn submitted(&mut self, request: &Self::Request);
+
+    /// Notes in `trial` any promise that the result breaks. A change that failed may or may not
+    /// have taken effect.
+    fn completed(
+        &mut self,
+        request: &Self::Request,
+        result: Result<Self::Answer, String>,
+        trial: &mut Trial,
+    );
+
+    /// A clean stop keeps all that was acknowledged. Otherwise only what was flushed must stay.
+    fn restart(&mut self, was_clean: bool);
+}
