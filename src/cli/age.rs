@@ -17,7 +17,7 @@ use crate::media::nand::{Nand, Summary};
 pub struct Args {
     /// The image to age; it must not be in use
     image: PathBuf,
-    /// Erase cycles to add to every chunk
+    /// P/E cycles to add to every chunk
     #[arg(long, value_name = "N", group = "amount")]
     cycles: Option<u32>,
     /// Days to add to the age of the data now on the drive

@@ -38,7 +38,7 @@ pub struct DriveOptions {
     /// Record every command in this file, for `ocssd trace`
     #[arg(long, value_name = "FILE")]
     pub trace: Option<PathBuf>,
-    /// Complete a write or a reset only once it is on the host's disk
+    /// Complete a write or a reset only once it is on this machine's disk
     #[arg(long)]
     pub sync: bool,
     /// Use the view even if the image was written through the other, which may destroy its data

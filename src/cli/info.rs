@@ -149,7 +149,7 @@ fn ftl_rows(stats: &FtlStats) -> [(&'static str, String); 4] {
         stats.write_amplification.unwrap_or(1.0)
     );
     let overhead = format!(
-        "{} garbage collection ({} lines), {} padding, {} metadata, {} parity, {} remapped",
+        "{} GC ({} lines), {} padding, {} metadata, {} parity, {} remapped",
         bytes(ftl.gc_sectors),
         ftl.lines_collected,
         bytes(ftl.padding_sectors),

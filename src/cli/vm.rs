@@ -95,7 +95,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         let platform = Platform::prepare(&args.platform, args.guest, args.attach)?;
         if !args.copy.is_empty() {
             boot.files = GuestFiles::over(&platform.archives)?;
-            (args.copy.iter()).try_for_each(|(host, guest)| boot.files.copy(host, guest))?;
+            (args.copy.iter()).try_for_each(|(local, guest)| boot.files.copy(local, guest))?;
         }
         let logs = args.logs.as_deref().unwrap_or(scratch.path());
         std::fs::create_dir_all(logs)
@@ -114,8 +114,8 @@ impl Args {
             );
         }
         self.check_qemu_args()?;
-        for (host, _) in &self.copy {
-            (host.metadata()).with_context(|| format!("cannot copy {}", host.display()))?;
+        for (local, _) in &self.copy {
+            (local.metadata()).with_context(|| format!("cannot copy {}", local.display()))?;
         }
         let task = match &self.script {
             Some(path) => Task::Script(Task::read_text(path)?),
@@ -177,15 +177,15 @@ impl Args {
 
 /// As with `cp`, a guest path that ends in a slash is the folder to copy into.
 fn parse_copy(text: &str) -> Result<(PathBuf, PathBuf), String> {
-    let (host, guest) = text
+    let (local, guest) = text
         .rsplit_once(':')
-        .filter(|(host, guest)| !host.is_empty() && guest.starts_with('/'))
-        .ok_or("write a host path, a colon and an absolute guest path, as in job.fio:/job.fio")?;
+        .filter(|(local, guest)| !local.is_empty() && guest.starts_with('/'))
+        .ok_or("write a local path, a colon and an absolute guest path, as in job.fio:/job.fio")?;
     let mut target = PathBuf::from(guest);
     if guest.ends_with('/') {
-        target.extend(Path::new(host).file_name());
+        target.extend(Path::new(local).file_name());
     }
-    Ok((host.into(), target))
+    Ok((local.into(), target))
 }
 
 fn conclude(outcome: &Outcome, task: &Task) -> Result<ExitCode> {

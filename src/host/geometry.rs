@@ -21,7 +21,7 @@ pub struct DriveGeometry {
     pub chunks: u32,
     /// Sectors in each chunk.
     pub sectors: u32,
-    /// Bytes of metadata beside each sector.
+    /// Bytes of out-of-band (OOB) metadata beside each sector.
     pub metadata: usize,
     /// Every write to a chunk is a multiple of this many sectors.
     pub ws_min: u32,

@@ -46,7 +46,7 @@ impl Slot {
         SLOTS + u64::from(self.0) * Self::BYTES
     }
 
-    /// The list of addresses (0) or of a copy's destinations (1).
+    /// The list of LBAs or PPAs (0) or of a copy's destinations (1).
     pub fn address_list(self, which: usize) -> u64 {
         self.prp_list() + PAGE / 2 + (which * Self::MAX_LIST_ENTRIES * 8) as u64
     }

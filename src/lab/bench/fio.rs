@@ -105,7 +105,7 @@ pub struct Achieved {
 
 pub struct Outcome {
     pub jobs: Vec<Achieved>,
-    /// The host's and garbage collection's writes over the host's, as the RAIL paper counts it.
+    /// The host's and GC's writes over the host's, as the RAIL paper counts it.
     pub amplification: f64,
     /// The percentage of blocks read that were rebuilt from parity.
     pub rebuilt_percent: f64,

@@ -10,7 +10,7 @@ use super::{Subject, WESTLAKE, counted, doubling};
 use crate::lab::report::{Chart, Measurement, Plot, Section, Series, Style};
 use crate::store::ftl;
 
-/// In each PU. The writes here are sequential, so garbage collection needs few lines.
+/// In each PU. The writes here are sequential, so GC needs few lines.
 const CHUNKS: u32 = 8;
 const WARM_UP: Until = Until::Elapsed(Duration::from_millis(100));
 const MEASURE: Until = Until::Elapsed(Duration::from_millis(400));

@@ -1,5 +1,5 @@
 //! The program that runs a workload inside a guest, and the lines in which it reports. It judges
-//! nothing. It is this executable, so that it draws the same requests as the host.
+//! nothing. It is this executable, so that it draws the same requests as the oracle.
 
 use std::fmt::{self, Write as _};
 use std::fs::File;
@@ -21,7 +21,7 @@ pub const MARK: char = '@';
 /// The most blocks in any request.
 const MAX_BLOCKS: usize = 64;
 
-/// What the host asks for.
+/// What the campaign asks for.
 #[derive(Serialize, Deserialize)]
 pub struct Order {
     pub seed: u64,
@@ -57,7 +57,7 @@ impl fmt::Display for Report {
                         Content::Zeros => f.write_str("z"),
                         Content::Garbage => f.write_str("g"),
                         Content::Own(stamp) => write!(f, "s{stamp:x}"),
-                        Content::Foreign(block) => write!(f, "b{block:x}"),
+                        Content::Foreign(lba) => write!(f, "b{lba:x}"),
                     }?;
                 }
                 Ok(())
@@ -86,7 +86,7 @@ impl Report {
                 ("z", _) => Content::Zeros,
                 ("g", _) => Content::Garbage,
                 ("s", Ok(stamp)) => Content::Own(stamp),
-                ("b", Ok(block)) => Content::Foreign(block),
+                ("b", Ok(lba)) => Content::Foreign(lba),
                 _ => return None,
             };
             let count = count.parse().ok().filter(|&count| count <= MAX_BLOCKS)?;

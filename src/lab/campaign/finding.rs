@@ -12,7 +12,7 @@ use crate::lab::harness::and_more;
 )]
 #[serde(rename_all = "kebab-case")]
 pub enum Kind {
-    /// QEMU, a daemon or the host failed, so the case says nothing about its target.
+    /// QEMU, a daemon or the machine failed, so the case says nothing about its target.
     Harness,
     /// A block that was acknowledged, or flushed before a power cut, holds older data or none.
     LostData,

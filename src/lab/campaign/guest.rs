@@ -45,7 +45,7 @@ impl Machine {
     pub fn prepare(case: &Case, options: &PlatformOptions) -> Result<Self> {
         ensure!(
             cfg!(target_arch = "x86_64"),
-            "a campaign in a guest needs an x86-64 host, as this program runs in the guest too"
+            "a campaign in a guest needs an x86-64 machine, as this program runs in the guest too"
         );
         let vm = case.vm.clone().unwrap_or_default();
         let (guest, attach) = (vm.guest.unwrap_or_default(), vm.attach.unwrap_or_default());
@@ -153,7 +153,7 @@ impl Machine {
     }
 }
 
-/// Adds this executable with the host's loader and libraries, since the guest's are older.
+/// Adds this executable with this machine's loader and libraries, since the guest's are older.
 fn copy_this_program(files: &mut GuestFiles) -> Result<String> {
     // Its name may be gone, after a rebuild.
     let program = Path::new("/proc/self/exe");
@@ -238,7 +238,7 @@ fn judge_ending(outcome: &Outcome, output: &str, trial: &mut Trial) {
         Ending::NoDrives => trial.find(Kind::Stopped, 1, ending),
         Ending::Crashed(line) => trial.find(Kind::Crash, 1, without_time(line)),
         Ending::SwitchedOff => trial.find(Kind::Crash, 1, ending),
-        // A host that is too busy can stall a kernel that is still starting.
+        // A machine that is too busy can stall a kernel that is still starting.
         Ending::Hung(_) | Ending::TimedOut(_) if !outcome.script_started => {
             trial.find(Kind::Harness, 1, outcome.describe_ending());
         }

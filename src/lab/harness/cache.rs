@@ -44,7 +44,7 @@ impl Cache {
              another folder",
             self.root.display()
         );
-        recipe::check_host(&missing)?;
+        recipe::check_packages(&missing)?;
         for recipe in missing {
             let start = Instant::now();
             let log = self.root.join(format!("{}.log", recipe.name()));

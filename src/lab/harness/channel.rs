@@ -64,7 +64,7 @@ impl FromStr for Request {
     }
 }
 
-/// The host's end. It never blocks.
+/// The harness's end. It never blocks.
 pub struct Channel {
     listener: UnixListener,
     stream: Option<UnixStream>,

@@ -11,11 +11,11 @@ const PATIENCE: &str = "no_timer_check watchdog_thresh=30 rcupdate.rcu_cpu_stall
 const SPAN: Duration = Duration::from_millis(10);
 const TRIES: usize = 100;
 
-/// The kernel's arguments. `has_host_tsc` is for a guest under TCG, which reads this machine's TSC
-/// but is not told its rate. Linux would time it against the PIT, and is off by a factor of ten if
-/// QEMU loses the processor just then. Under KVM it has the rate from kvm-clock.
-pub fn kernel_args(has_host_tsc: bool) -> String {
-    match tsc_khz().filter(|_| has_host_tsc) {
+/// The kernel's arguments. `has_machine_tsc` is for a guest under TCG, which reads this machine's
+/// TSC but is not told its rate. Linux would time it against the PIT, and is off by a factor of ten
+/// if QEMU loses the processor just then. Under KVM it has the rate from kvm-clock.
+pub fn kernel_args(has_machine_tsc: bool) -> String {
+    match tsc_khz().filter(|_| has_machine_tsc) {
         // The clocksource watchdog compares two clocks, and is misled in the same way.
         Some(khz) => format!("{PATIENCE} tsc_early_khz={khz} tsc=reliable"),
         None => PATIENCE.into(),

@@ -36,7 +36,7 @@ const SIGNS: &[(&[&str], Trouble)] = &[
     (&["nvme", "invalid id ", " completed"], Trouble::Warning),
 ];
 
-/// Some kernels say "WARNING: " of the host's processor, which is no fault of the guest's.
+/// Some kernels say "WARNING: " of this machine's processor, which is no fault of the guest's.
 const HARMLESS: &[&str] = &["Spectre", "RETBleed: ", "Speculative Return Stack"];
 
 fn classify(line: &str) -> Option<Trouble> {

@@ -82,19 +82,19 @@ impl GuestFiles {
         self.insert(guest, REGULAR_FILE | permissions, contents.into());
     }
 
-    /// Adds a file of the host, or a folder with all it holds. Links are followed. As with `cp`,
-    /// a file goes into `guest` if that is a folder.
-    pub fn copy(&mut self, host: &Path, guest: &Path) -> Result<()> {
+    /// Adds a file of this machine, or a folder with all it holds. Links are followed. As with
+    /// `cp`, a file goes into `guest` if that is a folder.
+    pub fn copy(&mut self, local: &Path, guest: &Path) -> Result<()> {
         let mut guest = from_root(guest);
-        if !host.is_dir() && self.is_folder(&guest) == Some(true) {
-            guest.extend(host.file_name());
+        if !local.is_dir() && self.is_folder(&guest) == Some(true) {
+            guest.extend(local.file_name());
         }
         let mut copied_bytes = 0;
-        for entry in walkdir::WalkDir::new(host).follow_links(true) {
+        for entry in walkdir::WalkDir::new(local).follow_links(true) {
             let entry = entry.map_err(|error| anyhow::anyhow!("cannot copy: {error}"))?;
             let (path, metadata) = (entry.path(), fs::metadata(entry.path())?);
             let name = path.display();
-            let target = from_root(&guest.join(path.strip_prefix(host)?));
+            let target = from_root(&guest.join(path.strip_prefix(local)?));
             self.check_place(&target, metadata.is_dir())
                 .with_context(|| format!("cannot copy {name} to /{}", target.display()))?;
             if metadata.is_dir() {
@@ -204,30 +204,30 @@ mod tests {
 
     #[test]
     fn a_copied_folder_arrives_with_its_parents_first() {
-        let host = tempfile::tempdir().unwrap();
-        fs::create_dir(host.path().join("jobs")).unwrap();
-        fs::write(host.path().join("jobs/a.fio"), "[a]").unwrap();
+        let local = tempfile::tempdir().unwrap();
+        fs::create_dir(local.path().join("jobs")).unwrap();
+        fs::write(local.path().join("jobs/a.fio"), "[a]").unwrap();
         let mut files = GuestFiles::default();
-        files.copy(host.path(), Path::new("/x/../opt/t")).unwrap();
+        files.copy(local.path(), Path::new("/x/../opt/t")).unwrap();
 
         let paths: Vec<_> = files.entries.keys().flat_map(|p| p.to_str()).collect();
         assert_eq!(paths, ["opt", "opt/t", "opt/t/jobs", "opt/t/jobs/a.fio"]);
         assert_eq!(files.entries[Path::new("opt/t/jobs/a.fio")].1, b"[a]");
     }
 
-    /// Copies each of the host's `job` and `jobs/` to its place, and lists the guest's new files.
+    /// Copies each of the local `job` and `jobs/` to its place, and lists the guest's new files.
     fn copied(copies: &[(&str, &str)]) -> Result<Vec<PathBuf>> {
-        let host = tempfile::tempdir().unwrap();
-        fs::create_dir_all(host.path().join("jobs/job")).unwrap();
-        fs::write(host.path().join("job"), "[a]").unwrap();
-        let (mut tools, archive) = (GuestFiles::default(), host.path().join("tools.cpio"));
+        let local = tempfile::tempdir().unwrap();
+        fs::create_dir_all(local.path().join("jobs/job")).unwrap();
+        fs::write(local.path().join("job"), "[a]").unwrap();
+        let (mut tools, archive) = (GuestFiles::default(), local.path().join("tools.cpio"));
         tools.add(Path::new("/etc/mtab"), 0o644, "odd");
         tools.insert(Path::new("/tmp"), FOLDER, Vec::new());
         write(&archive, &[], &[&tools]).unwrap();
 
         let mut files = GuestFiles::over(&[archive])?;
         for (name, guest) in copies {
-            files.copy(&host.path().join(name), Path::new(guest))?;
+            files.copy(&local.path().join(name), Path::new(guest))?;
         }
         files.entries.retain(|_, (mode, _)| *mode != FOLDER);
         Ok(files.entries.into_keys().collect())

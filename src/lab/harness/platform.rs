@@ -54,7 +54,7 @@ pub enum Accel {
     /// KVM if a trial boot works with it, or else TCG
     #[default]
     Auto,
-    /// The host's processor
+    /// This machine's processor
     Kvm,
     /// Emulation, which works anywhere
     Tcg,
@@ -103,7 +103,7 @@ pub(super) fn fetched_qemu(recipe: Recipe, attach: Attach) -> Result<Qemu> {
     Qemu::check(&cache.path(recipe).join(qemu::PROGRAM), attach)
 }
 
-/// Everything that a boot needs from the host, built and checked.
+/// Everything that a boot needs from this machine, built and checked.
 #[derive(Clone, Debug)]
 pub struct Platform {
     pub qemu: Qemu,

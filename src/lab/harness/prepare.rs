@@ -60,10 +60,10 @@ impl Platform {
         if device.is_err() {
             return Ok(false);
         }
-        let host = std::fs::read("/proc/version").unwrap_or_default();
+        let machine = std::fs::read("/proc/version").unwrap_or_default();
         let version = self.qemu.version.to_string();
         let question = fingerprint([
-            &host,
+            &machine,
             version.as_bytes(),
             self.kernel.as_os_str().as_bytes(),
         ]);

@@ -17,7 +17,7 @@ use super::process::Process;
 
 pub static IMAGES: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/images");
 
-/// A folder under images/ with a `build.sh`, and a `needs` that lists what the host must have.
+/// A folder under images/ with a `build.sh`, and a `needs` that lists what this machine must have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Recipe(&'static str);
 
@@ -47,7 +47,7 @@ impl Recipe {
         let lines = needs.and_then(File::contents_utf8).unwrap_or("").lines();
         lines
             .filter_map(|line| line.split_once(' '))
-            .filter(|(sign, _)| !host_has(sign))
+            .filter(|(sign, _)| !machine_has(sign))
             .map(|(_, package)| package)
     }
 
@@ -91,8 +91,8 @@ impl Recipe {
     }
 }
 
-/// Fails with one message that names every package that `recipes` need and the host lacks.
-pub fn check_host(recipes: &[Recipe]) -> Result<()> {
+/// Fails with one message that names every package that `recipes` need and this machine lacks.
+pub fn check_packages(recipes: &[Recipe]) -> Result<()> {
     let missing: BTreeSet<_> = recipes.iter().flat_map(|r| r.missing_packages()).collect();
     ensure!(
         missing.is_empty(),
@@ -104,7 +104,7 @@ pub fn check_host(recipes: &[Recipe]) -> Result<()> {
 }
 
 /// Whether there is a file with this absolute path, or a program with this name.
-fn host_has(sign: &str) -> bool {
+fn machine_has(sign: &str) -> bool {
     let path = std::env::var_os("PATH").unwrap_or_default();
     std::env::split_paths(&path).any(|folder| folder.join(sign).exists())
 }

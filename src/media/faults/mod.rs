@@ -57,7 +57,7 @@ pub enum MediaFault {
     DeadPu,
     /// This many bits are wrong in what is read or stored, and nothing says so.
     BitFlips(u32),
-    /// A read gives another written sector of the chunk, with that sector's metadata.
+    /// A read gives another written sector of the chunk, with that sector's OOB bytes.
     WrongSector,
     PowerCut(PowerCut),
 }

@@ -76,7 +76,7 @@ mod tests {
             waiter.join().unwrap()
         });
         match opened {
-            // On a busy host the waiter may begin only after the change.
+            // On a busy machine the waiter may begin only after the change.
             Ok(file) => assert_eq!(std::io::read_to_string(file).unwrap(), "new"),
             Err(problem) => assert!(matches!(problem, Problem::Locked), "{problem}"),
         }

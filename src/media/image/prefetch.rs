@@ -1,4 +1,4 @@
-//! Hints of reads to come. A random read spends most of its time waiting for the host's memory:
+//! Hints of reads to come. A random read spends most of its time waiting for main memory:
 //! first for its page's address to be translated, then for its bytes.
 
 use smallvec::SmallVec;

@@ -48,7 +48,7 @@ counters! {
         host_sectors_trimmed,
         gc_sectors,
         padding_sectors,
-        /// Line headers, end maps, hole maps and snapshots.
+        /// Line headers, P2L tables, trim bitmaps and L2P snapshots.
         metadata_sectors,
         parity_sectors,
         /// Written again because a write failed.

@@ -22,7 +22,7 @@ pub struct Geometry {
     pub sectors: u32,
     /// Planes in each parallel unit.
     pub planes: u32,
-    /// Bytes of metadata beside each sector.
+    /// Bytes of out-of-band (OOB) metadata beside each sector.
     pub metadata: u32,
 }
 

@@ -184,13 +184,15 @@ pub enum WriteBack {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Wear {
-    /// Rated erase cycles. Other keys count wear in multiples of this.
+    /// Rated P/E cycles. Other keys count wear in multiples of this.
     pub endurance: u32,
     pub life: f64,
     pub life_spread: f64,
     pub erase_step_every: f64,
     pub erase_step: Span,
+    /// The RBER of a new chunk.
     pub error_rate: f64,
+    /// What wear has added to the RBER at the rated P/E cycles.
     pub error_rate_rated: f64,
     pub error_exponent: f64,
     pub error_spread: f64,

@@ -1,4 +1,4 @@
-//! Experiments on a drive with so much free space that garbage collection moves little.
+//! Experiments on a drive with so much free space that GC moves little.
 
 use std::time::Duration;
 

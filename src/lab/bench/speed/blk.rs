@@ -1,4 +1,4 @@
-//! Reads from the host-side virtio client, over a vhost-user socket.
+//! Reads from the library's virtio client, over a vhost-user socket.
 
 use std::fs::File;
 use std::path::Path;

@@ -9,7 +9,7 @@ use crate::lab::harness::interrupt;
 use crate::lab::report::{Chart, Measurement, Plot, Section, Series, Style};
 use crate::media::profile::SECTOR_BYTES;
 
-/// The sectors that the host-side rows work on: 256 MiB, which no processor's cache holds.
+/// The sectors that rows without a guest work on: 256 MiB, which no processor's cache holds.
 pub const BLOCKS: u32 = 1 << 16;
 /// The sectors of the longest vector.
 pub const RUN: u32 = 64;

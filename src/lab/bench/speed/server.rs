@@ -87,7 +87,7 @@ impl Server {
     }
 
     /// Gives the server one processor and this thread the others. Both of them poll, and a busy
-    /// host may otherwise leave them to take turns on one.
+    /// machine may otherwise leave them to take turns on one.
     pub fn keep_apart(&self) -> Result<Apart> {
         let allowed = sched_getaffinity(None)?;
         let mut cpus = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu));

@@ -1,4 +1,4 @@
-//! Vector commands from the host-side driver, over a daemon's vfio-user socket.
+//! Vector commands from the driver, over a daemon's vfio-user socket.
 
 use std::fs;
 use std::hint::black_box;

@@ -1,4 +1,4 @@
-//! Blocks that say whose they are: each repeats its number, the stamp of its write, and a hash.
+//! Blocks that say whose they are: each repeats its LBA, the stamp of its write, and a hash.
 
 use crate::base::chance::{Draw, Topic};
 use crate::media::profile::SECTOR_BYTES;
@@ -12,20 +12,20 @@ pub enum Content {
     Zeros,
     /// Written to this block, by the request with this stamp.
     Own(u64),
-    /// Written to that other block.
+    /// Written to that other LBA.
     Foreign(u64),
     Garbage,
 }
 
-fn header(block: u64, stamp: u64) -> [[u8; 8]; 3] {
-    let hash = Draw::new(block, Topic::Campaign, &[stamp]).below(u32::MAX);
-    [block, stamp, !u64::from(hash)].map(u64::to_le_bytes)
+fn header(lba: u64, stamp: u64) -> [[u8; 8]; 3] {
+    let hash = Draw::new(lba, Topic::Campaign, &[stamp]).below(u32::MAX);
+    [lba, stamp, !u64::from(hash)].map(u64::to_le_bytes)
 }
 
 /// Fills consecutive blocks.
 pub fn fill(data: &mut [u8], first: u64, stamp: u64) {
-    for (block, bytes) in (first..).zip(data.chunks_mut(SECTOR_BYTES)) {
-        bytes[..PERIOD_BYTES].copy_from_slice(header(block, stamp).as_flattened());
+    for (lba, bytes) in (first..).zip(data.chunks_mut(SECTOR_BYTES)) {
+        bytes[..PERIOD_BYTES].copy_from_slice(header(lba, stamp).as_flattened());
         let mut filled = PERIOD_BYTES;
         while filled < SECTOR_BYTES {
             let more = filled.min(SECTOR_BYTES - filled);
@@ -39,17 +39,17 @@ pub fn fill(data: &mut [u8], first: u64, stamp: u64) {
 pub fn identify(data: &[u8], first: u64) -> Vec<Content> {
     let content = |(expected, bytes): (u64, &[u8])| {
         let words = &bytes.as_chunks().0[..3];
-        let [block, stamp] = [words[0], words[1]].map(u64::from_le_bytes);
+        let [lba, stamp] = [words[0], words[1]].map(u64::from_le_bytes);
         if bytes[PERIOD_BYTES..] != bytes[..SECTOR_BYTES - PERIOD_BYTES] {
             Content::Garbage
         } else if words == [[0; 8]; 3] {
             Content::Zeros
-        } else if words != header(block, stamp) {
+        } else if words != header(lba, stamp) {
             Content::Garbage
-        } else if block == expected {
+        } else if lba == expected {
             Content::Own(stamp)
         } else {
-            Content::Foreign(block)
+            Content::Foreign(lba)
         }
     };
     let blocks = (first..).zip(data.chunks(SECTOR_BYTES));

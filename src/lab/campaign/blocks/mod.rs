@@ -84,7 +84,7 @@ fn describe(content: Content) -> String {
     match content {
         Content::Zeros => "zeros".into(),
         Content::Own(stamp) => format!("the data of {}", describe_stamp(stamp)),
-        Content::Foreign(block) => format!("data of block {block}"),
+        Content::Foreign(lba) => format!("data of block {lba}"),
         Content::Garbage => "garbage".into(),
     }
 }
@@ -172,8 +172,8 @@ impl Oracle for Blocks {
                 trial.find(Kind::IoError, 1, message);
             }
             (Action::Read, Ok(seen)) => {
-                for ((number, seen), due) in request.blocks.clone().zip(seen).zip(due) {
-                    self.judge(number, seen, due, trial);
+                for ((lba, seen), due) in request.blocks.clone().zip(seen).zip(due) {
+                    self.judge(lba, seen, due, trial);
                 }
             }
             (Action::Flush, _) => self.flush_before(submitted),
@@ -239,14 +239,14 @@ impl Blocks {
         }
     }
 
-    fn judge(&mut self, number: u64, seen: Content, due: Tick, trial: &mut Trial) {
-        let block = &mut self.blocks[number as usize];
+    fn judge(&mut self, lba: u64, seen: Content, due: Tick, trial: &mut Trial) {
+        let block = &mut self.blocks[lba as usize];
         trial.blocks_checked += 1;
         match block.objection(seen, due) {
             Some(_) if block.is_spoilt => {}
             Some((kind, message)) => {
                 block.is_spoilt = true;
-                trial.find(kind, 1, format_args!("block {number} {message}"));
+                trial.find(kind, 1, format_args!("block {lba} {message}"));
             }
             // What recovery has shown must not change again.
             None if block.is_undecided && block.changes.len() > 1 => {
