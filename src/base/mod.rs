@@ -1,6 +1,7 @@
 //! What every layer uses: time, chance, rate-limited logging, and input and output files.
 
 pub mod buffers;
+pub mod cast;
 pub mod chance;
 pub mod input;
 pub mod output;

@@ -387,7 +387,7 @@ fn media_fault(rule: &Rule) -> Option<MediaFault> {
 
 fn command_fault(rule: &Rule) -> Option<CommandFault> {
     match rule.effect {
-        Effect::Status => Some(CommandFault::Status(rule.status? as u16)),
+        Effect::Status => Some(CommandFault::Status(rule.status?.try_into().ok()?)),
         Effect::DelayCompletion => Some(CommandFault::Delay(rule.delay?.into())),
         Effect::LoseCompletion => Some(CommandFault::Lose),
         Effect::FatalStatus => Some(CommandFault::Fatal),

@@ -72,7 +72,7 @@ impl FromStr for Numbers {
 fn range(value: &Value) -> Option<RangeInclusive<u64>> {
     let number = |text: &str| text.trim().parse().ok();
     let (first, last) = match value {
-        Value::Integer(only) => (u64::try_from(*only).ok()?, *only as u64),
+        Value::Integer(only) => u64::try_from(*only).map(|only| (only, only)).ok()?,
         Value::String(text) => {
             let (first, last) = text.split_once('-').unwrap_or((text, text));
             (number(first)?, number(last)?)

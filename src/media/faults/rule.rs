@@ -5,6 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Deserializer, Serialize};
 
 use super::Numbers;
+use crate::base::cast::to_u32;
 use crate::media::profile::units::Span;
 use crate::media::profile::{Geometry, SECTOR_BYTES, SectorAddr};
 
@@ -274,7 +275,7 @@ impl Rule {
                 )?;
             }
         }
-        let sector_bits = 8 * SECTOR_BYTES as u32;
+        let sector_bits = to_u32(8 * SECTOR_BYTES);
         let bits = self
             .bits
             .is_none_or(|bits| (1..=sector_bits).contains(&bits));

@@ -5,6 +5,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 use super::chunk::{Chunk, ChunkFlags, ChunkState};
 use super::state::{DriveState, View};
+use crate::base::cast::to_u32;
 use crate::media::profile::{Geometry, SECTOR_BYTES};
 
 pub const MAGIC: [u8; 8] = *b"OCSSDIMG";
@@ -152,12 +153,12 @@ impl Record {
             missing_sectors: chunk.missing_sectors.into(),
             ..Self::new_zeroed()
         }
-        .sealed(index as u32)
+        .sealed(to_u32(index))
     }
 
     /// The chunk, or what is wrong with its record.
     pub fn decode(&self, index: usize, geometry: &Geometry) -> Result<Chunk, &'static str> {
-        if !self.is_intact(index as u32) {
+        if !self.is_intact(to_u32(index)) {
             return Err("fails its checksum");
         }
         let chunk = Chunk {
@@ -204,16 +205,16 @@ pub struct Layout {
     pub table: u64,
     pub slots: u64,
     slot_bytes: u64,
-    sectors: u64,
+    sectors: u32,
     metadata_bytes: u64,
 }
 
 impl Layout {
     pub fn new(geometry: &Geometry, profile_bytes: usize) -> Self {
-        let (sectors, metadata_bytes) = (geometry.sectors.into(), geometry.metadata.into());
+        let (sectors, metadata_bytes) = (geometry.sectors, u64::from(geometry.metadata));
         let table = Self::table_after(profile_bytes);
         let table_bytes = (geometry.total_chunks() * RECORD_BYTES) as u64;
-        let used_bytes: u64 = sectors * (SECTOR_BYTES as u64 + metadata_bytes + 1);
+        let used_bytes = u64::from(sectors) * (SECTOR_BYTES as u64 + metadata_bytes + 1);
         Self {
             table,
             slots: table + table_bytes.next_multiple_of(ALIGNMENT),
@@ -241,11 +242,11 @@ impl Layout {
     }
 
     pub fn metadata(&self, slot: u32, sector: u32) -> u64 {
-        self.data(slot, self.sectors as u32) + u64::from(sector) * self.metadata_bytes
+        self.data(slot, self.sectors) + u64::from(sector) * self.metadata_bytes
     }
 
     pub fn damage(&self, slot: u32, sector: u32) -> u64 {
-        self.metadata(slot, self.sectors as u32) + u64::from(sector)
+        self.metadata(slot, self.sectors) + u64::from(sector)
     }
 }
 

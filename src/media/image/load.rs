@@ -8,6 +8,7 @@ use super::format::{
 };
 use super::storage::Storage;
 use super::{Chunk, ChunkFlags, DriveState, Problem};
+use crate::base::cast::to_usize;
 use crate::base::input::Source;
 use crate::media::profile::{self, Geometry, Profile};
 
@@ -62,14 +63,14 @@ fn require_len(storage: &dyn Storage, needed: u64) -> Result<(), Problem> {
 
 fn bytes(storage: &dyn Storage, offset: u64, end: u64) -> Result<Vec<u8>, Problem> {
     require_len(storage, end)?;
-    let mut bytes = vec![0; (end - offset) as usize];
+    let mut bytes = vec![0; to_usize(end - offset)];
     storage.read(offset, &bytes.as_mut_slice().into())?;
     Ok(bytes)
 }
 
 fn header(storage: &dyn Storage) -> Result<Header, Problem> {
     let mut header = Header::new_zeroed();
-    let present = size_of::<Header>().min(storage.len() as usize);
+    let present = size_of::<Header>().min(to_usize(storage.len()));
     storage.read(0, &(&mut header.as_mut_bytes()[..present]).into())?;
     if header.magic != MAGIC {
         return Err(Problem::Foreign);

@@ -37,6 +37,7 @@ pub use self::preset::Preset;
 pub use self::state::{Counters, DriveState, FtlCounters, View};
 use self::storage::{FileStorage, MemoryStorage, Storage};
 use crate::base::buffers::Buffers;
+use crate::base::cast::{to_u32, to_usize};
 use crate::media::profile::{Profile, SECTOR_BYTES};
 
 const SECTORS_PER_TRANSFER: u32 = 256;
@@ -157,9 +158,9 @@ impl Image {
         let mut header = Header::new_zeroed();
         header.magic = format::MAGIC;
         header.version = VERSION.into();
-        header.profile_bytes = (text.len() as u32).into();
+        header.profile_bytes = to_u32(text.len()).into();
         header.seed = seed.into();
-        text.resize((layout.table - format::PROFILE_OFFSET) as usize, 0);
+        text.resize(to_usize(layout.table - format::PROFILE_OFFSET), 0);
         header.profile_checksum = crc32fast::hash(&text).into();
 
         storage.grow(layout.slots)?;
@@ -273,7 +274,7 @@ impl Image {
     ) -> io::Result<()> {
         self.place(chunk)?;
         // A failed write that a power cut or a kill took back may have left its marks here.
-        self.undamage(chunk, first..first + (data.len() / SECTOR_BYTES) as u32)?;
+        self.undamage(chunk, first..first + to_u32(data.len() / SECTOR_BYTES))?;
         self.storage
             .write(self.layout.data(chunk.slot, first), data)?;
         let offset = self.layout.metadata(chunk.slot, first);

@@ -9,6 +9,7 @@ use smallvec::SmallVec;
 use vm_memory::{FileOffset, MmapRegion, VolatileMemory, VolatileSlice};
 
 use crate::base::buffers::Buffers;
+use crate::base::cast::to_usize;
 use crate::base::sigbus::Watch;
 
 pub trait Storage: Send {
@@ -46,7 +47,7 @@ impl FileStorage {
 
     /// Maps the file, with room to grow. Where that fails, reads use `pread`.
     pub fn map(&mut self) {
-        let size = self.len.next_power_of_two().max(1 << 30) as usize;
+        let size = to_usize(self.len.next_power_of_two().max(1 << 30));
         self.map = self.file.try_clone().ok().and_then(|file| {
             let whole = Some(FileOffset::new(file, 0));
             MmapRegion::build(whole, size, libc::PROT_READ, libc::MAP_SHARED)
@@ -100,7 +101,7 @@ impl Storage for FileStorage {
         let Some(map) = &self.map else {
             return self.read_unmapped(offset, into);
         };
-        let mut at = offset as usize;
+        let mut at = to_usize(offset);
         for piece in into.pieces(0, into.len()) {
             let stored = map.get_slice(at, piece.len()).map_err(io::Error::other)?;
             stored.copy_to_volatile_slice(piece);
@@ -115,7 +116,7 @@ impl Storage for FileStorage {
     fn prefetch(&self, offsets: &[u64], len: usize) {
         let Some(map) = &self.map else { return };
         for &offset in offsets {
-            let start = map.as_ptr().wrapping_add(offset as usize);
+            let start = map.as_ptr().wrapping_add(to_usize(offset));
             for line in (0..len).step_by(CACHE_LINE_BYTES) {
                 prefetch_line(start.wrapping_add(line));
             }
@@ -170,7 +171,8 @@ fn write_vectored_at<'a>(
             iov_len: guard.len(),
         })
         .collect();
-    let (count, offset) = (vector.len() as libc::c_int, offset as libc::off_t);
+    let count = libc::c_int::try_from(vector.len()).map_err(io::Error::other)?;
+    let offset = offset.cast_signed();
     // SAFETY: `vector` has `count` entries, each describes memory that `guards` keeps valid until
     // this function returns, and the kernel only reads it.
     let written = unsafe { libc::pwritev(file.as_raw_fd(), vector.as_ptr(), count, offset) };
@@ -194,7 +196,7 @@ fn by_page(
 ) -> impl Iterator<Item = (usize, std::ops::Range<usize>, usize)> {
     let mut done = 0;
     std::iter::from_fn(move || {
-        let (before, at) = (done, offset as usize + done);
+        let (before, at) = (done, to_usize(offset) + done);
         let start = at % PAGE_BYTES;
         let taken = (PAGE_BYTES - start).min(len - done);
         done += taken;
@@ -208,7 +210,7 @@ impl Storage for MemoryStorage {
     }
 
     fn grow(&mut self, len: u64) -> io::Result<()> {
-        self.pages.resize((len as usize).div_ceil(PAGE_BYTES), None);
+        self.pages.resize(to_usize(len).div_ceil(PAGE_BYTES), None);
         Ok(())
     }
 

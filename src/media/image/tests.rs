@@ -85,7 +85,7 @@ fn a_value_that_the_format_lacks_is_damage_whatever_the_checksum_says() {
 #[test]
 fn a_file_takes_a_write_in_more_pieces_than_one_system_call_does() {
     let mut storage = FileStorage::new(tempfile::tempfile().unwrap()).unwrap();
-    let mut bytes = Vec::from_iter((0..9000).map(|at| (at % 251) as u8));
+    let mut bytes = Vec::from_iter((0..251_u8).cycle().take(9000));
     let mut pieces = Buffers::default();
     (bytes.chunks_mut(3)).for_each(|piece| pieces.push(piece.into()));
     storage.grow(9000).unwrap();

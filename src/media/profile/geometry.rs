@@ -4,6 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::base::cast::to_u32;
+
 /// Bytes in a sector, on every drive.
 pub const SECTOR_BYTES: usize = 4096;
 
@@ -50,11 +52,11 @@ impl Geometry {
 
     /// The chunk at a position in the order of the chunk log.
     pub fn chunk_at(&self, index: usize) -> ChunkAddr {
-        let pu = (index / self.chunks as usize) as u32;
+        let pu = to_u32(index / self.chunks as usize);
         ChunkAddr::new(
             pu / self.pus,
             pu % self.pus,
-            (index % self.chunks as usize) as u32,
+            to_u32(index % self.chunks as usize),
         )
     }
 

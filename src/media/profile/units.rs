@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Deserializer, de};
 
+use crate::base::cast::floor;
+
 /// Names and sizes of one kind of unit, smallest first.
 type Units = &'static [(&'static str, u64)];
 
@@ -33,7 +35,7 @@ fn parse(text: &str, units: Units) -> Option<u64> {
     let &(_, scale) = units.iter().find(|(name, _)| *name == unit.trim())?;
     let value = number.trim().parse::<f64>().ok()? * scale as f64;
     // Up to 2^53 a value survives being printed and parsed again.
-    (0.0..9e15).contains(&value).then(|| value.round() as u64)
+    (0.0..9e15).contains(&value).then(|| floor(value.round()))
 }
 
 fn print(value: u64, units: Units) -> String {

@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 
 use super::{Cell, Profile, SECTOR_BYTES, Spec, WriteBack};
+use crate::base::cast::to_u32;
 
 const MAX_PUS: usize = 1 << 16;
 const MAX_CHUNKS: usize = 1 << 25;
@@ -180,7 +181,7 @@ fn reliability(Profile { defects, wear, .. }: &Profile) -> Checked {
     )?;
     within("wear.error_exponent", wear.error_exponent, 0.1..=10.0)?;
     within("wear.error_spread", wear.error_spread, 0.0..=3.0)?;
-    within("wear.ecc_bits", wear.ecc_bits, 1..=8 * SECTOR_BYTES as u32)?;
+    within("wear.ecc_bits", wear.ecc_bits, 1..=to_u32(8 * SECTOR_BYTES))?;
     within("wear.retries", wear.retries, 0..=64)?;
     within("wear.retry_gain", wear.retry_gain, 1.0..=10.0)?;
     within("wear.high_ecc_retries", wear.high_ecc_retries, 1..=65)
@@ -188,7 +189,7 @@ fn reliability(Profile { defects, wear, .. }: &Profile) -> Checked {
 
 fn ftl(Profile { ftl, .. }: &Profile) -> Checked {
     within("ftl.over_provisioning", ftl.over_provisioning, 0.0..=0.9)?;
-    within("ftl.active_pus", ftl.active_pus, 0..=MAX_PUS as u32)?;
+    within("ftl.active_pus", ftl.active_pus, 0..=to_u32(MAX_PUS))?;
     within("ftl.buffer_pages", ftl.buffer_pages, 1..=64)?;
     within("ftl.wear_limit", ftl.wear_limit, 0.0..=1000.0)?;
     within("ftl.stride", ftl.stride, 2..=64)

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::MAX_STEPS;
 use super::line::{CHUNK, GROUP, Key, Line, PU, lines};
+use crate::base::cast::to_u32;
 use crate::base::input::{InputError, Source};
 use crate::media::image::{Chunk, ChunkState, Preset, View};
 use crate::media::profile::{ChunkAddr, Profile, Spec};
@@ -143,5 +144,5 @@ impl Change {
 
 /// The fewest erases with which a chunk reports this wear index.
 fn erases_for(wear_index: u32, profile: &Profile) -> u32 {
-    (u64::from(wear_index) * u64::from(profile.wear.endurance)).div_ceil(255) as u32
+    to_u32((u64::from(wear_index) * u64::from(profile.wear.endurance)).div_ceil(255))
 }
