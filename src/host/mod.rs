@@ -28,6 +28,7 @@
 //! # }
 //! ```
 
+#[cfg(feature = "lab")]
 #[doc(hidden)]
 pub mod blk;
 mod command;

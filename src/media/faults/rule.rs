@@ -33,7 +33,8 @@ pub enum Effect {
 }
 
 /// What a rule can be set on: an operation of the media, or a command of the host.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "lab", derive(clap::ValueEnum))]
 #[serde(rename_all = "kebab-case")]
 pub enum Op {
     Read,
