@@ -8,7 +8,7 @@ use rand::{RngExt, SeedableRng};
 use super::drive::{Drive, Thread, page_sectors};
 use super::io::{Io, Op};
 use super::{Subject, WESTLAKE, WESTLAKE_RAIL, doubling, error_summary};
-use crate::lab::report::{Chart, Measurement, Plot, Report, Section, Series, Style};
+use crate::lab::report::{Measurement, Plot, Report, Section, Series, Style};
 use crate::media::profile::SECTOR_BYTES;
 
 /// Sectors in 64 KB.
@@ -101,12 +101,8 @@ pub(super) fn bandwidths(subject: &Subject) -> Result<Section> {
         series.push(Series::new(&row.name, Style::Line, points));
         series.push(Series::new("paper", Style::Reference, reference));
     }
-    section.plots.push(Plot::Chart(Chart {
-        title: "Scaling".into(),
-        x_label: "PUs, taking the channels in turn",
-        y_label: "MB/s",
-        series,
-    }));
+    let axes = ["PUs, taking the channels in turn", "MB/s"];
+    section.plots.push(Plot::chart("Scaling", axes, series));
     if subject.is(WESTLAKE) {
         let summary = error_summary("Table 1", &section.results);
         section.results.extend(summary);
@@ -219,12 +215,9 @@ pub(super) fn isolation(subject: &Subject) -> Result<Section> {
             let tail = shares.map(|slower| (slower, latencies.percentile(100.0 - slower)));
             series.push(Series::new(mix, Style::Line, tail));
         }
-        section.plots.push(Plot::Chart(Chart {
-            title: format!("The slowest 5% of reads, {placement}"),
-            x_label: "% of reads that are slower",
-            y_label: "latency (us)",
-            series,
-        }));
+        let title = format!("The slowest 5% of reads, {placement}");
+        let axes = ["% of reads that are slower", "latency (us)"];
+        section.plots.push(Plot::chart(title, axes, series));
     }
     Ok(section)
 }

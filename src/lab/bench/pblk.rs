@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::fio::Pattern::{Sequential, Uniform};
 use super::fio::{Fio, Job, LARGE, Until};
 use super::{Subject, WESTLAKE, counted, doubling};
-use crate::lab::report::{Chart, Measurement, Plot, Section, Series, Style};
+use crate::lab::report::{Measurement, Plot, Section, Series, Style};
 use crate::store::ftl;
 
 /// In each PU. The writes here are sequential, so GC needs few lines.
@@ -186,12 +186,8 @@ pub(super) fn active_pus(subject: &Subject) -> Result<Section> {
         let series = curves
             .map(|(name, points)| Series::new(name, Style::Line, points))
             .into();
-        section.plots.push(Plot::Chart(Chart {
-            title: title.into(),
-            x_label: "active write PUs",
-            y_label,
-            series,
-        }));
+        let axes = ["active write PUs", y_label];
+        section.plots.push(Plot::chart(title, axes, series));
     }
     Ok(section)
 }

@@ -14,7 +14,8 @@ use std::fmt;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
-pub use self::chart::{Chart, Series, Style};
+use self::chart::Chart;
+pub use self::chart::{Series, Style};
 pub use self::grid::Grid;
 use self::number::number;
 
@@ -38,6 +39,21 @@ pub enum Plot {
     Chart(Chart),
     Grid(Grid),
     Texts(Texts),
+}
+
+impl Plot {
+    pub fn chart(
+        title: impl Into<String>,
+        [x_label, y_label]: [&'static str; 2],
+        series: Vec<Series>,
+    ) -> Self {
+        Self::Chart(Chart {
+            title: title.into(),
+            x_label,
+            y_label,
+            series,
+        })
+    }
 }
 
 /// A table of words. A cell keeps its line breaks.

@@ -4,19 +4,14 @@ use crate::media::nand::Nand;
 use crate::media::profile::{ChunkAddr, Profile};
 
 fn report(text: &'static str) -> Report {
-    let chart = Chart {
-        title: text.into(),
-        x_label: text,
-        y_label: text,
-        series: vec![Series::new(text, Style::Line, [(1.0, f64::NAN)])],
-    };
+    let series = vec![Series::new(text, Style::Line, [(1.0, f64::NAN)])];
     let grid = Grid::heat(text, [text; 2], &[vec![1.0, 1.0]]);
     let section = Section {
         results: vec![
             Measurement::new(text, 110.0, "MB/s").against(Some(100.0)),
             Measurement::new("alone", 0.5, "us"),
         ],
-        plots: vec![Plot::Chart(chart), Plot::Grid(grid)],
+        plots: vec![Plot::chart(text, [text; 2], series), Plot::Grid(grid)],
         ..Section::new(text, text)
     };
     Report {

@@ -8,7 +8,7 @@ use rayon::prelude::*;
 use super::setup::{Bench, POLICIES, READ_IOPS, writer};
 use crate::lab::bench::WESTLAKE_RAIL;
 use crate::lab::bench::fio::{Fio, Job, Outcome, Pattern, Until};
-use crate::lab::report::{Chart, Plot, Section, Series, Style};
+use crate::lab::report::{Plot, Section, Series, Style};
 use crate::media::profile::PolicyName;
 
 /// The paper does not give its own. This is YCSB's, which it uses elsewhere.
@@ -102,12 +102,9 @@ pub(in crate::lab::bench) fn tails(bench: &Bench) -> Result<Section> {
             .map(|tail| (tail, 4.0));
         series.push(Series::new("paper", Style::Reference, published));
     }
-    section.plots.push(Plot::Chart(Chart {
-        title: "Read latency, complementary CDF".into(),
-        x_label: "latency (us)",
-        y_label: "1 read in 10^y is slower",
-        series,
-    }));
+    let title = "Read latency, complementary CDF";
+    let axes = ["latency (us)", "1 read in 10^y is slower"];
+    section.plots.push(Plot::chart(title, axes, series));
     Ok(section)
 }
 
@@ -176,12 +173,8 @@ pub(super) fn strides(bench: &Bench) -> Result<Section> {
             Some(220.0),
         ),
     ]);
-    let title = "90th percentile against read rate".into();
-    section.plots.push(Plot::Chart(Chart {
-        title,
-        x_label: "read kIOPS",
-        y_label: "latency (us)",
-        series,
-    }));
+    let title = "90th percentile against read rate";
+    let axes = ["read kIOPS", "latency (us)"];
+    section.plots.push(Plot::chart(title, axes, series));
     Ok(section)
 }

@@ -8,7 +8,7 @@ use rayon::prelude::*;
 
 use super::setup::{Bench, POLICIES, writer};
 use crate::lab::bench::fio::{Fio, Until};
-use crate::lab::report::{Chart, Plot, Section, Series, Style};
+use crate::lab::report::{Plot, Section, Series, Style};
 use crate::media::profile::{PolicyName, Profile};
 
 const OVER_PROVISIONING: f64 = 0.12;
@@ -166,12 +166,8 @@ fn latency_section(bench: &Bench, all: &[Rates]) -> Section {
             series.push(Series::new(name, Style::Line, points));
         }
         let title = format!("Read latency at the {}th percentile", PERCENTILES[column].1);
-        section.plots.push(Plot::Chart(Chart {
-            title,
-            x_label: "write kIOPS",
-            y_label: "latency (us)",
-            series,
-        }));
+        let axes = ["write kIOPS", "latency (us)"];
+        section.plots.push(Plot::chart(title, axes, series));
     }
     section
 }
@@ -228,13 +224,9 @@ fn write_section(bench: &Bench, all: &[Rates]) -> Section {
         ]);
         series.push(Series::new(name, Style::Line, shares));
     }
-    let title = "Write rate against amplification".into();
-    section.plots.push(Plot::Chart(Chart {
-        title,
-        x_label: "pblk's write amplification",
-        y_label: "% of pblk's rate",
-        series,
-    }));
+    let title = "Write rate against amplification";
+    let axes = ["pblk's write amplification", "% of pblk's rate"];
+    section.plots.push(Plot::chart(title, axes, series));
     section
 }
 
@@ -267,12 +259,8 @@ pub(super) fn over_provisioning(bench: &Bench) -> Result<Section> {
         section.results.extend(points.iter().map(row));
         series.push(Series::new(name, Style::Line, points.iter().copied()));
     }
-    let title = "Read latency at the 99.99th percentile".into();
-    section.plots.push(Plot::Chart(Chart {
-        title,
-        x_label: "over-provisioning (%)",
-        y_label: "latency (us)",
-        series,
-    }));
+    let title = "Read latency at the 99.99th percentile";
+    let axes = ["over-provisioning (%)", "latency (us)"];
+    section.plots.push(Plot::chart(title, axes, series));
     Ok(section)
 }

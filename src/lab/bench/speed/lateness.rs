@@ -15,7 +15,7 @@ use crate::base::chance::{Draw, Topic};
 use crate::base::time::{Time, Timing};
 use crate::host::{Command, CommandId, Completion, Host};
 use crate::lab::harness::Attach;
-use crate::lab::report::{Chart, Measurement, Plot, Section, Series, Style};
+use crate::lab::report::{Measurement, Plot, Section, Series, Style};
 use crate::media::profile::{ChunkAddr, Profile, SECTOR_BYTES};
 
 const INTERVAL: Duration = Duration::from_micros(10);
@@ -54,12 +54,9 @@ pub fn measure(folder: &Path, rounds: usize) -> Result<Section> {
         Measurement::new("lateness, 99th percentile", percentile(99.0), "us"),
     ];
     let points = (0..100).map(f64::from).map(|at| (at, percentile(at)));
-    section.plots.push(Plot::Chart(Chart {
-        title: "Lateness".into(),
-        x_label: "percentile",
-        y_label: "us",
-        series: vec![Series::new("ocssd", Style::Line, points)],
-    }));
+    let axes = ["percentile", "us"];
+    let series = vec![Series::new("ocssd", Style::Line, points)];
+    section.plots.push(Plot::chart("Lateness", axes, series));
     Ok(section)
 }
 

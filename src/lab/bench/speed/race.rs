@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 
 use crate::base::chance::{Draw, Topic};
 use crate::lab::harness::interrupt;
-use crate::lab::report::{Chart, Measurement, Plot, Section, Series, Style};
+use crate::lab::report::{Measurement, Plot, Section, Series, Style};
 use crate::media::profile::SECTOR_BYTES;
 
 /// The sectors that rows without a guest work on: 256 MiB, which no processor's cache holds.
@@ -39,12 +39,9 @@ impl Race {
             let rounds = (1..).map(f64::from);
             Series::new(name, Style::Line, rounds.zip(rates(side)))
         };
-        section.plots.push(Plot::Chart(Chart {
-            title: name.into(),
-            x_label: "round",
-            y_label: unit,
-            series: vec![series("ocssd", 0), series(baseline, 1)],
-        }));
+        let axes = ["round", unit];
+        let series = vec![series("ocssd", 0), series(baseline, 1)];
+        section.plots.push(Plot::chart(name, axes, series));
     }
 }
 

@@ -6,7 +6,7 @@ use super::pages::pages_each;
 use crate::lab::bench::drive::{Drive, MAX_VECTOR, Thread, page_sectors};
 use crate::lab::bench::io::{Io, Op};
 use crate::lab::bench::{DFC, Subject, counted, doubling, error_summary};
-use crate::lab::report::{Chart, Measurement, Plot, Section, Series, Style};
+use crate::lab::report::{Measurement, Plot, Section, Series, Style};
 
 /// How the work on several LUNs is sent.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -69,12 +69,7 @@ fn scaling(
 }
 
 fn chart(x_label: &'static str, series: Vec<Series>) -> Plot {
-    Plot::Chart(Chart {
-        title: "Throughput".into(),
-        x_label,
-        y_label: "MB/s",
-        series,
-    })
+    Plot::chart("Throughput", [x_label, "MB/s"], series)
 }
 
 pub fn within_a_channel(subject: &Subject) -> Result<Section> {

@@ -7,7 +7,7 @@ use crate::lab::bench::drive::{Drive, Thread, page_sectors};
 use crate::lab::bench::io::{Io, Op};
 use crate::lab::bench::samples::Samples;
 use crate::lab::bench::{DFC, Subject};
-use crate::lab::report::{Chart, Grid, Measurement, Plot, Section, Series, Style};
+use crate::lab::report::{Grid, Measurement, Plot, Section, Series, Style};
 use crate::media::profile::SECTOR_BYTES;
 
 const COMMANDS: u32 = 1024;
@@ -54,12 +54,9 @@ fn bands(title: &str, samples: &Samples) -> Plot {
         let points = of_op.map(|(number, sample)| (number, sample.micros()));
         Series::new(name, Style::Dots, points)
     };
-    Plot::Chart(Chart {
-        title: title.into(),
-        x_label: "command",
-        y_label: "latency (us)",
-        series: vec![series("write", Op::Write), series("read", Op::Read)],
-    })
+    let axes = ["command", "latency (us)"];
+    let series = vec![series("write", Op::Write), series("read", Op::Read)];
+    Plot::chart(title, axes, series)
 }
 
 pub fn every_lun(subject: &Subject) -> Result<Section> {

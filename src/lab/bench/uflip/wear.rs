@@ -5,7 +5,7 @@ use anyhow::Result;
 use crate::lab::bench::drive::{Drive, Thread, page_sectors, unhindered};
 use crate::lab::bench::io::{Io, Op};
 use crate::lab::bench::{DFC, Subject};
-use crate::lab::report::{Chart, Measurement, Plot, Section, Series, Style};
+use crate::lab::report::{Measurement, Plot, Section, Series, Style};
 use crate::media::nand::Nand;
 use crate::media::profile::ChunkAddr;
 
@@ -147,14 +147,8 @@ fn plots(cycles: &[Cycle], is_published: bool) -> Vec<Plot> {
         curve(("model", |cycle| cycle.failed_percent)),
         Series::new("paper", Style::Reference, published),
     ];
-    let chart = |title: &str, y_label, series| {
-        Plot::Chart(Chart {
-            title: title.into(),
-            x_label: "erase cycles",
-            y_label,
-            series,
-        })
-    };
+    let chart =
+        |title: &str, y_label, series| Plot::chart(title, ["erase cycles", y_label], series);
     vec![
         chart("Latency", "mean (us)", LATENCIES.map(curve).into()),
         chart("Read failures", "% of reads", failures),
