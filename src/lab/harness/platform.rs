@@ -4,6 +4,8 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use clap::ValueEnum;
+use serde::{Deserialize, Serialize};
 
 use super::Attach;
 use super::cache::Cache;
@@ -11,17 +13,7 @@ use super::qemu::{self, Qemu};
 use super::recipe::Recipe;
 
 /// The bundled guests. They differ only in their kernel.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    Default,
-    PartialEq,
-    Eq,
-    clap::ValueEnum,
-    serde::Deserialize,
-    serde::Serialize,
-)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Guest {
     /// Linux 5.10 with lightnvm and pblk
@@ -49,7 +41,7 @@ impl fmt::Display for Guest {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
 pub enum Accel {
     /// KVM if a trial boot works with it, or else TCG
     #[default]

@@ -6,6 +6,8 @@ use std::path::Path;
 use std::str::FromStr;
 
 use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::qemu_version::Version;
@@ -23,17 +25,7 @@ const REPLY_TIMEOUT_MS: u32 = 600_000;
 const NO_SNAPSHOTS: [&str; 2] = ["-global", "migration.x-multifd=on"];
 
 /// How a drive is plugged into the guest.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    Default,
-    PartialEq,
-    Eq,
-    clap::ValueEnum,
-    serde::Deserialize,
-    serde::Serialize,
-)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Attach {
     /// An NVMe controller, over vfio-user
