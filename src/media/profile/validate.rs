@@ -64,14 +64,8 @@ pub fn validate(profile: &Profile) -> Checked {
     Ok(())
 }
 
-fn shape(
-    Profile {
-        geometry,
-        rules,
-        media,
-        ..
-    }: &Profile,
-) -> Checked {
+fn shape(profile: &Profile) -> Checked {
+    let (geometry, rules, media) = (&profile.geometry, &profile.rules, &profile.media);
     within("geometry.groups", geometry.groups, 1..=65_535)?;
     within("geometry.pus", geometry.pus, 1..=65_535)?;
     within("geometry.chunks", geometry.chunks, 1..=1 << 24)?;
@@ -122,14 +116,8 @@ fn shape(
     within("media.pair_lag", media.pair_lag, 0..=7)
 }
 
-fn times(
-    Profile {
-        timing,
-        controller,
-        wear,
-        ..
-    }: &Profile,
-) -> Checked {
+fn times(profile: &Profile) -> Checked {
+    let (timing, controller, wear) = (&profile.timing, &profile.controller, &profile.wear);
     for (key, span) in [
         ("timing.read", timing.read),
         ("timing.program", timing.program),
@@ -195,14 +183,8 @@ fn ftl(Profile { ftl, .. }: &Profile) -> Checked {
     within("ftl.stride", ftl.stride, 2..=64)
 }
 
-fn fits_1_2(
-    Profile {
-        geometry,
-        rules,
-        media,
-        ..
-    }: &Profile,
-) -> Checked {
+fn fits_1_2(profile: &Profile) -> Checked {
+    let (geometry, rules, media) = (&profile.geometry, &profile.rules, &profile.media);
     within("geometry.groups", geometry.groups, 1..=255)?;
     within("geometry.pus", geometry.pus, 1..=255)?;
     within("geometry.chunks", geometry.chunks, 1..=65_535)?;
