@@ -44,6 +44,7 @@ pub mod host;
 
 mod base;
 mod device;
+mod drive;
 mod lab;
 mod media;
 mod server;

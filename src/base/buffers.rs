@@ -4,6 +4,8 @@
 use smallvec::SmallVec;
 use vm_memory::VolatileSlice;
 
+use super::units::{ByteCount, SectorCount};
+
 /// Pieces of memory that are addressed as one run of bytes. A transfer that reaches past the end
 /// is cut short there.
 #[derive(Clone, Debug, Default)]
@@ -21,6 +23,11 @@ impl<'a> Buffers<'a> {
 
     pub fn len(&self) -> usize {
         self.len
+    }
+
+    /// The whole sectors that they hold.
+    pub fn sectors(&self) -> SectorCount {
+        ByteCount(self.len).sectors()
     }
 
     pub fn is_empty(&self) -> bool {

@@ -9,3 +9,4 @@ pub mod sigbus;
 pub mod signals;
 pub mod throttle;
 pub mod time;
+pub mod units;

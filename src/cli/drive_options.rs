@@ -7,7 +7,9 @@ use anyhow::{Context, ensure};
 use clap::ValueEnum;
 
 use crate::base::time::Timing;
-use crate::media::faults::{Plan, qemu_nvme};
+use crate::drive::Drive;
+use crate::media::Media;
+use crate::media::faults::{Faults, Plan, qemu_nvme};
 use crate::media::image::{Access, Preset};
 use crate::media::nand::{Nand, View};
 
@@ -80,27 +82,28 @@ impl DriveOptions {
         args
     }
 
-    /// Opens and locks an image, set up as these options say.
-    pub fn open(&self, image: &Path, view: View) -> anyhow::Result<Nand> {
+    /// Opens and locks an image, and starts its drive as these options say.
+    pub fn start(&self, image: &Path, view: View) -> anyhow::Result<Drive> {
         let mut nand = Nand::open(image, Access::Write)?;
         if !self.force {
             nand.check_view(view)
                 .with_context(|| image.display().to_string())?;
         }
         let (plans, presets) = self.read_inputs(&nand, view)?;
-        for plan in &plans {
-            nand.add_faults(plan);
-        }
         nand.set_timing(self.timing.unwrap_or_default());
         nand.set_sync(self.sync);
-        if let Some(trace) = &self.trace {
-            nand.trace_to(trace, view)?;
+        let mut media = Media::new(nand);
+        for plan in &plans {
+            media.add_faults(plan);
         }
-        (presets
-            .into_iter()
-            .try_for_each(|preset| nand.preset(preset)))
-        .with_context(|| format!("cannot store the chunk states in {}", image.display()))?;
-        Ok(nand)
+        if let Some(trace) = &self.trace {
+            media.trace_to(trace, view)?;
+        }
+        for preset in presets {
+            (media.preset(preset))
+                .with_context(|| format!("cannot store the chunk states in {}", image.display()))?;
+        }
+        Ok(Drive::start(media, view).map_err(|refusal| refusal.error)?)
     }
 
     /// Finds any mistake in the files that the options name, ahead of a daemon that reads them again.
@@ -146,7 +149,7 @@ impl DriveOptions {
             )?);
         }
         let rules = plans.iter().map(|plan| plan.rules.len()).sum();
-        (nand.faults().check_room_for(rules))
+        (Faults::default().check_room_for(rules))
             .context("--faults, --write-fail and --reset-fail make too many rules together")?;
         if let Some(path) = &self.chunk_state {
             let source = qemu_nvme::read(path)?;

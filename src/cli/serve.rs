@@ -6,16 +6,14 @@ use std::process::ExitCode;
 use anyhow::ensure;
 
 use super::drive_options::DriveOptions;
-use crate::base::time::Time;
-use crate::device::nvme::{self, Controller};
+use crate::device::nvme::Controller;
 use crate::device::virtio_blk;
 use crate::lab::harness::serial_number;
-use crate::media::nand::{Nand, View};
+use crate::media::nand::View;
 use crate::media::profile::pblk;
 use crate::server::daemon;
 use crate::server::{vfio_user, vhost_user};
-use crate::store::ftl::{Ftl, OpenError};
-use crate::store::{Disk, Linear};
+use crate::store::ftl::OpenError;
 
 /// Serve a drive to QEMU, until SIGINT, SIGTERM or SIGHUP
 #[derive(clap::Args)]
@@ -70,17 +68,13 @@ impl Args {
             "only the virtio disk can be read-only: use --blk, or leave out --read-only"
         );
         let view = self.drive.view.unwrap_or(View::OpenChannel);
-        let nand = self.drive.open(&self.image, view)?;
-        let namespace = match view {
-            View::OpenChannel => {
-                if let Some(warning) = pblk::window_loss(nand.profile()) {
-                    log::warn!("{warning}");
-                }
-                nvme::open_channel(nand)
-            }
-            View::Ftl => Box::new(nvme::Block::new(start_ftl(nand)?)),
-        };
-        let controller = Controller::new(namespace, serial_number(&self.image)?);
+        let drive = self.drive.start(&self.image, view)?;
+        if view == View::OpenChannel
+            && let Some(warning) = pblk::window_loss(drive.nand().profile())
+        {
+            log::warn!("{warning}");
+        }
+        let controller = Controller::new(drive, serial_number(&self.image)?);
         let options = self.options(socket, "NVMe over vfio-user");
         daemon::serve(&options, |listener, clock| {
             Ok(vfio_user::Server::new(listener, controller, clock))
@@ -89,13 +83,9 @@ impl Args {
 
     fn serve_blk(&self, socket: &Path) -> anyhow::Result<ExitCode> {
         let view = self.drive.view.unwrap_or(View::Ftl);
-        let nand = self.drive.open(&self.image, view)?;
-        let disk = match view {
-            View::OpenChannel => Box::new(Linear::new(nand)),
-            View::Ftl => start_ftl(nand)?,
-        };
+        let drive = self.drive.start(&self.image, view)?;
         let serial = serial_number(&self.image)?;
-        let device = virtio_blk::Device::new(disk, serial, self.drive.read_only);
+        let device = virtio_blk::Device::new(drive, serial, self.drive.read_only);
         let options = self.options(socket, "a disk over vhost-user");
         daemon::serve(&options, |listener, clock| {
             vhost_user::Server::new(listener, device, clock)
@@ -110,10 +100,4 @@ impl Args {
             exit_on_power_cut: self.drive.exit_on_power_cut,
         }
     }
-}
-
-fn start_ftl(nand: Nand) -> anyhow::Result<Box<dyn Disk>> {
-    Ok(Box::new(
-        Ftl::open(nand, Time::ZERO).map_err(|refusal| refusal.error)?,
-    ))
 }

@@ -4,11 +4,9 @@ use std::fmt;
 
 use indicatif::DecimalBytes;
 
-use crate::base::time::Time;
 use crate::media::nand::{Nand, View};
 use crate::media::profile::SECTOR_BYTES;
-use crate::store::Disk;
-use crate::store::ftl::Ftl;
+use crate::store::ftl;
 
 pub struct Sizes {
     raw_bytes: u64,
@@ -20,10 +18,7 @@ impl Sizes {
     pub fn of(nand: &Nand) -> Self {
         let ftl_blocks = match nand.ftl_counters().capacity_sectors {
             blocks @ 1.. if nand.written_as() == Some(View::Ftl) => Some(blocks),
-            // The FTL sizes its disk by the drive as it was made, so a new twin tells.
-            _ => Ftl::open(Nand::in_memory(nand.profile(), nand.seed()), Time::ZERO)
-                .ok()
-                .map(|ftl| ftl.topology().blocks),
+            _ => ftl::new_capacity(nand).ok(),
         };
         let bytes = |sectors: u64| sectors.saturating_mul(SECTOR_BYTES as u64);
         Self {

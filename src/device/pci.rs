@@ -205,16 +205,13 @@ impl Function {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::media::nand::Nand;
+    use crate::drive::Drive;
+    use crate::media::nand::View;
 
     #[test]
     fn a_power_state_that_is_not_offered_is_not_entered() {
-        let nand = Nand::in_memory(
-            &crate::media::profile::Profile::load("small", &[""; 0]).unwrap(),
-            0,
-        );
-        let mut function =
-            Function::new(Controller::new(crate::device::nvme::open_channel(nand), 0));
+        let drive = Drive::small(View::OpenChannel, &[]);
+        let mut function = Function::new(Controller::new(drive, 0));
         let states = [1, 3, 2, 0].map(|state| {
             let mut control = [state];
             function.write_config(POWER_CONTROL, &control);

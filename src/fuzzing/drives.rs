@@ -5,12 +5,14 @@ use std::sync::LazyLock;
 use arbitrary::{Result, Unstructured};
 
 use crate::base::time::{Time, Timing};
-use crate::device::nvme::{self, Controller, Health};
+use crate::base::units::{Extent, Lba, SectorCount};
+use crate::device::nvme::{Controller, Health};
+use crate::drive::Drive;
 use crate::media::faults::{Plan, PowerCut, Rule};
-use crate::media::nand::{Change, Nand, Summary, View};
+use crate::media::nand::{Nand, Summary, View};
 use crate::media::profile::{Profile, SECTOR_BYTES};
-use crate::store::ftl::Ftl;
-use crate::store::{Disk, Linear, Request};
+use crate::media::{Change, Media};
+use crate::store::Request;
 
 /// More events than any input has cause for: the drive is going round in circles.
 const MAX_EVENTS: usize = 1_000_000;
@@ -67,22 +69,13 @@ pub fn any(input: &mut Unstructured) -> Result<(Nand, usize)> {
 }
 
 /// The open-channel view, where the FTL refuses the drive.
-pub fn disk(nand: Nand, view: View) -> Box<dyn Disk> {
-    match view {
-        View::OpenChannel => Box::new(Linear::new(nand)),
-        View::Ftl => match Ftl::open(nand, Time::ZERO) {
-            Ok(ftl) => Box::new(ftl),
-            Err(refusal) => Box::new(Linear::new(refusal.nand)),
-        },
-    }
+pub fn start(media: impl Into<Media>, view: View) -> Drive {
+    Drive::start(media.into(), view)
+        .unwrap_or_else(|refusal| start(refusal.media, View::OpenChannel))
 }
 
 pub fn controller(nand: Nand, view: View) -> Controller {
-    let namespace = match view {
-        View::OpenChannel => nvme::open_channel(nand),
-        View::Ftl => Box::new(nvme::Block::new(disk(nand, view))),
-    };
-    Controller::new(namespace, 0)
+    Controller::new(start(nand, view), 0)
 }
 
 pub fn any_view(input: &mut Unstructured) -> Result<View> {
@@ -90,7 +83,7 @@ pub fn any_view(input: &mut Unstructured) -> Result<View> {
 }
 
 /// Does something that `ocssd ctl` could.
-pub fn disturb(input: &mut Unstructured, nand: &mut Nand, now: Time) -> Result<()> {
+pub fn disturb(input: &mut Unstructured, drive: &mut Drive, now: Time) -> Result<()> {
     let change = match input.int_in_range(0..=7)? {
         0 => Change::ClearRules,
         1 => Change::CutPower(PowerCut {
@@ -101,35 +94,35 @@ pub fn disturb(input: &mut Unstructured, nand: &mut Nand, now: Time) -> Result<(
             rules: vec![input.choose(&RULES)?.clone()],
         }),
     };
-    nand.apply(now, change).unwrap();
+    drive.apply(now, change).unwrap();
     Ok(())
 }
 
 /// A disk with one request in flight at a time.
 pub struct Worker {
-    pub disk: Box<dyn Disk>,
+    pub drive: Drive,
     pub now: Time,
 }
 
 impl Worker {
-    pub fn new(nand: Nand, view: View) -> Self {
+    pub fn new(media: impl Into<Media>, view: View) -> Self {
         Self {
-            disk: disk(nand, view),
+            drive: start(media, view),
             now: Time::ZERO,
         }
     }
 
     /// Every request must complete, unless the power fails.
     pub fn run(&mut self, request: Request) {
-        if !self.disk.nand().is_powered() {
-            return self.disk.restore_power(self.now);
+        if !self.drive.is_powered() {
+            return self.drive.restore_power(self.now);
         }
-        self.disk.submit(self.now, 0, request);
+        self.drive.submit(self.now, 0, request);
         for _ in 0..MAX_EVENTS {
-            if self.disk.poll(self.now).is_some() || !self.disk.nand().is_powered() {
+            if self.drive.poll(self.now).is_some() || !self.drive.is_powered() {
                 return;
             }
-            self.now = (self.now).max(self.disk.next_event().expect("a request hangs"));
+            self.now = (self.now).max(self.drive.next_event().expect("a request hangs"));
         }
         panic!("a request never ends");
     }
@@ -137,35 +130,35 @@ impl Worker {
     pub fn write(&mut self, block: u64, count: usize) {
         let mut data = vec![0; count * SECTOR_BYTES];
         self.run(Request::Write {
-            block,
+            lba: Lba(block),
             from: &data.as_mut_slice().into(),
             durable: false,
         });
     }
 
-    pub fn discard(&mut self, block: u64, count: u64) {
+    pub fn discard(&mut self, block: u64, count: u32) {
         self.run(Request::Discard {
-            extents: &[(block, count)],
+            extents: &[Extent::new(Lba(block), SectorCount(count))],
             durable: false,
         });
     }
 
     /// Reads, writes and discards at the start of the disk, and stops it.
     pub fn exercise(&mut self) {
-        let topology = self.disk.topology();
+        let topology = self.drive.topology();
         let count = (topology.min_write as usize).clamp(16, 64);
         let mut data = vec![0; 2 * count * SECTOR_BYTES];
         let into = &data.as_mut_slice().into();
-        self.run(Request::Read { block: 0, into });
+        self.run(Request::Read { lba: Lba(0), into });
         self.write(0, count);
         self.write(count as u64, count);
         self.run(Request::Flush);
-        self.run(Request::Read { block: 0, into });
-        self.discard(0, topology.discard_unit.into());
+        self.run(Request::Read { lba: Lba(0), into });
+        self.discard(0, topology.discard_unit);
         self.write(0, count);
         // It fails if faults have left no room for what is buffered.
-        let _ = self.disk.stop(self.now);
-        let nand = self.disk.nand();
+        let _ = self.drive.stop(self.now);
+        let nand = self.drive.nand();
         std::hint::black_box((Summary::of(nand), Health::of(nand)));
     }
 }

@@ -9,6 +9,7 @@ use arbitrary::{Result, Unstructured};
 use super::choices::number;
 use super::drives::{self, PROFILES, RULES, Worker};
 use super::files::file_of;
+use crate::media::Media;
 use crate::media::image::{Access, Existing};
 use crate::media::nand::{Nand, View};
 
@@ -24,9 +25,10 @@ static ORIGINALS: LazyLock<Vec<(View, Vec<u8>)>> = LazyLock::new(|| {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("drive.img");
     let original = |(profile, view): (usize, View)| {
-        let mut nand = Nand::create(&path, Existing::Replace, &PROFILES[profile], 1).unwrap();
-        nand.faults_mut().add(RULES[3].clone(), 1);
-        Worker::new(nand, view).exercise();
+        let nand = Nand::create(&path, Existing::Replace, &PROFILES[profile], 1).unwrap();
+        let mut media = Media::new(nand);
+        media.faults.add(RULES[3].clone(), 1);
+        Worker::new(media, view).exercise();
         (view, std::fs::read(&path).unwrap())
     };
     let raw = View::OpenChannel;

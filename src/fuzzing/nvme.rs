@@ -69,9 +69,9 @@ pub fn run(input: &mut Unstructured) -> Result<()> {
     guest.boot();
     steps(input, |input| guest.step(input))?;
 
-    guest.function.controller.nand().faults_mut().clear();
+    guest.function.controller.drive.media.faults.clear();
     assert!(guest.boot(), "a reset does not bring the controller back");
-    let _ = guest.function.controller.stop(guest.now);
+    let _ = guest.function.controller.drive.stop(guest.now);
     Ok(())
 }
 
@@ -161,7 +161,7 @@ impl Guest {
                 self.work();
                 self.function.request_doorbells();
             }
-            215..225 => drives::disturb(input, self.function.controller.nand(), self.now)?,
+            215..225 => drives::disturb(input, &mut self.function.controller.drive, self.now)?,
             225..232 => drop(self.boot()),
             232..238 => {
                 let doorbell = DOORBELLS + number(input)? % 1024 * 4;
@@ -266,7 +266,7 @@ impl Guest {
     ) -> Result<Vec<u64>> {
         let mut list = Vec::new();
         if let Some(geometry) = self.geometry {
-            let nand = self.function.controller.nand();
+            let nand = self.function.controller.drive.nand();
             let index = input.int_in_range(0..=3)? * 14 + input.int_in_range(0..=1)?;
             let chunk = nand.geometry().chunk_at(index);
             let first = u32::from(is_write) * nand.chunks()[index].write_pointer;

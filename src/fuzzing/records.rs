@@ -1,4 +1,4 @@
-//! The FTL, started on a log whose headers, maps, snapshots and labels say anything, with right
+//! The FTL, started on a log whose headers, maps, snapshots and OOB entries say anything, with right
 //! checksums.
 
 use std::sync::LazyLock;
@@ -8,17 +8,18 @@ use arbitrary::{Result, Unstructured};
 use super::choices::{number, steps};
 use super::drives::{PROFILES, Worker};
 use crate::base::time::Time;
+use crate::media::Media;
 use crate::media::nand::{Hints, Nand, View};
 use crate::media::profile::{Profile, SECTOR_BYTES};
 use crate::store::Request;
-use crate::store::ftl::records::{self, LABEL_BYTES, Label, Sector, Tag, WORD_BYTES};
+use crate::store::log::records::{self, OOB_BYTES, OobEntry, Sector, Tag, WORD_BYTES};
 
 /// The written sectors of a drive, in the order of the chunk log.
 #[derive(Clone)]
 struct Log {
     profile: Profile,
-    /// By their number on the drive, with their labels. Those of the host are zeros.
-    sectors: Vec<(u64, Option<Box<Sector>>, [u8; LABEL_BYTES])>,
+    /// By their number on the drive, with their OOB entries. Those of the host are zeros.
+    sectors: Vec<(u64, Option<Box<Sector>>, [u8; OOB_BYTES])>,
 }
 
 /// Of each policy: one that stopped and one that crashed.
@@ -31,14 +32,14 @@ pub fn run(input: &mut Unstructured) -> Result<()> {
     let mut log = input.choose(&LOGS)?.clone();
     let overwrites = input.arbitrary::<u8>()?.saturating_sub(200);
     steps(input, |input| log.change(input))?;
-    let mut worker = Worker::new(log.into_nand(), View::Ftl);
+    let mut worker = Worker::new(log.into_media(), View::Ftl);
     // Enough to have lines collected.
     for round in 0..overwrites {
         worker.write(u64::from(round % 3) * 32, 32);
     }
     worker.exercise();
     // Starts the FTL again, on what it has made of the log.
-    worker.disk.restore_power(worker.now);
+    worker.drive.restore_power(worker.now);
     Ok(())
 }
 
@@ -51,18 +52,18 @@ impl Log {
         worker.discard(8, 9);
         worker.run(Request::Flush);
         if stops {
-            worker.disk.stop(worker.now).unwrap();
+            worker.drive.stop(worker.now).unwrap();
         }
-        let (nand, mut sectors) = (worker.disk.nand(), Vec::new());
+        let (nand, mut sectors) = (worker.drive.nand(), Vec::new());
         for (index, chunk) in (0..).zip(nand.chunks()) {
             for at in 0..chunk.write_pointer {
-                let (mut data, mut label) = (Box::new([0; SECTOR_BYTES]), [0; LABEL_BYTES]);
+                let (mut data, mut oob) = (Box::new([0; SECTOR_BYTES]), [0; OOB_BYTES]);
                 (nand.image())
-                    .read(chunk, at, &(&mut data[..]).into(), &(&mut label[..]).into())
+                    .read(chunk, at, &(&mut data[..]).into(), &(&mut oob[..]).into())
                     .unwrap();
                 let number = index * profile.geometry.sectors + at;
                 let is_sealed = records::unseal(&data).is_some();
-                sectors.push((number.into(), is_sealed.then_some(data), label));
+                sectors.push((number.into(), is_sealed.then_some(data), oob));
             }
         }
         Self { profile, sectors }
@@ -72,7 +73,7 @@ impl Log {
         let choice: u8 = input.arbitrary()?;
         let has_body = |&index: &usize| choice >= 160 || self.sectors[index].1.is_some();
         let index = *input.choose(&Vec::from_iter((0..self.sectors.len()).filter(has_body)))?;
-        let (at, data, label) = &mut self.sectors[index];
+        let (at, data, oob) = &mut self.sectors[index];
         match (choice, data) {
             (0..160, Some(sector)) => {
                 let offset = match choice {
@@ -93,35 +94,38 @@ impl Log {
                 *sector = records::seal(|body| body.copy_from_slice(&sector[..body.len()]));
             }
             (160..180, data) => *data = None,
-            (180..190, _) => label.fill(0),
+            (180..190, _) => oob.fill(0),
             _ => {
                 let value = number(input)? % (1 << 46);
-                let tags = [Tag::SNAPSHOT, Tag::of_block(value), Tag::of_header(value)];
+                let tags = [Tag::SNAPSHOT, Tag::of_key(value), Tag::of_header(value)];
                 let (tag, sequence) = (*input.choose(&tags)?, number(input)? % (1 << 48));
-                *label = Label { tag, sequence }.encode(*at);
+                *oob = OobEntry { tag, sequence }.encode(*at);
             }
         }
         Ok(())
     }
 
-    fn into_nand(self) -> Nand {
-        let (mut nand, geometry) = (Nand::in_memory(&self.profile, 1), self.profile.geometry);
-        nand.set_view(View::Ftl);
+    fn into_media(self) -> Media {
+        let (mut media, geometry) = (
+            Media::new(Nand::in_memory(&self.profile, 1)),
+            self.profile.geometry,
+        );
+        media.nand.set_view(View::Ftl);
         for unit in self.sectors.chunks(self.profile.rules.ws_opt as usize) {
-            let (mut data, mut labels) = (Vec::new(), Vec::new());
-            for (_, sector, label) in unit {
+            let (mut data, mut oob) = (Vec::new(), Vec::new());
+            for (_, sector, entry) in unit {
                 data.extend_from_slice(sector.as_deref().unwrap_or(&[0; SECTOR_BYTES]));
-                labels.extend_from_slice(label);
+                oob.extend_from_slice(entry);
             }
             let first = unit[0].0 as u32;
             let chunk = geometry.chunk_at((first / geometry.sectors) as usize);
             let at = chunk.sector(first % geometry.sectors);
-            let (data, labels) = (data.as_mut_slice().into(), labels.as_mut_slice().into());
-            (nand
+            let (data, oob) = (data.as_mut_slice().into(), oob.as_mut_slice().into());
+            (media
                 .job(Time::ZERO)
-                .write(at, &data, &labels, Hints::default()))
+                .write(at, &data, &oob, Hints::default()))
             .unwrap();
         }
-        nand
+        media
     }
 }

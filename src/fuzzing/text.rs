@@ -5,6 +5,7 @@ use arbitrary::{Result, Unstructured};
 use super::drives::{self, PROFILES, RULES, Worker};
 use super::files::file_of;
 use crate::base::input::Source;
+use crate::media::Media;
 use crate::media::faults::{Plan, qemu_nvme};
 use crate::media::nand::{Nand, View};
 use crate::media::profile::Profile;
@@ -67,9 +68,9 @@ pub fn plan(input: &mut Unstructured) -> Result<()> {
     let parse = |source: Source| Plan::parse(&source, &profile.geometry);
     if let Ok(plan) = Source::decode("plan", text).and_then(parse) {
         assert_eq!(parse(Source::new("again", &plan.to_toml())).unwrap(), plan);
-        let mut nand = Nand::in_memory(profile, 1);
-        nand.add_faults(&plan);
-        Worker::new(nand, view).exercise();
+        let mut media = Media::new(Nand::in_memory(profile, 1));
+        media.add_faults(&plan);
+        Worker::new(media, view).exercise();
     }
     Ok(())
 }
@@ -91,19 +92,19 @@ pub fn qemu_nvme(input: &mut Unstructured) -> Result<()> {
     let Ok(source) = Source::decode("file", text) else {
         return Ok(());
     };
-    let mut nand = Nand::in_memory(profile, 1);
+    let mut media = Media::new(Nand::in_memory(profile, 1));
     let plans = [qemu_nvme::write_failures, qemu_nvme::reset_failures];
     for plan in plans
         .iter()
         .flat_map(|read| read(&source, &profile.geometry))
     {
         (plan.rules.iter()).for_each(|rule| rule.check(&profile.geometry).unwrap());
-        nand.add_faults(&plan);
+        media.add_faults(&plan);
     }
-    let presets = qemu_nvme::chunk_states(&source, profile, nand.chunks(), view);
-    if presets.is_ok() || !nand.faults().is_empty() {
-        (presets.into_iter().flatten()).for_each(|preset| nand.preset(preset).unwrap());
-        Worker::new(nand, view).exercise();
+    let presets = qemu_nvme::chunk_states(&source, profile, media.nand.chunks(), view);
+    if presets.is_ok() || !media.faults.is_empty() {
+        (presets.into_iter().flatten()).for_each(|preset| media.preset(preset).unwrap());
+        Worker::new(media, view).exercise();
     }
     Ok(())
 }
@@ -129,14 +130,14 @@ pub fn control(input: &mut Unstructured) -> Result<()> {
         let rule = Vec::from_iter(words.split(' ').map(String::from));
         let typed = (Words::Add { rule }.into_request()).map(|it| serde_json::to_vec(&it).unwrap());
         let line = typed.as_deref().unwrap_or(line);
-        let reply = control::answer(worker.disk.nand_mut(), worker.now, line);
+        let reply = control::answer(&mut worker.drive, worker.now, line);
         assert_eq!(reply.find('\n'), Some(reply.len() - 1), "not one line");
         let reply: serde_json::Value = serde_json::from_str(&reply).unwrap();
         if reply["ok"].as_bool().unwrap() {
             worker.write(block, 8);
         }
         // As a trace and the daemon's last words do.
-        (worker.disk.nand().faults().armed().iter()).for_each(|armed| drop(armed.rule.to_string()));
+        (worker.drive.media.faults.armed().iter()).for_each(|armed| drop(armed.rule.to_string()));
     }
     Ok(())
 }

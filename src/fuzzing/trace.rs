@@ -9,24 +9,26 @@ use arbitrary::{Result, Unstructured};
 use super::drives::{self, PROFILES, RULES};
 use super::files::file_of;
 use crate::base::time::Time;
-use crate::device::nvme;
+use crate::base::units::{Extent, Lba, SectorCount};
 use crate::device::virtio_blk::{self as blk, Device, Used};
+use crate::drive::Drive;
 use crate::host::{Command, Host};
 use crate::lab::playback::{self, Entries, Filter};
+use crate::media::Media;
 use crate::media::nand::{Nand, View};
 use crate::media::profile::{ChunkAddr, SECTOR_BYTES};
 
-type Work = fn(Nand, View);
+type Work = fn(Drive);
 
 /// The first line of each, and the rest.
 static RECORDED: LazyLock<Vec<(String, String)>> = LazyLock::new(|| {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("trace");
     let record = |(profile, view, work): (usize, View, Work)| {
-        let mut nand = Nand::in_memory(&PROFILES[profile], 1);
-        nand.faults_mut().add(RULES[0].clone(), 1);
-        nand.trace_to(&path, view).unwrap();
-        work(nand, view);
+        let mut media = Media::new(Nand::in_memory(&PROFILES[profile], 1));
+        media.faults.add(RULES[0].clone(), 1);
+        media.trace_to(&path, view).unwrap();
+        work(drives::start(media, view));
         let text = std::fs::read_to_string(&path).unwrap();
         let (header, records) = text.split_at(text.find('\n').unwrap() + 1);
         (header.into(), records.into())
@@ -40,8 +42,8 @@ static RECORDED: LazyLock<Vec<(String, String)>> = LazyLock::new(|| {
     runs.map(record).into()
 });
 
-fn over_nvme(nand: Nand, _: View) {
-    let mut host = Host::in_process(nvme::open_channel(nand)).unwrap();
+fn over_nvme(drive: Drive) {
+    let mut host = Host::in_process(drive).unwrap();
     let lbas = host.geometry().unwrap().lbas(ChunkAddr::new(0, 0, 0), 0..8);
     host.vector_write(&lbas, &[0; 8 * SECTOR_BYTES], &[])
         .unwrap();
@@ -50,17 +52,20 @@ fn over_nvme(nand: Nand, _: View) {
     host.shut_down().unwrap();
 }
 
-fn over_virtio(nand: Nand, view: View) {
-    let (mut device, mut now) = (Device::new(drives::disk(nand, view), 0, false), Time::ZERO);
+fn over_virtio(drive: Drive) {
+    let (mut device, mut now) = (Device::new(drive, 0, false), Time::ZERO);
     device.activate(now, u64::MAX);
     let mut data = vec![0; 8 * SECTOR_BYTES];
-    let (block, from) = (0, crate::base::buffers::Buffers::from(data.as_mut_slice()));
+    let (lba, from) = (
+        Lba(0),
+        crate::base::buffers::Buffers::from(data.as_mut_slice()),
+    );
     let into = from.clone();
     for command in [
-        blk::Command::Write { block, from },
+        blk::Command::Write { lba, from },
         blk::Command::Flush,
-        blk::Command::Read { block, into },
-        blk::Command::Discard { block, count: 32 },
+        blk::Command::Read { lba, into },
+        blk::Command::Discard(Extent::new(lba, SectorCount(32))),
     ] {
         let (queue, head, len) = (0, 0, 1);
         device.start_parsed(now, Used { queue, head, len }, None, Ok(command), false);
@@ -68,7 +73,7 @@ fn over_virtio(nand: Nand, view: View) {
             now = now.max(device.next_event().unwrap());
         }
     }
-    device.stop(now).unwrap();
+    device.drive.stop(now).unwrap();
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {

@@ -33,9 +33,9 @@ struct Driver {
 }
 
 pub fn run(input: &mut Unstructured) -> Result<()> {
-    let disk = drives::disk(drives::any(input)?.0, drives::any_view(input)?);
+    let drive = drives::start(drives::any(input)?.0, drives::any_view(input)?);
     let mut driver = Driver {
-        device: Device::new(disk, 0, input.arbitrary::<u8>()? > 240),
+        device: Device::new(drive, 0, input.arbitrary::<u8>()? > 240),
         memory: GuestMemoryMmap::from_ranges(&REGIONS).unwrap(),
         ring: Ring::new(0, false),
         queue: Queue::new(Ring::SIZE).unwrap(),
@@ -49,7 +49,7 @@ pub fn run(input: &mut Unstructured) -> Result<()> {
         driver.complete();
     }
     assert!(!driver.device.has_requests_from(0), "a request hangs");
-    let _ = driver.device.stop(driver.now);
+    let _ = driver.device.drive.stop(driver.now);
     Ok(())
 }
 
@@ -79,7 +79,7 @@ impl Driver {
         match input.arbitrary::<u8>()? {
             0..190 => self.request(input)?,
             190..230 => self.now += Duration::from_micros(1 << input.int_in_range(0..=16)?),
-            230..240 => drives::disturb(input, self.device.disk.nand_mut(), self.now)?,
+            230..240 => drives::disturb(input, &mut self.device.drive, self.now)?,
             240..250 => self.restart(number(input)?),
             _ => {
                 let at = input.int_in_range(0..=3)? * 0x1000 + number(input)? % 256;

@@ -6,7 +6,7 @@ use super::link::Link;
 use super::{Error, Host};
 use crate::base::input::Source;
 use crate::media::faults::{Plan, PowerCut};
-use crate::media::nand::{Change, Nand};
+use crate::media::{Change, Media};
 
 /// How a fault rule has fared.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,13 +43,16 @@ impl Host {
     /// # }
     /// ```
     pub fn add_faults(&mut self, plan: &str) -> Result<Vec<u64>, Error> {
-        let plan = Plan::parse(&Source::new("plan", plan), self.own_nand()?.geometry())?;
+        let plan = Plan::parse(
+            &Source::new("plan", plan),
+            self.own_media()?.nand.geometry(),
+        )?;
         self.add_plan(plan)
     }
 
     /// Like [`Host::add_faults`], with the plan in a file.
     pub fn load_faults(&mut self, plan: impl AsRef<Path>) -> Result<Vec<u64>, Error> {
-        let plan = Plan::load(plan.as_ref(), self.own_nand()?.geometry())?;
+        let plan = Plan::load(plan.as_ref(), self.own_media()?.nand.geometry())?;
         self.add_plan(plan)
     }
 
@@ -60,7 +63,7 @@ impl Host {
 
     /// The rules in force.
     pub fn fault_rules(&mut self) -> Result<Vec<FaultRule>, Error> {
-        let rules = self.own_nand()?.faults().tallies().map(|tally| FaultRule {
+        let rules = self.own_media()?.faults.tallies().map(|tally| FaultRule {
             id: tally.id,
             name: tally.rule.name,
             matched: tally.matched,
@@ -76,7 +79,7 @@ impl Host {
     }
 
     fn add_plan(&mut self, plan: Plan) -> Result<Vec<u64>, Error> {
-        let faults = self.own_nand()?.faults();
+        let faults = &self.own_media()?.faults;
         faults
             .check_room_for(plan.rules.len())
             .map_err(Error::drive)?;
@@ -85,19 +88,16 @@ impl Host {
 
     fn change(&mut self, change: Change) -> Result<Vec<u64>, Error> {
         let now = self.now();
-        let ids = self.own_nand()?.apply(now, change);
+        let ids = self.own_media()?.apply(now, change);
         if let Link::InProcess { controller, .. } = &mut self.link {
             controller.notice_power_cut(now);
         }
         ids.map_err(Error::drive)
     }
 
-    fn own_nand(&mut self) -> Result<&mut Nand, Error> {
-        match &mut self.link {
-            Link::InProcess { controller, .. } => Ok(controller.nand()),
-            Link::Socket(_) => Err(Error::BadCommand(
-                "a daemon takes faults through --faults and its --control socket".into(),
-            )),
-        }
+    fn own_media(&mut self) -> Result<&mut Media, Error> {
+        const ELSEWHERE: &str = "a daemon takes faults through --faults and its --control socket";
+        let drive = self.drive().ok_or(Error::BadCommand(ELSEWHERE.into()))?;
+        Ok(&mut drive.media)
     }
 }

@@ -12,11 +12,12 @@ use super::{Command, Error, Host};
 use crate::base::time::{Time, Timing};
 use crate::device::nvme::spec::register::*;
 use crate::device::nvme::spec::{IdentifyNamespace, admin, identify};
-use crate::device::nvme::{self, Controller, Namespace};
+use crate::device::nvme::{self, Controller};
+use crate::drive::Drive;
+use crate::media::Media;
 use crate::media::image::Access;
 use crate::media::nand::{Nand, View};
 use crate::media::profile::Profile;
-use crate::store::ftl::Ftl;
 
 const STATUS_INTERVAL: Duration = Duration::from_millis(1);
 const STATUS_TIMEOUT: Duration = Duration::from_secs(600);
@@ -24,23 +25,23 @@ const STATUS_TIMEOUT: Duration = Duration::from_secs(600);
 impl Host {
     /// Makes a new Open-Channel drive in memory, which runs in virtual time.
     pub fn in_memory(profile: &Profile, seed: u64, timing: Timing) -> Result<Self, Error> {
-        Self::open_channel(Nand::in_memory(profile, seed), timing)
+        Self::start(Nand::in_memory(profile, seed), View::OpenChannel, timing)
     }
 
     /// Opens and locks an image, as an Open-Channel drive that runs in virtual time.
     pub fn open(image: impl AsRef<Path>, timing: Timing) -> Result<Self, Error> {
-        Self::open_channel(open_for(View::OpenChannel, image.as_ref())?, timing)
+        Self::start_image(image.as_ref(), View::OpenChannel, timing)
     }
 
     /// Like [`Host::in_memory`], but the drive is an ordinary disk on the built-in FTL.
     pub fn in_memory_with_ftl(profile: &Profile, seed: u64, timing: Timing) -> Result<Self, Error> {
-        Self::with_ftl(Nand::in_memory(profile, seed), timing)
+        Self::start(Nand::in_memory(profile, seed), View::Ftl, timing)
     }
 
     /// Like [`Host::open`], but the drive is an ordinary disk on the built-in FTL. Dropping it
     /// without [`Host::shut_down`] is a crash: writes that were not flushed may be lost.
     pub fn open_with_ftl(image: impl AsRef<Path>, timing: Timing) -> Result<Self, Error> {
-        Self::with_ftl(open_for(View::Ftl, image.as_ref())?, timing)
+        Self::start_image(image.as_ref(), View::Ftl, timing)
     }
 
     /// Connects to `ocssd serve --nvme`, as QEMU would. Time is the wall clock's.
@@ -52,21 +53,22 @@ impl Host {
         Ok(host)
     }
 
-    fn open_channel(mut nand: Nand, timing: Timing) -> Result<Self, Error> {
-        nand.set_timing(timing);
-        Self::in_process(nvme::open_channel(nand))
+    fn start_image(image: &Path, view: View, timing: Timing) -> Result<Self, Error> {
+        let nand = Nand::open(image, Access::Write).map_err(Error::drive)?;
+        nand.check_view(view).map_err(Error::drive)?;
+        Self::start(nand, view, timing)
     }
 
-    fn with_ftl(mut nand: Nand, timing: Timing) -> Result<Self, Error> {
+    fn start(mut nand: Nand, view: View, timing: Timing) -> Result<Self, Error> {
         nand.set_timing(timing);
-        let ftl = Ftl::open(nand, Time::ZERO).map_err(|refusal| Error::drive(refusal.error))?;
-        Self::in_process(Box::new(nvme::Block::new(Box::new(ftl))))
+        let started = Drive::start(Media::new(nand), view);
+        Self::in_process(started.map_err(|refusal| Error::drive(refusal.error))?)
     }
 
-    /// Drives any namespace in virtual time.
-    pub(crate) fn in_process(namespace: Box<dyn Namespace>) -> Result<Self, Error> {
+    /// Drives any drive in virtual time.
+    pub(crate) fn in_process(drive: Drive) -> Result<Self, Error> {
         let link = Link::InProcess {
-            controller: Box::new(Controller::new(namespace, 0)),
+            controller: Box::new(Controller::new(drive, 0)),
             now: Time::ZERO,
         };
         let mut host = Self::detached(link, layout::allocate()?.1);
@@ -75,9 +77,17 @@ impl Host {
     }
 
     /// The drive, if it is in this process.
-    pub(crate) fn controller(&mut self) -> Option<&mut Controller> {
+    pub(crate) fn drive(&mut self) -> Option<&mut Drive> {
         match &mut self.link {
-            Link::InProcess { controller, .. } => Some(controller),
+            Link::InProcess { controller, .. } => Some(&mut controller.drive),
+            Link::Socket(_) => None,
+        }
+    }
+
+    #[cfg(feature = "lab")]
+    pub(crate) fn into_drive(self) -> Option<Drive> {
+        match self.link {
+            Link::InProcess { controller, .. } => Some(controller.drive),
             Link::Socket(_) => None,
         }
     }
@@ -109,7 +119,9 @@ impl Host {
         self.set(CC, CC_ENTRY_SIZES | CC_ENABLE | NORMAL_SHUTDOWN)?;
         self.await_status(CSTS_SHUT_DOWN, CSTS_SHUT_DOWN)?;
         match &mut self.link {
-            Link::InProcess { controller, now } => controller.stop(*now).map_err(Error::drive),
+            Link::InProcess { controller, now } => {
+                controller.drive.stop(*now).map_err(Error::drive)
+            }
             Link::Socket(_) => Ok(()),
         }
     }
@@ -170,10 +182,4 @@ impl Host {
         let done = self.execute(&command.receive(size_of::<T>()))?.success()?;
         Ok(T::read_from_bytes(&done.data()).expect("as many bytes were asked for"))
     }
-}
-
-fn open_for(view: View, image: &Path) -> Result<Nand, Error> {
-    let nand = Nand::open(image, Access::Write).map_err(Error::drive)?;
-    nand.check_view(view).map_err(Error::drive)?;
-    Ok(nand)
 }

@@ -1,7 +1,87 @@
 //! The NAND with its image, profile, faults and trace. It knows no command set.
 
+mod change;
 pub mod faults;
 pub mod image;
 pub mod nand;
 pub mod profile;
 pub mod trace;
+mod tracing;
+
+use std::io;
+
+pub use self::change::Change;
+use self::faults::{Faults, Plan};
+use self::image::Preset;
+use self::nand::{Job, Nand};
+use self::trace::{Event, Recorder};
+use crate::base::time::Time;
+
+/// A NAND, the rules that make it fail, and the record of both. A drive owns this, and lends it to
+/// its store and its command set.
+pub struct Media {
+    pub nand: Nand,
+    pub faults: Faults,
+    recorder: Option<Box<Recorder>>,
+    has_suggested_an_ftl: bool,
+}
+
+impl From<Nand> for Media {
+    fn from(nand: Nand) -> Self {
+        Self::new(nand)
+    }
+}
+
+impl Media {
+    pub fn new(nand: Nand) -> Self {
+        Self {
+            nand,
+            faults: Faults::default(),
+            recorder: None,
+            has_suggested_an_ftl: false,
+        }
+    }
+
+    /// Begins the operations of one command.
+    pub fn job(&mut self, now: Time) -> Job<'_> {
+        let faults = Some(&mut self.faults).filter(|faults| !faults.is_empty());
+        Job::new(&mut self.nand, faults, now)
+    }
+
+    /// Puts the rules of a checked plan in force, and returns their ids.
+    pub fn add_faults(&mut self, plan: &Plan) -> Vec<u64> {
+        let seed = plan.seed.unwrap_or(self.nand.seed());
+        (plan
+            .rules
+            .iter()
+            .map(|rule| self.faults.add(rule.clone(), seed)))
+        .collect()
+    }
+
+    /// Applies a checked preset, before the drive starts.
+    pub fn preset(&mut self, preset: Preset) -> io::Result<()> {
+        if preset == self.nand.as_preset(preset.index) {
+            return Ok(());
+        }
+        self.trace(Time::ZERO, Event::Preset(preset));
+        self.nand.preset(preset)
+    }
+
+    /// Waits until the image is on the machine's disk, with the trace written out.
+    pub fn sync(&mut self) -> io::Result<()> {
+        if let Some(recorder) = self.recorder(self.trace_time()) {
+            recorder.flush();
+        }
+        self.nand.sync()
+    }
+
+    /// For a refused write that looks meant for an ordinary disk. It is said once.
+    pub fn suggest_an_ftl(&mut self) {
+        if !std::mem::replace(&mut self.has_suggested_an_ftl, true) {
+            log::warn!(
+                "this is an open-channel drive, which takes writes only by the NAND's rules; for \
+                 a file system or random writes, put pblk on it or serve it with --view ftl"
+            );
+        }
+    }
+}

@@ -5,7 +5,7 @@ use std::time::Instant;
 use event_manager::MutEventSubscriber;
 
 use crate::base::time::Time;
-use crate::media::nand::Nand;
+use crate::drive::Drive;
 
 /// Device time that follows the wall clock.
 #[derive(Clone, Copy, Debug)]
@@ -35,8 +35,8 @@ pub trait Service: MutEventSubscriber {
     /// arrived, in which case the caller must not sleep.
     fn prepare_to_sleep(&mut self) -> bool;
 
-    /// Lends out the NAND. What `action` does to it is noticed by the next [`work`](Self::work).
-    fn with_nand<T>(&mut self, action: impl FnOnce(&mut Nand) -> T) -> T;
+    /// Lends out the drive. What `action` does to it is noticed by the next [`work`](Self::work).
+    fn with_drive<T>(&mut self, action: impl FnOnce(&mut Drive) -> T) -> T;
 
     /// Stores what is buffered and syncs the image, for a process that is ending.
     fn stop(&mut self) -> std::io::Result<()>;

@@ -1,29 +1,37 @@
 //! The chunks laid end to end, in the order of the chunk log, with nothing between the guest and
 //! the NAND's rules (LightNVM paper, section 3.1).
 
-use std::io;
+use std::collections::HashMap;
 use std::ops::Range;
 
-use slab::Slab;
-
-use super::{Completion, Disk, DiskError, Request, Topology};
+use super::contract::{Completion, DiskError, Request, Store, Topology};
+use super::log::OpenError;
 use crate::base::buffers::Buffers;
+use crate::base::cast::{to_u32, to_usize};
 use crate::base::time::Time;
-use crate::media::nand::{ChunkState, Finished, Hints, Job, Nand, ReadError, Severity, View};
-use crate::media::profile::{Geometry, SECTOR_BYTES, SectorAddr};
+use crate::base::units::{Extent, Lba, SectorCount};
+use crate::media::Media;
+use crate::media::nand::{ChunkState, Hints, Job, ReadError, Severity};
+use crate::media::profile::{Geometry, Profile, SECTOR_BYTES, SectorAddr};
 
+/// A job's tag is its request's. So an Open-Channel command set can give the NAND jobs of its own,
+/// which come out of here as successes.
 pub struct Linear {
-    nand: Nand,
-    /// Each request's tag and result, keyed by the tag of its job.
-    pending: Slab<(u64, Result<(), DiskError>)>,
+    topology: Topology,
+    /// By tag.
+    errors: HashMap<u64, DiskError>,
 }
 
 impl Linear {
-    pub fn new(mut nand: Nand) -> Self {
-        nand.set_view(View::OpenChannel);
+    pub fn new(profile: &Profile) -> Self {
         Self {
-            nand,
-            pending: Slab::new(),
+            topology: Topology {
+                blocks: profile.geometry.total_sectors(),
+                min_write: profile.rules.ws_min,
+                optimal_write: profile.rules.ws_opt,
+                discard_unit: profile.geometry.sectors,
+            },
+            errors: HashMap::new(),
         }
     }
 
@@ -33,109 +41,67 @@ impl Linear {
         let mut runs = Vec::new();
         while block < end {
             let at = sector_of(geometry, block);
-            let count = (end - block).min((geometry.sectors - at.sector).into());
-            runs.push((at, count as u32));
-            block += count;
+            let count = to_u32(end - block).min(geometry.sectors - at.sector);
+            runs.push((at, count));
+            block += u64::from(count);
         }
         runs
     }
 }
 
-impl Disk for Linear {
+impl Store for Linear {
     fn topology(&self) -> Topology {
-        let profile = self.nand.profile();
-        Topology {
-            blocks: profile.geometry.total_sectors(),
-            min_write: profile.rules.ws_min,
-            optimal_write: profile.rules.ws_opt,
-            discard_unit: profile.geometry.sectors,
-        }
+        self.topology
     }
 
-    fn is_read_only(&self) -> bool {
-        false
-    }
-
-    /// Spare capacity is the host's business.
-    fn spare_percent(&self) -> u8 {
-        100
-    }
-
-    fn ready(&self) -> bool {
-        true
-    }
-
-    fn submit(&mut self, now: Time, tag: u64, request: Request) {
-        let mut job = self.nand.job(now);
+    fn submit(&mut self, media: &mut Media, now: Time, tag: u64, request: Request) {
+        let mut job = media.job(now);
         let result = match request {
-            Request::Read { block, into } => read(now, &mut job, block, into),
-            Request::Write {
-                block,
-                from,
-                durable,
-            } => write(now, &mut job, block, from, durable),
+            Request::Read { lba, into } => read(now, &mut job, lba, into),
+            Request::Write { lba, from, durable } => write(now, &mut job, lba, from, durable),
             Request::Discard { extents, .. } => {
-                (extents.iter()).try_for_each(|&(block, count)| reset(now, &mut job, block, count))
+                (extents.iter()).try_for_each(|&extent| reset(now, &mut job, extent))
             }
             Request::Flush => Ok(()),
         };
-        job.submit(self.pending.insert((tag, result)) as u64);
+        job.submit(tag);
+        self.errors.extend(result.err().map(|error| (tag, error)));
         if let (Request::Write { .. }, Err(DiskError::BrokeRule)) = (request, result) {
-            self.nand.suggest_an_ftl();
+            media.suggest_an_ftl();
         }
     }
 
-    fn poll(&mut self, now: Time) -> Option<Completion> {
-        let finished = self.nand.poll(now)?;
-        let (tag, result) = self.pending.remove(finished.tag as usize);
-        let finished = Finished { tag, ..finished };
+    fn poll(&mut self, media: &mut Media, now: Time) -> Option<Completion> {
+        let finished = media.nand.poll(now)?;
+        let error = (!self.errors.is_empty()).then(|| self.errors.remove(&finished.tag));
+        let result = error.flatten().map_or(Ok(()), Err);
         Some(Completion { finished, result })
     }
 
-    fn next_event(&self) -> Option<Time> {
-        self.nand.next_event()
-    }
-
-    fn restore_power(&mut self, _now: Time) {
-        self.pending.clear();
-        self.nand.restore_power();
-    }
-
-    fn stop(&mut self, _now: Time) -> io::Result<()> {
-        self.nand.sync()
-    }
-
-    fn nand(&self) -> &Nand {
-        &self.nand
-    }
-
-    fn nand_mut(&mut self) -> &mut Nand {
-        &mut self.nand
+    fn restart(&mut self, _: &mut Media, _: Time) -> Result<(), OpenError> {
+        self.errors.clear();
+        Ok(())
     }
 }
 
 fn sector_of(geometry: &Geometry, block: u64) -> SectorAddr {
     let per_chunk = u64::from(geometry.sectors);
-    let chunk = geometry.chunk_at((block / per_chunk) as usize);
-    chunk.sector((block % per_chunk) as u32)
+    (geometry.chunk_at(to_usize(block / per_chunk))).sector(to_u32(block % per_chunk))
 }
 
-/// The block after a range that must lie on the disk.
-fn end_of(now: Time, job: &Job, block: u64, count: u64) -> Result<u64, DiskError> {
-    let blocks = job.nand().geometry().total_sectors();
-    let end = block.checked_add(count).filter(|&end| end <= blocks);
-    end.ok_or(DiskError::OutOfRange).inspect_err(|error| {
-        job.nand().throttle.warn(
-            now,
-            format_args!("{count} blocks from block {block}: {error}"),
-        )
-    })
+fn on_disk(now: Time, job: &Job, extent: Extent) -> Result<Range<u64>, DiskError> {
+    let (nand, error) = (job.nand(), DiskError::OutOfRange);
+    extent
+        .within(nand.geometry().total_sectors())
+        .ok_or_else(|| {
+            nand.throttle.warn(now, format_args!("{extent}: {error}"));
+            error
+        })
 }
 
-fn read(now: Time, job: &mut Job, first: u64, into: &Buffers) -> Result<(), DiskError> {
-    let end = end_of(now, job, first, (into.len() / SECTOR_BYTES) as u64)?;
+fn read(now: Time, job: &mut Job, first: Lba, into: &Buffers) -> Result<(), DiskError> {
     let mut result = Ok(());
-    for (index, block) in (first..end).enumerate() {
+    for (index, block) in on_disk(now, job, Extent::new(first, into.sectors()))?.enumerate() {
         let at = sector_of(job.nand().geometry(), block);
         let data = into.range(index * SECTOR_BYTES, SECTOR_BYTES);
         match job.read(at, &data, &Buffers::default(), Hints::default()) {
@@ -143,12 +109,9 @@ fn read(now: Time, job: &mut Job, first: u64, into: &Buffers) -> Result<(), Disk
             Ok(_)
             | Err(ReadError::Unwritten(_) | ReadError::Offline(_) | ReadError::InWindow(_)) => {}
             Err(error) => {
-                job.nand().throttle.warn_of(
-                    error.severity() as u16,
-                    now,
-                    format_args!("cannot read block {block}: {error}"),
-                );
-                result = result.and(Err(DiskError::Unreadable(block)));
+                let line = format_args!("cannot read block {block}: {error}");
+                (job.nand().throttle).warn_of(error.severity() as u16, now, line);
+                result = result.and(Err(DiskError::Unreadable(Lba(block))));
             }
         }
     }
@@ -156,53 +119,46 @@ fn read(now: Time, job: &mut Job, first: u64, into: &Buffers) -> Result<(), Disk
 }
 
 /// Goes chunk by chunk, and stops at the first that fails.
-fn write(now: Time, job: &mut Job, first: u64, from: &Buffers, fua: bool) -> Result<(), DiskError> {
+fn write(now: Time, job: &mut Job, first: Lba, from: &Buffers, fua: bool) -> Result<(), DiskError> {
+    let blocks = on_disk(now, job, Extent::new(first, from.sectors()))?;
     let hints = Hints {
         fua,
         ..Hints::default()
     };
-    let end = end_of(now, job, first, (from.len() / SECTOR_BYTES) as u64)?;
-    let mut block = first;
-    while block < end {
-        let geometry = job.nand().geometry();
-        let at = sector_of(geometry, block);
-        let count = (end - block).min((geometry.sectors - at.sector).into());
-        let offset = (block - first) as usize * SECTOR_BYTES;
-        let data = from.range(offset, count as usize * SECTOR_BYTES);
+    let mut done = SectorCount(0);
+    for (at, count) in Linear::runs(job.nand().geometry(), &blocks) {
+        let data = from.range(done.bytes().0, SectorCount(count).bytes().0);
         if let Err(error) = job.write(at, &data, &Buffers::default(), hints) {
-            job.nand().throttle.warn_of(
-                error.severity() as u16,
-                now,
-                format_args!("cannot write block {block}: {error}"),
-            );
+            let block = blocks.start + u64::from(done.0);
+            let line = format_args!("cannot write block {block}: {error}");
+            (job.nand().throttle).warn_of(error.severity() as u16, now, line);
             return Err(failure(error.severity()));
         }
-        block += count;
+        done.0 += count;
     }
     Ok(())
 }
 
 /// A guest cannot ask for a chunk's state here, so those that hold no data are passed over.
-fn reset(now: Time, job: &mut Job, first: u64, count: u64) -> Result<(), DiskError> {
-    let end = end_of(now, job, first, count)?;
+fn reset(now: Time, job: &mut Job, extent: Extent) -> Result<(), DiskError> {
+    let blocks = on_disk(now, job, extent)?;
     let per_chunk = u64::from(job.nand().geometry().sectors);
-    if !first.is_multiple_of(per_chunk) || !count.is_multiple_of(per_chunk) {
-        job.nand().throttle.warn(now, format_args!("cannot discard {count} blocks from block {first}: only whole chunks of {per_chunk} \
-             blocks can be reset"));
+    if !blocks.start.is_multiple_of(per_chunk) || !blocks.end.is_multiple_of(per_chunk) {
+        let line = format_args!(
+            "cannot discard {extent}: only whole chunks of {per_chunk} blocks can be reset"
+        );
+        job.nand().throttle.warn(now, line);
         return Err(DiskError::BrokeRule);
     }
     let mut result = Ok(());
-    for index in (first / per_chunk) as usize..(end / per_chunk) as usize {
-        let chunk = job.nand().chunks()[index];
-        if chunk.state == ChunkState::Free || chunk.is_bad() {
-            continue;
-        }
-        if let Err(error) = job.erase(job.nand().geometry().chunk_at(index)) {
-            job.nand().throttle.warn_of(
-                error.severity() as u16,
-                now,
-                format_args!("cannot discard block {}: {error}", index as u64 * per_chunk),
-            );
+    for block in blocks.step_by(to_usize(per_chunk)) {
+        let at = sector_of(job.nand().geometry(), block).chunk;
+        let chunk = job.nand().chunk(at);
+        if chunk.is_some_and(|chunk| chunk.state != ChunkState::Free && !chunk.is_bad())
+            && let Err(error) = job.erase(at)
+        {
+            let line = format_args!("cannot discard block {block}: {error}");
+            (job.nand().throttle).warn_of(error.severity() as u16, now, line);
             result = result.and(Err(failure(error.severity())));
         }
     }

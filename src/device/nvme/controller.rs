@@ -1,34 +1,41 @@
 //! The life of a command: fetched, started, completed, posted.
 
 use smallvec::SmallVec;
+use zerocopy::FromZeros;
 
+use super::command_set::{CommandSet, Io, Started};
 use super::events::AsyncEvents;
 use super::features::Features;
 use super::held::Held;
 use super::in_flight::{InFlight, Origin};
-use super::logs::ErrorLog;
+use super::io_command::{IoCommand, extent_of, op_of};
+use super::logs::History;
 use super::queues::{ADMIN, Queues};
 use super::registers::{Registers, State};
+use super::sets::command_set_for;
 use super::spec::{ALL_NAMESPACES, CompletionEntry, Status, SubmissionEntry, io};
-use super::{BitSet, Failure, Namespace, Outcome, Request, Started};
+use super::{BitSet, Failure, Outcome, Request};
 use crate::base::time::Time;
 use crate::device::dma::{AddressSpace, DmaError};
+use crate::drive::Drive;
 use crate::media::faults::{Command, CommandFault, Op};
-use crate::media::nand::{Nand, Severity};
+use crate::media::nand::Severity;
 use crate::media::profile::SectorAddr;
 use crate::media::trace::{Event, Socket};
+use crate::store::Completion;
 
 /// How many commands one queue may start before the next has its turn.
 const BURST: usize = 32;
 /// A burst also ends once it has moved this much, or completions would wait for the copying.
-const BURST_SECTORS: usize = 64;
+const BURST_SECTORS: u32 = 64;
 /// The other bits of a command's flags are reserved, and so not checked.
 const FUSED_OR_SGL: u8 = 0b1100_0011;
 
 /// The controller. Whoever drives it calls [`read_doorbells`](Self::read_doorbells), then reads
 /// the clock and calls [`run`](Self::run): in that order no command starts before it was sent.
 pub struct Controller {
-    pub(super) namespace: Box<dyn Namespace>,
+    pub drive: Drive,
+    pub(super) command_set: Box<dyn CommandSet>,
     /// Tells this drive from others in the same guest.
     pub(super) serial: u32,
     pub(super) registers: Registers,
@@ -39,7 +46,7 @@ pub struct Controller {
     pub(super) held: Held,
     pub(super) features: Features,
     pub(super) events: AsyncEvents,
-    pub(super) errors: ErrorLog,
+    pub(super) history: History,
     last_served: u16,
     pin_based: bool,
 }
@@ -54,11 +61,12 @@ pub struct Progress {
 }
 
 impl Controller {
-    pub fn new(mut namespace: Box<dyn Namespace>, serial: u32) -> Self {
+    pub fn new(mut drive: Drive, serial: u32) -> Self {
         let socket = Socket::Nvme;
-        namespace.nand().trace(Time::ZERO, Event::Attach { socket });
+        drive.media.trace(Time::ZERO, Event::Attach { socket });
         Self {
-            namespace,
+            command_set: command_set_for(drive.nand()),
+            drive,
             serial,
             registers: Registers::default(),
             queues: Queues::new(),
@@ -67,20 +75,10 @@ impl Controller {
             held: Held::default(),
             features: Features::default(),
             events: AsyncEvents::default(),
-            errors: ErrorLog::default(),
+            history: History::new_zeroed(),
             last_served: ADMIN,
             pin_based: false,
         }
-    }
-
-    pub fn nand(&mut self) -> &mut Nand {
-        self.namespace.nand()
-    }
-
-    /// Stores what is buffered and syncs the image, for a process that is ending.
-    pub fn stop(&mut self, now: Time) -> std::io::Result<()> {
-        self.nand().trace(now, Event::Stop);
-        self.namespace.stop(now)
     }
 
     /// Says whether interrupts go through the pin rather than MSI-X.
@@ -112,7 +110,7 @@ impl Controller {
 
     /// When [`run`](Self::run) next has something to do that the host does not ring for.
     pub fn next_event(&self) -> Option<Time> {
-        self.namespace
+        self.drive
             .next_event()
             .into_iter()
             .chain(self.held.next_due())
@@ -137,9 +135,9 @@ impl Controller {
     ) -> Result<bool, DmaError> {
         self.notice_power_cut(now);
         let mut busy = self.start_commands(now, memory)?;
-        let held_back = !self.namespace.ready();
+        let held_back = !self.drive.ready();
         busy |= self.advance(now);
-        busy |= held_back && self.namespace.ready();
+        busy |= held_back && self.drive.ready();
         busy |= self.queues.post(memory, vectors)? > 0;
         busy |= self.finish_deletions(now);
         if self.pin_based {
@@ -151,17 +149,21 @@ impl Controller {
     /// Lets time pass without touching guest memory, and tells whether a command finished.
     pub fn advance(&mut self, now: Time) -> bool {
         // Live changes go into the trace ahead of their effects.
-        self.nand().recorder(now);
+        self.drive.media.recorder(now);
         let mut finished = false;
-        while let Some(polled) = self.namespace.poll(now) {
+        while let Some(Completion {
+            finished: job,
+            result,
+        }) = self.drive.poll(now)
+        {
             finished = true;
-            if let Some((mut origin, outcome)) = self.in_flight.finish(polled.finished.tag) {
-                origin.waited = polled.finished.waited;
+            if let Some((mut origin, outcome)) = self.in_flight.finish(job.tag) {
+                origin.waited = job.waited;
                 if origin.fault.is_some() {
                     // A delay counts from this poll, which no completion shows.
-                    self.nand().trace(now, Event::Polled);
+                    self.drive.media.trace(now, Event::Polled);
                 }
-                self.complete(now, origin, polled.failure.map_or(outcome, Err));
+                self.complete(now, origin, result.map_err(Failure::from).and(outcome));
             }
         }
         while let Some((origin, outcome)) = self.held.take_due(now) {
@@ -170,36 +172,23 @@ impl Controller {
         }
         self.notice_power_cut(now);
         self.report_events(now);
-        if self.registers.state == State::ShuttingDown && self.namespace.next_event().is_none() {
-            match self.namespace.shutdown_failure() {
-                None => self.registers.state = State::ShutDown,
-                Some(why) => self.fail(now, format_args!("the shutdown failed: {}", why.cause)),
-            }
-        }
-        if let Some(recorder) = self.nand().recorder(now) {
+        self.finish_shutdown(now);
+        if let Some(recorder) = self.drive.media.recorder(now) {
             recorder.polled(now);
         }
         finished
     }
 
-    /// A drive without power looks like one with a fatal error, and a reset switches it on.
-    pub fn notice_power_cut(&mut self, now: Time) {
-        if !self.nand().is_powered()
-            && !matches!(self.registers.state, State::Failed | State::Disabled)
-        {
-            self.fail(now, "the power was cut");
-        }
-    }
-
     fn report_events(&mut self, now: Time) {
         if let Some(error) = self.queues.take_error() {
-            self.nand()
+            self.drive
+                .nand()
                 .throttle
                 .warn(now, format_args!("doorbell ignored: {error}"));
-            self.errors.record_general();
+            self.history.record_general();
             self.events.raise(error.event());
         }
-        while let Some(event) = self.namespace.take_async_event() {
+        while let Some(event) = self.command_set.take_async_event() {
             self.events.raise(event);
         }
         while let Some((request, event)) = self.events.next() {
@@ -220,11 +209,11 @@ impl Controller {
                     break;
                 };
                 if let Some(&Some(next)) = reads.get(position + 1) {
-                    self.nand().prefetch(next);
+                    self.drive.nand().prefetch(next);
                 }
                 let request = Request { entry, memory };
                 self.start(now, sq, request);
-                sectors += request.extent().1;
+                sectors += extent_of(entry).count.0;
                 (self.last_served, started) = (sq, true);
             }
         }
@@ -242,9 +231,9 @@ impl Controller {
         };
         let mut room = [SubmissionEntry::default(); BURST];
         let reads: SmallVec<_> = (queue.peek(&mut room, memory).iter())
-            .map(|entry| self.namespace.first_read(entry))
+            .map(|entry| self.command_set.first_read(entry))
             .collect();
-        self.nand().locate(reads.iter().flatten().copied());
+        self.drive.nand().locate(reads.iter().flatten().copied());
         reads
     }
 
@@ -252,13 +241,13 @@ impl Controller {
         self.registers.state == State::Ready
             && self.closing_sqs.iter().all(|&(closing, _)| closing != sq)
             && !self.held.is_full()
-            && (sq == ADMIN || !self.in_flight.is_full() && self.namespace.ready())
+            && (sq == ADMIN || !self.in_flight.is_full() && self.drive.ready())
     }
 
     /// Every command starts here.
     pub fn start(&mut self, now: Time, sq: u16, request: Request<'_>) {
-        let number = self.trace_start(now, sq, request);
-        let fault = self.fault_for(now, sq, request);
+        let command = (sq != ADMIN).then(|| self.parse_io(request));
+        let (number, fault) = self.observe(now, sq, request, command.as_ref());
         let origin = Origin {
             fault,
             number,
@@ -271,10 +260,10 @@ impl Controller {
         } else if request.entry.flags & FUSED_OR_SGL != 0 {
             let cause = "fused commands and SGLs are not supported";
             Err(Failure::invalid_field(cause))
-        } else if sq == ADMIN {
-            self.start_admin(now, origin, request)
+        } else if let Some(command) = command {
+            self.start_io(now, origin, request, command)
         } else {
-            self.start_io(now, origin, request)
+            self.start_admin(now, origin, request)
         };
         if let Some(outcome) = outcome.transpose() {
             self.complete(now, origin, outcome);
@@ -282,20 +271,34 @@ impl Controller {
         self.notice_power_cut(now);
     }
 
-    fn fault_for(&mut self, now: Time, sq: u16, request: Request<'_>) -> Option<CommandFault> {
-        if !self.nand().faults().watches_commands() {
-            return None;
+    fn parse_io(&self, request: Request<'_>) -> Result<IoCommand, Failure> {
+        match self.command_set.opcodes().has_io(request.entry.opcode) {
+            true => IoCommand::parse(request),
+            false => Err(Failure::invalid_opcode()),
         }
-        let command = self.command_of(sq, request);
-        self.nand().faults_mut().on_command(now, &command)
     }
 
-    pub(super) fn command_of(&self, sq: u16, request: Request<'_>) -> Command {
-        if sq == ADMIN {
-            Command::new(Op::Admin)
-        } else {
-            self.namespace.describe(request)
+    /// Shows a command to the trace and the fault rules. Returns its number there, and its fault.
+    fn observe(
+        &mut self,
+        now: Time,
+        sq: u16,
+        request: Request<'_>,
+        io: Option<&Result<IoCommand, Failure>>,
+    ) -> (u64, Option<CommandFault>) {
+        let media = &mut self.drive.media;
+        if media.recorder(now).is_none() && !media.faults.watches_commands() {
+            return (0, None);
         }
+        let opcode = request.entry.opcode;
+        let is_known = io.is_some() && self.command_set.opcodes().has_io(opcode);
+        let mut command = Command::new(if is_known { op_of(opcode) } else { Op::Admin });
+        let parsed = io.and_then(|io| io.as_ref().ok());
+        if let Some(parsed) = parsed {
+            self.command_set.locate(&media.nand, parsed, &mut command);
+        }
+        let number = self.trace_start(now, sq, request, parsed, &command);
+        (number, self.drive.media.faults.on_command(now, &command))
     }
 
     /// Returns the command's result, or `None` if it completes later.
@@ -304,14 +307,34 @@ impl Controller {
         now: Time,
         origin: Origin,
         request: Request<'_>,
+        command: Result<IoCommand, Failure>,
     ) -> Result<Option<u64>, Failure> {
+        use IoCommand::{Read, VectorRead, VectorWrite, Write};
         if (origin.opcode, origin.namespace) != (io::FLUSH, ALL_NAMESPACES) {
             request.check_namespace()?;
         }
-        let tag = self.in_flight.next_tag();
-        match self.namespace.submit(now, request, tag)? {
+        let is_plain_write = origin.opcode == io::WRITE;
+        if is_plain_write && command.is_err() {
+            self.drive.media.suggest_an_ftl();
+        }
+        let (command, tag) = (&command?, self.in_flight.next_tag());
+        let io = Io {
+            now,
+            tag,
+            command,
+            request,
+        };
+        match self.command_set.submit(&mut self.drive, io)? {
             Started::Done => Ok(Some(0)),
             Started::Running(outcome) => {
+                self.history.read_commands +=
+                    u64::from(matches!(command, Read(..) | VectorRead(..)));
+                self.history.write_commands +=
+                    u64::from(matches!(command, Write(..) | VectorWrite(..)));
+                let is_refusal = |failure: &Failure| failure.severity == Severity::Refused;
+                if is_plain_write && outcome.as_ref().is_err_and(is_refusal) {
+                    self.drive.media.suggest_an_ftl();
+                }
                 self.in_flight.insert(origin, outcome);
                 Ok(None)
             }
@@ -339,7 +362,7 @@ impl Controller {
             Ok(result) => (Status::SUCCESS, result),
             Err(failure) => {
                 self.log_failure(now, origin, &failure);
-                self.errors.record(origin, &failure);
+                self.history.record(origin, &failure);
                 (failure.status, failure.result)
             }
         };
@@ -352,12 +375,16 @@ impl Controller {
         });
     }
 
-    fn log_failure(&mut self, now: Time, origin: Origin, failure: &Failure) {
+    fn log_failure(&self, now: Time, origin: Origin, failure: &Failure) {
         let kind = if origin.sq == ADMIN { "admin" } else { "I/O" };
         let line = format_args!("{kind} command {:#04x}{failure}", origin.opcode);
         match failure.severity {
             Severity::Unwritten => log::debug!("{line}"),
-            _ => self.nand().throttle.warn_of(failure.status.0, now, line),
+            _ => self
+                .drive
+                .nand()
+                .throttle
+                .warn_of(failure.status.0, now, line),
         }
     }
 }

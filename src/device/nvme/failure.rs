@@ -5,6 +5,7 @@ use std::fmt::{self, Display};
 use super::spec::Status;
 use crate::device::dma::DmaError;
 use crate::media::nand::Severity;
+use crate::store::DiskError;
 
 /// The status for the host, and the cause for the log.
 #[derive(Debug)]
@@ -13,7 +14,7 @@ pub struct Failure {
     pub severity: Severity,
     /// Completion dwords 0 and 1. Vector commands mark the entries that failed here.
     pub result: u64,
-    /// The first block concerned, if there is one.
+    /// The first address concerned as the host sent it, if there is one.
     pub lba: Option<u64>,
     pub cause: String,
 }
@@ -75,5 +76,16 @@ impl Display for Failure {
 impl From<DmaError> for Failure {
     fn from(error: DmaError) -> Self {
         Self::new(Status::DATA_TRANSFER_ERROR, error)
+    }
+}
+
+impl From<DiskError> for Failure {
+    fn from(error: DiskError) -> Self {
+        match error {
+            DiskError::OutOfRange => Self::new(Status::LBA_OUT_OF_RANGE, error),
+            DiskError::Unreadable(lba) => Self::new(Status::UNRECOVERED_READ, error).at(lba.0),
+            DiskError::ReadOnly => Self::new(Status::READ_ONLY, error),
+            _ => Self::new(Status::WRITE_FAULT, error),
+        }
     }
 }

@@ -1,8 +1,8 @@
 //! Get and Set Features (NVMe 5.21). None can be saved.
 
 use super::spec::feature::*;
-use super::spec::{ALL_NAMESPACES, AsyncEvent, Status};
-use super::{BitSet, Controller, Failure, IO_QUEUES, Request, VECTORS};
+use super::spec::halves;
+use super::{BitSet, Failure, VECTORS};
 
 /// The drive is always this warm.
 pub const KELVIN: u16 = 308;
@@ -11,13 +11,9 @@ pub const CRITICAL_KELVIN: u16 = 358;
 /// In the SMART log's critical warning, and in the feature that turns it into an event.
 const TEMPERATURE_WARNING: u8 = 1 << 1;
 
-const SAVE: u32 = 1 << 31;
-const SELECT: u32 = 7 << 8;
 const COALESCING_DISABLED: u32 = 1 << 16;
-/// Every queue is granted, whatever the host asks for. Both counts are 0-based.
-const QUEUES_GRANTED: u32 = (IO_QUEUES as u32 - 1) * 0x1_0001;
 
-/// The values of the controller's own features. Arbitration and coalescing are hints that it
+/// The values of the controller's own self. Arbitration and coalescing are hints that it
 /// only stores.
 pub struct Features {
     arbitration: u32,
@@ -54,82 +50,48 @@ impl Features {
         }
     }
 
-    fn wants_temperature_event(&self) -> bool {
-        self.critical_warning() & self.async_events as u8 != 0
+    pub fn wants_temperature_event(&self) -> bool {
+        u32::from(self.critical_warning()) & self.async_events != 0
     }
-}
 
-impl Controller {
-    pub(super) fn get_feature(&self, request: Request<'_>) -> Result<u32, Failure> {
-        let (features, argument) = (&self.features, request.entry.dword(11));
-        if request.entry.dword(10) & SELECT != 0 {
-            return Err(Failure::invalid_field("only current values can be read"));
-        }
-        Ok(match feature_id(request)? {
-            ARBITRATION => features.arbitration,
-            POWER_MANAGEMENT => features.power_management,
-            TEMPERATURE_THRESHOLD => features.thresholds_kelvin[threshold(argument)?].into(),
-            NUMBER_OF_QUEUES => QUEUES_GRANTED,
-            INTERRUPT_COALESCING => features.coalescing,
+    /// `None` for one that is not among these.
+    pub fn get(&self, id: u8, argument: u32) -> Result<Option<u32>, Failure> {
+        Ok(Some(match id {
+            ARBITRATION => self.arbitration,
+            POWER_MANAGEMENT => self.power_management,
+            TEMPERATURE_THRESHOLD => self.thresholds_kelvin[threshold(argument)?].into(),
+            INTERRUPT_COALESCING => self.coalescing,
             INTERRUPT_VECTOR => {
                 let vector = vector(argument)?;
-                let disabled = features.uncoalesced_vectors.contains(vector);
+                let disabled = self.uncoalesced_vectors.contains(vector);
                 u32::from(vector) | if disabled { COALESCING_DISABLED } else { 0 }
             }
-            WRITE_ATOMICITY => features.write_atomicity,
-            ASYNC_EVENTS => features.async_events,
-            id => self.namespace.feature(id)?,
-        })
+            WRITE_ATOMICITY => self.write_atomicity,
+            ASYNC_EVENTS => self.async_events,
+            _ => return Ok(None),
+        }))
     }
 
-    pub(super) fn set_feature(&mut self, request: Request<'_>) -> Result<u32, Failure> {
-        let value = request.entry.dword(11);
-        if request.entry.dword(10) & SAVE != 0 {
-            let cause = "no feature outlasts a reset";
-            return Err(Failure::new(Status::FEATURE_NOT_SAVEABLE, cause));
-        }
-        let features = &mut self.features;
-        let warned = features.wants_temperature_event();
-        match feature_id(request)? {
-            ARBITRATION => features.arbitration = value,
+    /// Tells whether it is among these.
+    pub fn set(&mut self, id: u8, value: u32) -> Result<bool, Failure> {
+        match id {
+            ARBITRATION => self.arbitration = value,
             POWER_MANAGEMENT if value & 0x1f != 0 => {
                 return Err(Failure::invalid_field("the only power state is 0"));
             }
-            POWER_MANAGEMENT => features.power_management = value & 0xe0,
-            TEMPERATURE_THRESHOLD => features.thresholds_kelvin[threshold(value)?] = value as u16,
-            NUMBER_OF_QUEUES => return self.grant_queues(request),
-            INTERRUPT_COALESCING => features.coalescing = value & 0xffff,
+            POWER_MANAGEMENT => self.power_management = value & 0xe0,
+            TEMPERATURE_THRESHOLD => self.thresholds_kelvin[threshold(value)?] = halves(value).0,
+            INTERRUPT_COALESCING => self.coalescing = value & 0xffff,
             INTERRUPT_VECTOR => {
                 let disabled = value & COALESCING_DISABLED != 0;
-                features.uncoalesced_vectors.set(vector(value)?, disabled);
+                self.uncoalesced_vectors.set(vector(value)?, disabled);
             }
-            WRITE_ATOMICITY => features.write_atomicity = value & 1,
-            ASYNC_EVENTS => features.async_events = value & 0x3ff,
-            id => self.namespace.set_feature(id, value)?,
+            WRITE_ATOMICITY => self.write_atomicity = value & 1,
+            ASYNC_EVENTS => self.async_events = value & 0x3ff,
+            _ => return Ok(false),
         }
-        if features.wants_temperature_event() && !warned {
-            self.events.raise(AsyncEvent::TEMPERATURE);
-        }
-        Ok(0)
+        Ok(true)
     }
-
-    fn grant_queues(&self, request: Request<'_>) -> Result<u32, Failure> {
-        if self.queues.has_io_queues() {
-            let cause = "the number of queues must be set before any is created";
-            return Err(Failure::new(Status::COMMAND_SEQUENCE_ERROR, cause));
-        }
-        match request.entry.halves(11) {
-            (u16::MAX, _) | (_, u16::MAX) => Err(Failure::invalid_field("65,536 queues asked for")),
-            _ => Ok(QUEUES_GRANTED),
-        }
-    }
-}
-
-fn feature_id(request: Request<'_>) -> Result<u8, Failure> {
-    if !matches!(request.entry.namespace.get(), 0 | ALL_NAMESPACES) {
-        request.check_namespace()?;
-    }
-    Ok(request.entry.dword(10) as u8)
 }
 
 /// Which threshold dword 11 selects.
@@ -143,7 +105,7 @@ fn threshold(argument: u32) -> Result<usize, Failure> {
 }
 
 fn vector(argument: u32) -> Result<u16, Failure> {
-    match argument as u16 {
+    match halves(argument).0 {
         vector @ ..VECTORS => Ok(vector),
         vector => Err(Failure::invalid_field(format_args!(
             "vector {vector} is not below {VECTORS}"

@@ -1,36 +1,38 @@
-//! Get Log Page (NVMe 5.14).
+//! The controller's own log pages (NVMe 5.14).
 
-use zerocopy::{FromZeros, IntoBytes};
+use zerocopy::FromZeros;
 
-use super::features::KELVIN;
-use super::identify::firmware_revision;
+use super::command_set::Opcodes;
+use super::features::{Features, KELVIN};
+use super::health::Health;
 use super::in_flight::Origin;
-use super::spec::{
-    ALL_NAMESPACES, EffectsLog, ErrorEntry, FirmwareLog, HealthLog, PAGE_SIZE, Status, log_page,
-};
-use super::{Controller, Failure, LogRead, Request, admin};
+use super::spec::{EffectsLog, ErrorEntry, FirmwareLog, HealthLog, Status, padded};
+use super::{Failure, admin_command};
 use crate::base::time::Time;
-use crate::device::dma::Access;
+use crate::base::units::SECTOR_BYTES;
 
 pub const ERROR_ENTRIES: usize = 64;
-const RETAIN_EVENT: u16 = 1 << 15;
 const DATA_UNIT_BYTES: u64 = 512_000;
 const SPARE_THRESHOLD_PERCENT: u8 = 10;
 const SPARE_WARNING: u8 = 1;
 const READ_ONLY_WARNING: u8 = 1 << 3;
 
-/// The latest errors, newest first.
-pub struct ErrorLog([ErrorEntry; ERROR_ENTRIES]);
-
-impl Default for ErrorLog {
-    fn default() -> Self {
-        Self(FromZeros::new_zeroed())
-    }
+/// What the controller has done since it was made.
+#[derive(FromZeros)]
+pub struct History {
+    /// The latest, newest first.
+    errors: [ErrorEntry; ERROR_ENTRIES],
+    pub read_commands: u64,
+    pub write_commands: u64,
 }
 
-impl ErrorLog {
+impl History {
+    pub fn errors(&self) -> &[ErrorEntry] {
+        &self.errors
+    }
+
     fn count(&self) -> u64 {
-        self.0[0].count.get()
+        self.errors[0].count.get()
     }
 
     fn push(&mut self, sq: u16, id: u16, status: Status) -> &mut ErrorEntry {
@@ -39,9 +41,9 @@ impl ErrorLog {
         (entry.sq, entry.id) = (sq.into(), id.into());
         entry.status = (status.0 << 1).into();
         entry.location = u16::MAX.into();
-        self.0.rotate_right(1);
-        self.0[0] = entry;
-        &mut self.0[0]
+        self.errors.rotate_right(1);
+        self.errors[0] = entry;
+        &mut self.errors[0]
     }
 
     pub fn record(&mut self, origin: Origin, failure: &Failure) {
@@ -54,45 +56,13 @@ impl ErrorLog {
     pub fn record_general(&mut self) {
         self.push(u16::MAX, u16::MAX, Status::INVALID_FIELD);
     }
-}
 
-impl Controller {
-    pub(super) fn get_log_page(&mut self, now: Time, request: Request<'_>) -> Result<(), Failure> {
-        let entry = request.entry;
-        if !matches!(entry.namespace.get(), 0 | ALL_NAMESPACES) {
-            request.check_namespace()?;
-        }
-        let (selector, dwords_low) = entry.halves(10);
-        let dwords = (usize::from(entry.halves(11).0) << 16 | usize::from(dwords_low)) + 1;
-        let read = LogRead {
-            id: selector as u8,
-            offset: entry.qword(12),
-            retain_event: selector & RETAIN_EVENT != 0,
-            out: request.data(dwords * 4, Access::Write)?,
-        };
-        if !read.offset.is_multiple_of(4) {
-            let cause = format_args!("log offset {} must be a multiple of 4", read.offset);
-            return Err(Failure::invalid_field(cause));
-        }
-        match read.id {
-            log_page::ERRORS => read.reply(self.errors.0.as_bytes()),
-            log_page::HEALTH => read.reply(self.health_log(now).as_bytes()),
-            log_page::FIRMWARE_SLOTS => read.reply(firmware_log().as_bytes()),
-            log_page::CHANGED_NAMESPACES => read.reply(&[0; PAGE_SIZE]),
-            log_page::EFFECTS => read.reply(self.effects_log().as_bytes()),
-            _ => self.namespace.log_page(&read),
-        }?;
-        if !read.retain_event {
-            self.events.clear(read.id);
-        }
-        Ok(())
-    }
-
-    fn health_log(&self, now: Time) -> HealthLog {
-        let health = self.namespace.health();
+    pub fn health_log(&self, now: Time, health: Health, features: &Features) -> HealthLog {
         let wide = |count: u64| u128::from(count).into();
+        let units =
+            |sectors: u64| (sectors.saturating_mul(SECTOR_BYTES as u64)).div_ceil(DATA_UNIT_BYTES);
         let mut log = HealthLog::new_zeroed();
-        log.critical_warning = self.features.critical_warning();
+        log.critical_warning = features.critical_warning();
         if health.percent_spare < SPARE_THRESHOLD_PERCENT {
             log.critical_warning |= SPARE_WARNING;
         }
@@ -103,35 +73,38 @@ impl Controller {
         log.available_spare = health.percent_spare;
         log.spare_threshold = SPARE_THRESHOLD_PERCENT;
         log.percentage_used = health.percent_used;
-        log.data_units_read = wide(health.bytes_read.div_ceil(DATA_UNIT_BYTES));
-        log.data_units_written = wide(health.bytes_written.div_ceil(DATA_UNIT_BYTES));
-        log.read_commands = wide(health.read_commands);
-        log.write_commands = wide(health.write_commands);
+        log.data_units_read = wide(units(health.sectors_read));
+        log.data_units_written = wide(units(health.sectors_written));
+        log.read_commands = wide(self.read_commands);
+        log.write_commands = wide(self.write_commands);
         log.power_on_hours = wide((now - Time::ZERO).as_secs() / 3600);
         log.power_cycles = wide(1 + health.power_cuts);
         log.unsafe_shutdowns = wide(health.power_cuts);
         log.media_errors = wide(health.media_errors);
-        log.error_entries = wide(self.errors.count());
-        log
-    }
-
-    fn effects_log(&self) -> EffectsLog {
-        let commands = self.namespace.command_set();
-        let mut log = EffectsLog::new_zeroed();
-        for &opcode in admin::OPCODES.iter().chain(commands.admin) {
-            log.admin[usize::from(opcode)].set(EffectsLog::SUPPORTED);
-        }
-        for &opcode in commands.reading {
-            log.io[usize::from(opcode)].set(EffectsLog::SUPPORTED);
-        }
-        for &opcode in commands.writing {
-            log.io[usize::from(opcode)].set(EffectsLog::SUPPORTED | EffectsLog::CHANGES_BLOCKS);
-        }
+        log.error_entries = wide(self.count());
         log
     }
 }
 
-fn firmware_log() -> FirmwareLog {
+pub fn effects(commands: &Opcodes) -> EffectsLog {
+    let mut log = EffectsLog::new_zeroed();
+    for &opcode in admin_command::OPCODES.iter().chain(commands.admin) {
+        log.admin[usize::from(opcode)].set(EffectsLog::SUPPORTED);
+    }
+    for &opcode in commands.reading {
+        log.io[usize::from(opcode)].set(EffectsLog::SUPPORTED);
+    }
+    for &opcode in commands.writing {
+        log.io[usize::from(opcode)].set(EffectsLog::SUPPORTED | EffectsLog::CHANGES_BLOCKS);
+    }
+    log
+}
+
+pub fn firmware_revision() -> [u8; 8] {
+    padded(env!("CARGO_PKG_VERSION"))
+}
+
+pub fn firmware() -> FirmwareLog {
     let mut log = FirmwareLog::new_zeroed();
     log.active_slot = 1;
     log.revisions[0] = firmware_revision();

@@ -3,7 +3,8 @@
 use zerocopy::little_endian::U32;
 
 use super::Failure;
-use super::spec::{IdentifyNamespace, Status};
+use super::spec::{IdentifyNamespace, SECTOR_SHIFT, Status};
+use crate::base::cast::{floor, to_u16, to_u32};
 use crate::base::chance::Draw;
 use crate::media::nand::Severity;
 use crate::media::profile::{Cell, Geometry, Profile, SECTOR_BYTES, SectorAddr};
@@ -19,8 +20,8 @@ pub fn identify(page: &mut IdentifyNamespace, geometry: &Geometry, span: u64) {
     if geometry.metadata > 0 {
         page.mc = MC_SEPARATE_BUFFER;
     }
-    page.lbaf[0].ms = (geometry.metadata as u16).into();
-    page.lbaf[0].lbads = SECTOR_BYTES.ilog2() as u8;
+    page.lbaf[0].ms = to_u16(geometry.metadata).into();
+    page.lbaf[0].lbads = SECTOR_SHIFT;
     page.vendor[0] = OPEN_CHANNEL;
 }
 
@@ -54,5 +55,7 @@ pub fn announced_nanos(profile: &Profile) -> [[U32; 2]; 3] {
         [typical_program, worst_program + setup + to_drive],
         [erase, erase + erase_steps * wear.erase_step.nanos as f64],
     ]
-    .map(|[typical, worst]| [typical, (command + worst).ceil()].map(|nanos| U32::new(nanos as u32)))
+    .map(|[typical, worst]| {
+        [typical, (command + worst).ceil()].map(|nanos| U32::new(to_u32(floor(nanos))))
+    })
 }

@@ -3,9 +3,11 @@
 use zerocopy::IntoBytes;
 use zerocopy::little_endian::U64;
 
-use super::spec::{DatasetRange, PAGE_SIZE, Status, SubmissionEntry, io};
+use super::spec::{ALL_NAMESPACES, PAGE_SIZE, Status, SubmissionEntry};
 use super::{Failure, MAX_TRANSFER, NAMESPACE_ID};
 use crate::base::buffers::Buffers;
+use crate::base::cast::to_usize;
+use crate::base::units::ByteCount;
 use crate::device::dma::{Access, AddressSpace};
 
 const PAGE: u64 = PAGE_SIZE as u64;
@@ -32,8 +34,16 @@ impl<'a> Request<'a> {
         }
     }
 
+    /// The same, for a command that may name none or all.
+    pub fn check_any_namespace(&self) -> Result<(), Failure> {
+        match self.entry.namespace.get() {
+            0 | ALL_NAMESPACES => Ok(()),
+            _ => self.check_namespace(),
+        }
+    }
+
     /// The first `len` bytes behind the data pointer.
-    pub fn data(&self, len: usize, access: Access) -> Result<Buffers<'a>, Failure> {
+    pub fn data(&self, len: ByteCount, access: Access) -> Result<Buffers<'a>, Failure> {
         let mut buffers = Buffers::default();
         self.append_data(&mut buffers, len, access)?;
         Ok(buffers)
@@ -43,7 +53,7 @@ impl<'a> Request<'a> {
     pub fn append_data(
         &self,
         buffers: &mut Buffers<'a>,
-        len: usize,
+        ByteCount(len): ByteCount,
         access: Access,
     ) -> Result<(), Failure> {
         if len > MAX_TRANSFER {
@@ -52,7 +62,7 @@ impl<'a> Request<'a> {
             )));
         }
         let mut start = aligned(self.entry.prp1.get(), 4)?;
-        let mut run = len.min(PAGE_SIZE - (start % PAGE) as usize);
+        let mut run = len.min(PAGE_SIZE - to_usize(start % PAGE));
         let mut left = len - run;
         if left > 0 {
             let mut pages = [U64::ZERO; MAX_LISTED];
@@ -79,7 +89,7 @@ impl<'a> Request<'a> {
             return Ok(());
         }
         let list = aligned(self.entry.prp2.get(), 8)?;
-        let room = (PAGE - list % PAGE) as usize / 8;
+        let room = to_usize(PAGE - list % PAGE) / 8;
         if pages.len() <= room {
             return Ok(self.memory.read(list, pages.as_mut_bytes())?);
         }
@@ -95,7 +105,7 @@ impl<'a> Request<'a> {
     pub fn append_metadata(
         &self,
         buffers: &mut Buffers<'a>,
-        len: usize,
+        ByteCount(len): ByteCount,
         access: Access,
     ) -> Result<(), Failure> {
         match self.entry.metadata.get() {
@@ -104,30 +114,10 @@ impl<'a> Request<'a> {
         }
     }
 
-    /// The first LBA and the length of a plain read or write.
-    pub fn extent(&self) -> (u64, usize) {
-        (
-            self.entry.qword(10),
-            usize::from(self.entry.halves(12).0) + 1,
-        )
-    }
-
-    /// The first LBA and the length of each range of a Dataset Management command; none if it only
-    /// gives hints.
-    pub fn extents_to_deallocate(&self) -> Result<Vec<(u64, u32)>, Failure> {
-        if self.entry.dword(11) & io::DEALLOCATE == 0 {
-            return Ok(Vec::new());
-        }
-        let mut ranges = vec![DatasetRange::default(); usize::from(self.entry.dword(10) as u8) + 1];
-        let bytes = ranges.as_mut_bytes();
-        self.data(bytes.len(), Access::Read)?.read(0, bytes);
-        let extent = |range: &DatasetRange| (range.start.get(), range.blocks.get());
-        Ok(ranges.iter().map(extent).collect())
-    }
-
     /// Sends `bytes` to the host.
     pub fn reply(&self, bytes: &[u8]) -> Result<(), Failure> {
-        self.data(bytes.len(), Access::Write)?.write(0, bytes);
+        self.data(ByteCount(bytes.len()), Access::Write)?
+            .write(0, bytes);
         Ok(())
     }
 }

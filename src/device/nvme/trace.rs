@@ -1,13 +1,12 @@
 //! The controller's part of a trace.
 
 use super::in_flight::Origin;
+use super::io_command::{AddressList, IoCommand};
 use super::ocssd1::spec::SET_BAD_BLOCKS;
-use super::ocssd2::spec::{VECTOR_COPY, VECTOR_RESET};
 use super::queues::ADMIN;
-use super::spec::io::DATASET_MANAGEMENT;
-use super::vector::address_list;
 use super::{Controller, Outcome, Request};
 use crate::base::time::{Time, nanos};
+use crate::media::faults::Command;
 use crate::media::trace::{Completion, NvmeCommand, Wire};
 
 impl Controller {
@@ -20,22 +19,25 @@ impl Controller {
     }
 
     /// Returns the command's number in the trace, or 0 if there is none.
-    pub(super) fn trace_start(&mut self, now: Time, sq: u16, request: Request<'_>) -> u64 {
-        if self.nand().recorder(now).is_none() {
-            return 0;
-        }
-        let (command, wire) = (self.command_of(sq, request), as_sent(sq, request));
-        self.nand().recorder(now).map_or(0, |recorder| {
+    pub(super) fn trace_start(
+        &mut self,
+        now: Time,
+        sq: u16,
+        request: Request<'_>,
+        parsed: Option<&IoCommand>,
+        command: &Command,
+    ) -> u64 {
+        self.drive.media.recorder(now).map_or(0, |recorder| {
             // Whether an abort is in time, for one, depends on the last poll.
             if sq == ADMIN {
                 recorder.mark_poll();
             }
-            recorder.submit(now, sq, &command, Wire::Nvme(wire))
+            recorder.submit(now, sq, command, Wire::Nvme(as_sent(sq, request, parsed)))
         })
     }
 
     pub(super) fn trace_completion(&mut self, now: Time, origin: Origin, outcome: &Outcome) {
-        let Some(recorder) = self.nand().recorder(now) else {
+        let Some(recorder) = self.drive.media.recorder(now) else {
             return;
         };
         let (status, result, cause) = match outcome {
@@ -53,9 +55,9 @@ impl Controller {
     }
 }
 
-fn as_sent(sq: u16, request: Request<'_>) -> NvmeCommand {
+fn as_sent(sq: u16, request: Request<'_>, parsed: Option<&IoCommand>) -> NvmeCommand {
+    use IoCommand::*;
     let entry = request.entry;
-    let list = |dword| address_list(request, dword).unwrap_or_default().to_vec();
     let mut command = NvmeCommand {
         opcode: entry.opcode,
         flags: entry.flags,
@@ -67,11 +69,18 @@ fn as_sent(sq: u16, request: Request<'_>) -> NvmeCommand {
         copy_to: Vec::new(),
         ranges: Vec::new(),
     };
-    match (sq == ADMIN, entry.opcode) {
-        (false, VECTOR_COPY) => (command.lbas, command.copy_to) = (list(10), list(14)),
-        (false, VECTOR_RESET..VECTOR_COPY) | (true, SET_BAD_BLOCKS) => command.lbas = list(10),
-        (false, DATASET_MANAGEMENT) => {
-            command.ranges = request.extents_to_deallocate().unwrap_or_default();
+    match parsed {
+        Some(VectorRead(list, _) | VectorWrite(list, _) | VectorReset(list, _)) => {
+            command.lbas = list.to_vec()
+        }
+        Some(VectorCopy { from, to, .. }) => {
+            (command.lbas, command.copy_to) = (from.to_vec(), to.to_vec())
+        }
+        Some(Deallocate(extents)) => {
+            command.ranges = extents.iter().map(|it| (it.start.0, it.count.0)).collect();
+        }
+        None if (sq, entry.opcode) == (ADMIN, SET_BAD_BLOCKS) => {
+            command.lbas = AddressList::read(request, 10).map_or(Vec::new(), |list| list.to_vec());
         }
         _ => {}
     }

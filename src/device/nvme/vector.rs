@@ -1,37 +1,15 @@
-//! What the vector commands of both Open-Channel revisions share: the address list, the
+//! What the vector commands of both Open-Channel revisions share: runs of addresses, the
 //! sectors in memory and the status bit of each entry.
 
 use std::ops::Range;
 
-use smallvec::SmallVec;
-use zerocopy::IntoBytes;
-
+use super::limits::MAX_ENTRIES;
 use super::{Failure, Outcome, Request};
 use crate::base::buffers::Buffers;
+use crate::base::units::{ByteCount, SectorCount};
 use crate::device::dma::Access;
 use crate::media::nand::Severity;
 use crate::media::profile::{SECTOR_BYTES, SectorAddr};
-
-pub const MAX_ENTRIES: usize = 64;
-
-pub type AddressList = SmallVec<[u64; MAX_ENTRIES]>;
-
-/// The list that dword `number` and the next point to. A list of one is held there itself.
-pub fn address_list(request: Request<'_>, number: usize) -> Result<AddressList, Failure> {
-    let count = usize::from(request.entry.halves(12).0) + 1;
-    if count > MAX_ENTRIES {
-        return Err(Failure::invalid_field(format_args!(
-            "a vector has at most {MAX_ENTRIES} entries: got {count}"
-        )));
-    }
-    let field = request.entry.qword(number);
-    let mut list = AddressList::from_elem(field, count);
-    if count > 1 {
-        request.memory.read(field, list.as_mut_bytes())?;
-        list.iter_mut().for_each(|lba| *lba = u64::from_le(*lba));
-    }
-    Ok(list)
-}
 
 /// Two neighbouring entries of a write that are not neighbours in their chunk.
 #[derive(Debug, thiserror::Error)]
@@ -72,7 +50,7 @@ impl<'a> Sectors<'a> {
     #[inline(always)]
     pub fn of(
         request: Request<'a>,
-        count: usize,
+        count: SectorCount,
         metadata_bytes: usize,
         access: Access,
     ) -> Result<Self, Failure> {
@@ -81,8 +59,12 @@ impl<'a> Sectors<'a> {
             metadata: Buffers::default(),
             metadata_bytes,
         };
-        request.append_data(&mut sectors.data, count * SECTOR_BYTES, access)?;
-        request.append_metadata(&mut sectors.metadata, count * metadata_bytes, access)?;
+        request.append_data(&mut sectors.data, count.bytes(), access)?;
+        request.append_metadata(
+            &mut sectors.metadata,
+            count.times(ByteCount(metadata_bytes)),
+            access,
+        )?;
         Ok(sectors)
     }
 
@@ -127,6 +109,14 @@ impl Failures {
         if failure.severity != Severity::Warning || reported.severity == Severity::Warning {
             reported.result |= failure.result;
         }
+    }
+
+    /// For a plain command.
+    pub fn outcome_without_bits(self) -> Outcome {
+        (self.outcome()).map_err(|failure| Failure {
+            result: 0,
+            ..failure
+        })
     }
 
     pub fn outcome(self) -> Outcome {

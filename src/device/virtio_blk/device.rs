@@ -13,11 +13,13 @@ use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
 
 use super::offer::Offer;
 use super::request::{Chain, Command};
+use crate::base::cast::to_usize;
 use crate::base::time::Time;
+use crate::drive::Drive;
 use crate::media::faults::{self, CommandFault};
 use crate::media::nand::View;
 use crate::media::trace::{Event, Socket};
-use crate::store::{Completion, Disk, DiskError, Linear, Request};
+use crate::store::{Completion, DiskError, Linear, Request};
 
 /// Further requests wait in their queues.
 pub const MAX_IN_FLIGHT: usize = 1024;
@@ -45,7 +47,7 @@ struct InFlight {
 }
 
 pub struct Device {
-    pub disk: Box<dyn Disk>,
+    pub drive: Drive,
     pub offer: Offer,
     /// The feature bits that the driver has accepted.
     pub accepted: u64,
@@ -56,7 +58,7 @@ pub struct Device {
     pub switch_is_unknown: bool,
     /// Keyed by the tag that the disk is given.
     in_flight: Slab<InFlight>,
-    /// The keys and statuses of requests that did not need the disk.
+    /// The keys and statuses of requests that did not need the drive.
     answered: VecDeque<(usize, u32)>,
     /// The statuses of requests that are done but delayed, by when they are due and their keys.
     delayed: BTreeMap<(Time, usize), u32>,
@@ -65,12 +67,12 @@ pub struct Device {
 }
 
 impl Device {
-    pub fn new(mut disk: Box<dyn Disk>, serial: u32, read_only: bool) -> Self {
+    pub fn new(mut drive: Drive, serial: u32, read_only: bool) -> Self {
         let socket = Socket::Blk;
-        disk.nand_mut().trace(Time::ZERO, Event::Attach { socket });
+        drive.media.trace(Time::ZERO, Event::Attach { socket });
         Self {
-            offer: Offer::new(disk.topology(), serial, read_only || disk.is_read_only()),
-            disk,
+            offer: Offer::new(drive.topology(), serial, read_only || drive.is_read_only()),
+            drive,
             accepted: 0,
             writeback: true,
             switch_is_unknown: false,
@@ -83,9 +85,9 @@ impl Device {
 
     /// Forgets the driver. The disk finishes the requests that have taken effect, unreported.
     pub fn reset(&mut self) {
-        let nand = self.disk.nand_mut();
-        nand.trace(nand.trace_time(), Event::Reset);
-        self.disk.cancel();
+        let media = &mut self.drive.media;
+        media.trace(media.trace_time(), Event::Reset);
+        self.drive.cancel();
         for (_, request) in &mut self.in_flight {
             request.used = None;
         }
@@ -93,55 +95,49 @@ impl Device {
             self.in_flight.remove(key);
         }
         // Whoever comes next learns if the disk has worn out meanwhile.
-        self.offer.read_only |= self.disk.is_read_only();
+        self.offer.read_only |= self.drive.is_read_only();
         (self.accepted, self.writeback) = (0, true);
     }
 
     /// A driver starts the device with these features. As over NVMe, that ends a power cut and a
     /// fatal status.
     pub fn activate(&mut self, now: Time, accepted: u64) {
-        self.disk.nand_mut().trace(now, Event::Activate);
+        self.drive.media.trace(now, Event::Activate);
         (self.accepted, self.has_failed) = (accepted, false);
         // A driver that can see the switch but cannot flush must find it off (section 5.2.5.2).
         let has = |feature: u32| accepted & 1 << feature != 0;
         self.writeback &= has(VIRTIO_BLK_F_FLUSH) || !has(VIRTIO_BLK_F_CONFIG_WCE);
         // Stopping a queue does not wait for a request whose completion a fault has lost.
         if self.in_flight.iter().all(|(_, it)| it.used.is_none()) {
-            self.disk.cancel();
+            self.drive.cancel();
         }
-        if !self.disk.nand().is_powered() {
+        if !self.drive.is_powered() {
             self.in_flight.clear();
             self.answered.clear();
             self.delayed.clear();
-            self.disk.restore_power(now);
+            self.drive.restore_power(now);
         }
     }
 
-    /// Stores what is buffered and syncs the image, for a process that is ending.
-    pub fn stop(&mut self, now: Time) -> std::io::Result<()> {
-        self.disk.nand_mut().trace(now, Event::Stop);
-        self.disk.stop(now)
-    }
-
     pub fn has_room(&self) -> bool {
-        self.in_flight.len() < MAX_IN_FLIGHT && self.disk.ready() && self.disk.nand().is_powered()
+        self.in_flight.len() < MAX_IN_FLIGHT && self.drive.ready() && self.drive.is_powered()
     }
 
     /// Whether any will yet complete. After a power cut none does.
     pub fn has_requests_from(&self, queue: u16) -> bool {
         let mut awaited = self.in_flight.iter().flat_map(|(_, request)| request.used);
-        self.disk.nand().is_powered() && awaited.any(|used| used.queue == queue)
+        self.drive.is_powered() && awaited.any(|used| used.queue == queue)
     }
 
     /// When to call [`Device::complete`] next, which may be at once.
     pub fn next_event(&self) -> Option<Time> {
         let at_once = (!self.answered.is_empty()).then_some(Time::ZERO);
         let delayed = self.delayed.keys().next().map(|&(due, _)| due);
-        let next = [at_once, delayed, self.disk.next_event()]
+        let next = [at_once, delayed, self.drive.next_event()]
             .into_iter()
             .flatten()
             .min();
-        next.filter(|_| self.disk.nand().is_powered())
+        next.filter(|_| self.drive.is_powered())
     }
 
     /// Starts a batch of the requests in queue `index`, and tells whether there were any. It fails
@@ -170,7 +166,7 @@ impl Device {
             if head < size {
                 self.start(now, index, head, &Chain::gather(memory, descriptors));
             } else {
-                self.disk.nand().throttle.warn(
+                self.drive.nand().throttle.warn(
                     now,
                     format_args!("queue {index} has no descriptor {head}: skipped it"),
                 );
@@ -190,7 +186,7 @@ impl Device {
         let len = u32::try_from(chain.writable_bytes()).unwrap_or(0);
         let durable = !self.may_cache();
         let command = chain.command(&self.offer).map_err(|refusal| {
-            self.disk.nand().throttle.warn_of(
+            self.drive.nand().throttle.warn_of(
                 refusal.status() as u16,
                 now,
                 format_args!("refused a request in queue {queue}: {refusal}"),
@@ -230,19 +226,13 @@ impl Device {
             return self.answered.push_back((key, VIRTIO_BLK_S_IOERR));
         }
         let request = match command {
-            Ok(Command::Read { block, ref into }) => Request::Read { block, into },
-            Ok(Command::Write { block, ref from }) => Request::Write {
-                block,
-                from,
+            Ok(Command::Read { lba, ref into }) => Request::Read { lba, into },
+            Ok(Command::Write { lba, ref from }) => Request::Write { lba, from, durable },
+            Ok(Command::Flush) => Request::Flush,
+            Ok(Command::Discard(extent) | Command::WriteZeroes(extent)) => Request::Discard {
+                extents: &[extent],
                 durable,
             },
-            Ok(Command::Flush) => Request::Flush,
-            Ok(Command::Discard { block, count } | Command::WriteZeroes { block, count }) => {
-                Request::Discard {
-                    extents: &[(block, count)],
-                    durable,
-                }
-            }
             Ok(Command::Serial { ref into }) => {
                 into.zero(0, into.len());
                 into.write(0, &self.offer.serial);
@@ -250,11 +240,11 @@ impl Device {
             }
             Err(status) => return self.answered.push_back((key, status)),
         };
-        self.disk.submit(now, key as u64, request);
+        self.drive.submit(now, key as u64, request);
     }
 
     pub(super) fn describe(&self, command: &Command) -> faults::Command {
-        let (nand, mut command) = (self.disk.nand(), command.describe());
+        let (nand, mut command) = (self.drive.nand(), command.describe());
         if nand.view() == View::OpenChannel {
             let runs = |blocks| Linear::runs(nand.geometry(), blocks);
             command.sectors = command.blocks.iter().flat_map(runs).collect();
@@ -264,17 +254,17 @@ impl Device {
 
     /// Asks the fault rules about a request, and tells whether it fails without being carried out.
     fn inject(&mut self, now: Time, key: usize, command: &Command) -> bool {
-        if self.has_failed || !self.disk.nand().faults().watches_commands() {
+        if self.has_failed || !self.drive.media.faults.watches_commands() {
             return self.has_failed;
         }
         let command = self.describe(command);
-        match self.disk.nand_mut().faults_mut().on_command(now, &command) {
+        match self.drive.media.faults.on_command(now, &command) {
             None => {}
             Some(CommandFault::Status(_)) => return true,
             Some(CommandFault::Delay(delay)) => self.in_flight[key].delay = Some(delay),
             Some(CommandFault::Lose) => self.in_flight[key].used = None,
             Some(CommandFault::Fatal) => {
-                self.disk.nand().throttle.warn(
+                self.drive.nand().throttle.warn(
                     now,
                     format_args!(
                         "every request fails until the device is reset: a fault rule says so"
@@ -288,7 +278,7 @@ impl Device {
 
     /// The key and status of the next request whose time has come.
     fn next_done(&mut self, now: Time) -> Option<(usize, u32)> {
-        if !self.disk.nand().is_powered() {
+        if !self.drive.is_powered() {
             return None;
         }
         if let Some(due) = self
@@ -299,8 +289,8 @@ impl Device {
             return Some((due.key().1, due.remove()));
         }
         self.answered.pop_front().or_else(|| {
-            let done = self.disk.poll(now)?;
-            let key = done.finished.tag as usize;
+            let done = self.drive.poll(now)?;
+            let key = to_usize(done.finished.tag);
             self.in_flight[key].from_disk = Some(done);
             Some((key, status_of(done.result)))
         })
@@ -310,15 +300,15 @@ impl Device {
     /// its own work.
     pub fn complete(&mut self, now: Time, memory: &GuestMemoryMmap) -> Option<Used> {
         // Live changes go into the trace ahead of their effects.
-        self.disk.nand_mut().recorder(now);
+        self.drive.media.recorder(now);
         loop {
             let Some((key, status)) = self.next_done(now) else {
-                self.disk.nand_mut().recorder(now)?.polled(now);
+                self.drive.media.recorder(now)?.polled(now);
                 return None;
             };
             let request = &mut self.in_flight[key];
             if let Some(delay) = request.used.and(request.delay.take()) {
-                self.disk.nand_mut().trace(now, Event::Polled);
+                self.drive.media.trace(now, Event::Polled);
                 self.delayed.insert((now + delay, key), status);
                 continue;
             }

@@ -10,6 +10,8 @@ use zerocopy::IntoBytes;
 use super::offer::{MAX_QUEUE_SIZE, MAX_TRANSFER_BYTES, Offer};
 use super::spec::{Header, Range, SECTORS_PER_BLOCK, VIRTIO_SECTOR_BYTES};
 use crate::base::buffers::Buffers;
+use crate::base::cast::to_usize;
+use crate::base::units::{ByteCount, Extent, Lba};
 use crate::media::faults::{self, Op};
 use crate::media::profile::SECTOR_BYTES;
 
@@ -48,28 +50,27 @@ impl Refusal {
 }
 
 pub enum Command<'memory> {
-    Read { block: u64, into: Buffers<'memory> },
-    Write { block: u64, from: Buffers<'memory> },
+    Read { lba: Lba, into: Buffers<'memory> },
+    Write { lba: Lba, from: Buffers<'memory> },
     Flush,
-    Discard { block: u64, count: u64 },
-    WriteZeroes { block: u64, count: u64 },
+    Discard(Extent),
+    WriteZeroes(Extent),
     Serial { into: Buffers<'memory> },
 }
 
 impl Command<'_> {
     /// The request as fault rules see it.
     pub fn describe(&self) -> faults::Command {
-        let blocks_in = |data: &Buffers| (data.len() / SECTOR_BYTES) as u64;
-        let (op, block, count) = match *self {
-            Self::Read { block, ref into } => (Op::Read, block, blocks_in(into)),
-            Self::Write { block, ref from } => (Op::Write, block, blocks_in(from)),
-            Self::Discard { block, count } => (Op::Erase, block, count),
-            Self::WriteZeroes { block, count } => (Op::Write, block, count),
+        let (op, extent) = match *self {
+            Self::Read { lba, ref into } => (Op::Read, Extent::new(lba, into.sectors())),
+            Self::Write { lba, ref from } => (Op::Write, Extent::new(lba, from.sectors())),
+            Self::Discard(extent) => (Op::Erase, extent),
+            Self::WriteZeroes(extent) => (Op::Write, extent),
             Self::Flush => return faults::Command::new(Op::Flush),
             Self::Serial { .. } => return faults::Command::new(Op::Admin),
         };
         let mut command = faults::Command::new(op);
-        command.blocks.push(block..block.saturating_add(count));
+        command.blocks.push(extent.blocks());
         command
     }
 }
@@ -143,7 +144,7 @@ impl<'memory> Chain<'memory> {
         match header.kind.get() {
             VIRTIO_BLK_T_IN if out_bytes > 0 => Err(Refusal::WrongDirection),
             VIRTIO_BLK_T_IN => Ok(Command::Read {
-                block: first_block(in_bytes)?,
+                lba: first_block(in_bytes)?,
                 into: self.writable.range(0, in_bytes),
             }),
             VIRTIO_BLK_T_GET_ID => Ok(Command::Serial {
@@ -167,23 +168,19 @@ impl<'memory> Chain<'memory> {
                 Err(Refusal::ReadOnly)
             }
             VIRTIO_BLK_T_OUT => Ok(Command::Write {
-                block: first_block(out_bytes)?,
+                lba: first_block(out_bytes)?,
                 from: self.readable.range(size_of::<Header>(), out_bytes),
             }),
-            VIRTIO_BLK_T_DISCARD => {
-                let (block, count) = self.extent(offer, 0)?;
-                Ok(Command::Discard { block, count })
-            }
+            VIRTIO_BLK_T_DISCARD => self.extent(offer, 0).map(Command::Discard),
             VIRTIO_BLK_T_WRITE_ZEROES => {
-                let (block, count) = self.extent(offer, VIRTIO_BLK_WRITE_ZEROES_FLAG_UNMAP)?;
-                Ok(Command::WriteZeroes { block, count })
+                (self.extent(offer, VIRTIO_BLK_WRITE_ZEROES_FLAG_UNMAP)).map(Command::WriteZeroes)
             }
             kind => Err(Refusal::UnknownType(kind)),
         }
     }
 
-    /// The first block and the count of the request's one range.
-    fn extent(&self, offer: &Offer, known_flags: u32) -> Result<(u64, u64), Refusal> {
+    /// The request's one range.
+    fn extent(&self, offer: &Offer, known_flags: u32) -> Result<Extent, Refusal> {
         let mut range = Range::default();
         self.readable
             .read(size_of::<Header>(), range.as_mut_bytes());
@@ -196,15 +193,15 @@ impl<'memory> Chain<'memory> {
             return Err(Refusal::TooLarge);
         }
         let bytes = u64::from(range.num_sectors.get()) * u64::from(VIRTIO_SECTOR_BYTES);
-        let block = whole_blocks(range.sector.get(), bytes)?;
-        Ok((block, bytes / SECTOR_BYTES as u64))
+        let start = whole_blocks(range.sector.get(), bytes)?;
+        Ok(Extent::new(start, ByteCount(to_usize(bytes)).sectors()))
     }
 }
 
 /// The first block of a range that must begin and end where blocks do.
-fn whole_blocks(sector: u64, bytes: u64) -> Result<u64, Refusal> {
+fn whole_blocks(sector: u64, bytes: u64) -> Result<Lba, Refusal> {
     let per_block = u64::from(SECTORS_PER_BLOCK);
     (sector.is_multiple_of(per_block) && bytes.is_multiple_of(SECTOR_BYTES as u64))
-        .then_some(sector / per_block)
+        .then_some(Lba(sector / per_block))
         .ok_or(Refusal::Misaligned { sector, bytes })
 }

@@ -15,7 +15,7 @@ impl Device {
         command: &Result<Command, u32>,
         durable: bool,
     ) -> u64 {
-        if self.disk.nand_mut().recorder(now).is_none() {
+        if self.drive.media.recorder(now).is_none() {
             return 0;
         }
         let (described, refused) = match command {
@@ -23,13 +23,13 @@ impl Device {
             Err(status) => (faults::Command::new(Op::Admin), Some(*status)),
         };
         let durable = durable && matches!(described.op, Op::Write | Op::Erase);
-        let zeroes = matches!(command, Ok(Command::WriteZeroes { .. }));
+        let zeroes = matches!(command, Ok(Command::WriteZeroes(_)));
         let wire = Wire::Blk(BlkRequest {
             durable,
             zeroes,
             refused,
         });
-        let recorder = self.disk.nand_mut().recorder(now);
+        let recorder = self.drive.media.recorder(now);
         recorder.map_or(0, |recorder| recorder.submit(now, queue, &described, wire))
     }
 
@@ -41,7 +41,7 @@ impl Device {
         status: u32,
         from_disk: Option<store::Completion>,
     ) {
-        let Some(recorder) = self.disk.nand_mut().recorder(now) else {
+        let Some(recorder) = self.drive.media.recorder(now) else {
             return;
         };
         let error = from_disk.and_then(|done| done.result.err());

@@ -13,10 +13,13 @@ use rand_distr::{Distribution, Zipf};
 
 use super::samples::Latencies;
 use crate::base::time::{Time, Timing};
-use crate::media::nand::{FtlCounters, Nand};
+use crate::base::units::Lba;
+use crate::drive::Drive;
+use crate::media::Media;
+use crate::media::nand::{FtlCounters, Nand, View};
 use crate::media::profile::{Profile, SECTOR_BYTES};
-use crate::store::ftl::{Ftl, Site};
-use crate::store::{Disk, Request};
+use crate::store::Request;
+use crate::store::ftl::{self, Ftl, Site};
 
 /// Blocks in 256 KB.
 pub const LARGE: u64 = 64;
@@ -179,7 +182,8 @@ impl<'a> Running<'a> {
 }
 
 pub struct Fio {
-    pub ftl: Ftl,
+    drive: Drive,
+    pub line_blocks: u64,
     now: Time,
     random: Xoshiro256PlusPlus,
     /// Zeros, which a drive in memory does not store.
@@ -197,16 +201,17 @@ impl Fio {
             "{chunks} chunks in each PU would be more than {MAX_SECTORS} sectors: lower \
              geometry.sectors, geometry.groups or geometry.pus"
         );
-        let ftl = Ftl::open(Nand::in_memory(&profile, seed), Time::ZERO)
-            .map_err(|refusal| refusal.error)?
-            // The papers' FTLs run in the kernel.
-            .at(Site::Host);
+        let media = Media::new(Nand::in_memory(&profile, seed));
+        // The papers' FTLs run in the kernel.
+        let started = Drive::start_with_ftl_at(Site::Host, media, View::Ftl);
+        let drive = started.map_err(|refusal| refusal.error)?;
         let (random, buffer) = (
             Xoshiro256PlusPlus::seed_from_u64(seed),
             vec![0; LARGE as usize * SECTOR_BYTES],
         );
         Ok(Self {
-            ftl,
+            drive,
+            line_blocks: ftl::check(&profile)?.line_sectors,
             now: Time::ZERO,
             random,
             buffer,
@@ -214,35 +219,40 @@ impl Fio {
     }
 
     pub fn blocks(&self) -> u64 {
-        self.ftl.topology().blocks
+        self.drive.topology().blocks
+    }
+
+    pub fn set_active_pus(&mut self, pus: usize) {
+        let ftl = self.drive.store_mut::<Ftl>();
+        ftl.expect("it was started so").set_active_pus(pus);
     }
 
     /// Writes the blocks in order and flushes them, in no time.
     pub fn fill(&mut self, blocks: Range<u64>) -> Result<()> {
-        self.ftl.nand_mut().set_timing(Timing::OFF);
+        self.drive.media.nand.set_timing(Timing::OFF);
         for block in blocks.clone().step_by(LARGE as usize) {
             let bytes = LARGE.min(blocks.end - block) as usize * SECTOR_BYTES;
             let from = &(&mut self.buffer[..bytes]).into();
-            self.ftl.submit(
+            self.drive.submit(
                 self.now,
                 0,
                 Request::Write {
-                    block,
+                    lba: Lba(block),
                     from,
                     durable: false,
                 },
             );
-            self.ftl
+            self.drive
                 .poll(self.now)
                 .context("a write did not complete")?
                 .result?;
         }
-        self.ftl.submit(self.now, 0, Request::Flush);
-        self.ftl
+        self.drive.submit(self.now, 0, Request::Flush);
+        self.drive
             .poll(self.now)
             .context("a flush did not complete")?
             .result?;
-        self.ftl.nand_mut().set_timing(Timing::REAL);
+        self.drive.media.nand.set_timing(Timing::REAL);
         Ok(())
     }
 
@@ -268,13 +278,13 @@ impl Fio {
             running
                 .iter_mut()
                 .for_each(|job| (job.completed, job.micros) = (0, Vec::new()));
-            (start, before) = (self.now, *self.ftl.nand().ftl_counters());
+            (start, before) = (self.now, *self.drive.nand().ftl_counters());
             let mut written = 0;
             while match until {
                 Until::Elapsed(span) => self.now - start < span,
                 Until::Written(blocks) => written < blocks,
             } {
-                if let Some(done) = self.ftl.poll(self.now) {
+                if let Some(done) = self.drive.poll(self.now) {
                     done.result?;
                     let slot = done.finished.tag as usize;
                     let (job, thread, sent) =
@@ -299,7 +309,7 @@ impl Fio {
                     let turn = turns.peek().map(|turn| turn.0.0);
                     self.now = turn
                         .into_iter()
-                        .chain(self.ftl.next_event())
+                        .chain(self.drive.next_event())
                         .min()
                         .context("the FTL is stuck")?;
                 }
@@ -307,8 +317,8 @@ impl Fio {
         }
         let outcome = self.outcome(running, start, &before);
         for _ in turns.len()..slots.len() {
-            while self.ftl.poll(self.now).is_none() {
-                self.now = self.ftl.next_event().context("the FTL is stuck")?;
+            while self.drive.poll(self.now).is_none() {
+                self.now = self.drive.next_event().context("the FTL is stuck")?;
             }
         }
         Ok(outcome)
@@ -319,19 +329,22 @@ impl Fio {
         let data = &(&mut self.buffer[..job.job.size as usize * SECTOR_BYTES]).into();
         let request = match job.job.writes {
             true => Request::Write {
-                block,
+                lba: Lba(block),
                 from: data,
                 durable: false,
             },
-            false => Request::Read { block, into: data },
+            false => Request::Read {
+                lba: Lba(block),
+                into: data,
+            },
         };
-        self.ftl.submit(self.now, tag, request);
+        self.drive.submit(self.now, tag, request);
     }
 
     fn outcome(&self, running: Vec<Running>, start: Time, before: &FtlCounters) -> Outcome {
         let (seconds, after) = (
             (self.now - start).as_secs_f64(),
-            self.ftl.nand().ftl_counters(),
+            self.drive.nand().ftl_counters(),
         );
         let grown = |counter: fn(&FtlCounters) -> u64| (counter(after) - counter(before)) as f64;
         let achieved = |job: Running| Achieved {

@@ -47,7 +47,7 @@ fn drive(subject: &Subject) -> Result<Fio> {
 /// A drive with one line written over all its PUs, and the blocks in that line.
 fn prepared(subject: &Subject) -> Result<(Fio, u64)> {
     let mut fio = drive(subject)?;
-    let line = fio.ftl.line_blocks();
+    let line = fio.line_blocks;
     fio.fill(0..line)?;
     Ok((fio, line))
 }
@@ -60,7 +60,7 @@ pub(super) fn writes(subject: &Subject) -> Result<Section> {
     );
     let mut section = Section::new("pblk writes (Table 1)", note);
     let mut fio = drive(subject)?;
-    let line = fio.ftl.line_blocks();
+    let line = fio.line_blocks;
     // On the real drive, whole lines are dead long before they are needed. Two lines keep that so.
     let job = [Job::write(Sequential, 0..fio.blocks().min(2 * line)).size(LARGE)];
     for (name, lines_before, paper) in [
@@ -145,7 +145,7 @@ pub(super) fn active_pus(subject: &Subject) -> Result<Section> {
     let mut curves: [Vec<(f64, f64)>; 4] = Default::default();
     for active in doubling(total).filter(|&active| active >= total.min(4)) {
         let (mut fio, line) = prepared(subject)?;
-        fio.ftl.set_active_pus(active);
+        fio.set_active_pus(active);
         let writer = Job::write(Sequential, line..fio.blocks()).size(LARGE);
         let large = Job::read(Uniform, 0..line).size(LARGE).threads(1, 16);
         let with_large = fio.run(&[writer.clone(), large], WARM_UP, MEASURE)?.jobs;

@@ -7,11 +7,11 @@ use super::case::{Boot, Case, MAX_BOOTS, Mistake, Target, check_rule};
 use super::file::Ranges;
 use super::ranges::Dice;
 use crate::base::input::explain;
-use crate::base::time::Time;
+use crate::drive::Drive;
+use crate::media::Media;
 use crate::media::faults::{Effect, Rule};
-use crate::media::nand::Nand;
+use crate::media::nand::{Nand, View};
 use crate::media::profile::{self, Geometry, Profile, pblk};
-use crate::store::ftl::Ftl;
 
 /// Values that are each fine may not suit each other, so a seed gets this many tries.
 const ATTEMPTS: u64 = 200;
@@ -181,7 +181,9 @@ impl Target {
     fn objection(self, profile: &Profile, seed: u64) -> Option<String> {
         let nand = Nand::in_memory(profile, seed);
         match self {
-            Self::Ftl => (Ftl::open(nand, Time::ZERO).err()).map(|no| no.error.to_string()),
+            Self::Ftl => {
+                (Drive::start(Media::new(nand), View::Ftl).err()).map(|no| no.error.to_string())
+            }
             Self::Pblk => {
                 let good_chunks = |line: u32| {
                     let pus = nand.chunks().chunks(profile.geometry.chunks as usize);

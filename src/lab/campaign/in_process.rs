@@ -11,17 +11,17 @@ use super::finding::{Fired, Kind, Trial};
 use super::oracle::Oracle;
 use super::stage::{IMAGE, Stage, TRACE};
 use super::workload::{End, span};
-use crate::base::time::Time;
 use crate::device::nvme::spec::log_page;
-use crate::device::nvme::{Block, Controller};
+use crate::drive::Drive;
 use crate::host::{CommandId, Host, Status};
+use crate::media::Media;
 use crate::media::image::Existing;
 use crate::media::nand::{Nand, View};
-use crate::store::Disk;
-use crate::store::ftl::{Ftl, OpenError};
+use crate::store::ftl::OpenError;
 
 /// In virtual time. Beyond any delay that a rule can add.
 const PATIENCE: Duration = Duration::from_secs(7200);
+const ELSEWHERE: &str = "the drive is elsewhere";
 
 /// With a `folder`, leaves the evidence there.
 pub fn run<O: Oracle>(case: &Case, folder: Option<&Path>, trial: &mut Trial) -> Result<()> {
@@ -34,33 +34,33 @@ pub fn run<O: Oracle>(case: &Case, folder: Option<&Path>, trial: &mut Trial) -> 
     for stage in case.stages() {
         trial.fired.push(Fired::default());
         nand.set_timing(case.timing()?);
-        nand.add_faults(&stage.plan);
-        if let Some(folder) = folder {
-            nand.trace_to(&stage.make_folder(folder)?.join(TRACE), View::Ftl)?;
-        }
         let refused = nand.counters().refused;
+        let mut media = Media::new(nand);
+        media.add_faults(&stage.plan);
+        if let Some(folder) = folder {
+            media.trace_to(&stage.make_folder(folder)?.join(TRACE), View::Ftl)?;
+        }
         let mut was_clean = false;
-        nand = match Ftl::open(nand, Time::ZERO) {
-            Ok(ftl) => {
-                let new = || Oracle::new(span(case.fill, ftl.topology().blocks));
+        media = match Drive::start(media, View::Ftl) {
+            Ok(drive) => {
+                let new = || Oracle::new(span(case.fill, drive.topology().blocks));
                 let mut boot = Boot {
                     oracle: oracle.get_or_insert_with(new),
-                    host: Host::in_process(Box::new(Block::new(Box::new(ftl))))?,
+                    host: Host::in_process(drive)?,
                     trial,
                 };
                 was_clean = boot.run(&stage, case.seed)?;
-                // The controller does not give its drive up, so it is left with a blank one.
-                let blank = Nand::in_memory(&profile, case.seed);
-                std::mem::replace(boot.controller()?.nand(), blank)
+                boot.host.into_drive().context(ELSEWHERE)?.media
             }
             Err(refusal) => {
                 if !matches!(refusal.error, OpenError::PowerCut) {
                     trial.find(Kind::Stopped, 1, refusal.error);
                 }
-                refusal.nand
+                refusal.media
             }
         };
-        trial.boot().rules = nand.faults().armed().iter().map(|it| it.fired).collect();
+        trial.boot().rules = media.faults.armed().iter().map(|it| it.fired).collect();
+        nand = media.nand;
         if nand.counters().refused > refused {
             let count = nand.counters().refused - refused;
             trial.find(Kind::BrokenRule, count, "the NAND refused an operation");
@@ -81,12 +81,12 @@ struct Boot<'a, O> {
 }
 
 impl<O: Oracle> Boot<'_, O> {
-    fn controller(&mut self) -> Result<&mut Controller> {
-        self.host.controller().context("the drive is elsewhere")
+    fn drive(&mut self) -> Result<&mut Drive> {
+        self.host.drive().context(ELSEWHERE)
     }
 
     fn is_powered(&mut self) -> Result<bool> {
-        Ok(self.controller()?.nand().is_powered())
+        Ok(self.drive()?.is_powered())
     }
 
     /// Says whether it came to a clean stop.
@@ -162,7 +162,7 @@ impl<O: Oracle> Boot<'_, O> {
                 self.trial.boot().end = true;
             }
             End::Stop => {
-                if let Err(error) = self.controller()?.stop(now) {
+                if let Err(error) = self.drive()?.stop(now) {
                     let message = format_args!("the stop failed: {error}");
                     self.trial.find(Kind::IoError, 1, message);
                     return Ok(false);

@@ -10,13 +10,12 @@ use tempfile::TempDir;
 use super::*;
 use crate::base::chance::{Draw, Topic};
 use crate::base::input::Source;
-use crate::base::time::Time;
-use crate::device::nvme;
+use crate::drive::Drive;
 use crate::host::{Command, Host};
+use crate::media::Media;
 use crate::media::faults::Plan;
 use crate::media::nand::{Nand, View};
 use crate::media::profile::{ChunkAddr, Profile, SECTOR_BYTES};
-use crate::store::ftl::Ftl;
 
 static DATA: [u8; 8 * SECTOR_BYTES] = [7; 8 * SECTOR_BYTES];
 
@@ -43,16 +42,11 @@ impl Traced {
         let path = folder.path().join("trace");
         let spec = format!("spec={spec}");
         let settings = [&spec, "geometry.chunks=40", "geometry.sectors=64"];
-        let mut nand = Nand::in_memory(&Profile::load("small", &settings).unwrap(), 5);
-        nand.add_faults(&Plan::parse(&Source::new("plan", PLAN), nand.geometry()).unwrap());
-        nand.trace_to(&path, view).unwrap();
-        let mut host = Host::in_process(match view {
-            View::OpenChannel => nvme::open_channel(nand),
-            View::Ftl => Box::new(nvme::Block::new(Box::new(
-                Ftl::open(nand, Time::ZERO).unwrap(),
-            ))),
-        })
-        .unwrap();
+        let profile = Profile::load("small", &settings).unwrap();
+        let mut media = Media::new(Nand::in_memory(&profile, 5));
+        media.add_faults(&Plan::parse(&Source::new("plan", PLAN), &profile.geometry).unwrap());
+        media.trace_to(&path, view).unwrap();
+        let mut host = Host::in_process(Drive::start(media, view).unwrap()).unwrap();
         let geometry = (view == View::OpenChannel).then(|| host.geometry().unwrap());
         let mut written = HashMap::new();
         for turn in 0..3000 {

@@ -6,45 +6,31 @@ use std::ops::Range;
 use super::{ChunkFlags, ChunkState, Nand};
 use crate::base::buffers::Buffers;
 use crate::base::chance::{Draw, Topic};
-use crate::media::faults::{Attempt, Faults, MediaFault, Plan, Verdict};
+use crate::media::faults::MediaFault;
 use crate::media::profile::ChunkAddr;
 
 impl Nand {
-    pub fn faults(&self) -> &Faults {
-        &self.faults
-    }
-
-    pub fn faults_mut(&mut self) -> &mut Faults {
-        &mut self.faults
-    }
-
-    /// Puts the rules of a checked plan in force, and returns their ids.
-    pub fn add_faults(&mut self, plan: &Plan) -> Vec<u64> {
-        let seed = plan.seed.unwrap_or(self.seed());
-        plan.rules
-            .iter()
-            .map(|rule| self.faults.add(rule.clone(), seed))
-            .collect()
-    }
-
-    /// Asks the rules, and does the lasting damage that is the same for every kind of operation.
-    pub(super) fn inject(&mut self, index: usize, attempt: &Attempt) -> io::Result<Verdict> {
-        let verdict = self.faults.on_media(attempt);
+    /// Does a fault's lasting damage, where that is the same for every kind of operation.
+    pub(super) fn suffer(
+        &mut self,
+        fault: MediaFault,
+        index: usize,
+        sector: u32,
+    ) -> io::Result<()> {
         let mut chunk = self.chunks()[index];
-        match verdict.fault {
-            Some(MediaFault::DeadPu) => self.kill_pu(index)?,
-            Some(MediaFault::GrownBad) if !chunk.is_bad() => {
+        match fault {
+            MediaFault::DeadPu => self.kill_pu(index)?,
+            MediaFault::GrownBad if !chunk.is_bad() => {
                 chunk.flags |= ChunkFlags::DOOMED;
                 self.commit(index, chunk)?;
             }
-            Some(MediaFault::Uncorrectable { lasting: true }) => {
-                self.image
-                    .damage(&mut chunk, attempt.at.sector..attempt.at.sector + 1)?;
+            MediaFault::Uncorrectable { lasting: true } => {
+                self.image.damage(&mut chunk, sector..sector + 1)?;
                 self.commit(index, chunk)?;
             }
             _ => {}
         }
-        Ok(verdict)
+        Ok(())
     }
 
     /// A host cannot know that a PU has died, so using it is a failure, not a broken rule.

@@ -5,7 +5,7 @@ use std::io;
 use super::Nand;
 use super::schedule::{Cause, Kind, Operation};
 use crate::base::time::Time;
-use crate::media::faults::{Attempt, MediaFault, Op, Verdict};
+use crate::media::faults::{Attempt, Faults, MediaFault, Op, Verdict};
 use crate::media::profile::SectorAddr;
 
 /// How a host may ask for an operation to be done. The default is what OCSSD 2.0 does.
@@ -30,17 +30,19 @@ pub struct Hints {
 #[must_use = "a job takes no time unless it is submitted"]
 pub struct Job<'a> {
     pub(super) nand: &'a mut Nand,
+    faults: Option<&'a mut Faults>,
     pub(super) now: Time,
     /// Where the operations since the last [`Job::then`] begin.
     stage_start: usize,
 }
 
 impl<'a> Job<'a> {
-    pub(super) fn new(nand: &'a mut Nand, now: Time) -> Self {
+    pub fn new(nand: &'a mut Nand, faults: Option<&'a mut Faults>, now: Time) -> Self {
         nand.staged.clear();
         nand.jobs += 1;
         Self {
             nand,
+            faults,
             now,
             stage_start: 0,
         }
@@ -75,25 +77,23 @@ impl<'a> Job<'a> {
         at: SectorAddr,
         count: u32,
     ) -> io::Result<Verdict> {
-        let nand = &mut *self.nand;
-        if nand.faults.is_empty() {
+        let Some(faults) = &mut self.faults else {
             return Ok(Verdict::HARMLESS);
+        };
+        let (nand, chunk) = (&*self.nand, &self.nand.chunks()[index]);
+        let verdict = faults.on_media(&Attempt {
+            now: self.now,
+            op,
+            job: nand.jobs,
+            at,
+            count,
+            erase_count: chunk.erase_count,
+            has_data: op != Op::Read || nand.check_readable(chunk, at).is_ok(),
+        });
+        if let Some(fault) = verdict.fault {
+            self.nand.suffer(fault, index, at.sector)?;
         }
-        let chunk = &nand.chunks()[index];
-        let has_data = op != Op::Read || nand.check_readable(chunk, at).is_ok();
-        let (now, job, erase_count) = (self.now, nand.jobs, chunk.erase_count);
-        nand.inject(
-            index,
-            &Attempt {
-                now,
-                op,
-                job,
-                at,
-                count,
-                erase_count,
-                has_data,
-            },
-        )
+        Ok(verdict)
     }
 
     /// Ends an operation that has been staged and stored, if its fault is a power cut.

@@ -2,7 +2,6 @@
 //! the FTL use this one model.
 
 mod census;
-mod change;
 mod erase;
 mod error;
 mod fault;
@@ -27,7 +26,6 @@ use std::io;
 use std::path::Path;
 
 use self::census::Census;
-pub use self::change::Change;
 pub use self::error::{EraseError, MarkError, ReadError, Severity, WriteError};
 pub use self::job::{Hints, Job};
 use self::pages::Page;
@@ -38,11 +36,9 @@ use self::wear::WearModel;
 use crate::base::chance::{Draw, Topic};
 use crate::base::throttle::Throttle;
 use crate::base::time::{Time, Timing};
-use crate::media::faults::Faults;
 use crate::media::image::{Access, Existing, FACTORY_BAD, Image, ImageError};
 pub use crate::media::image::{Chunk, ChunkFlags, ChunkState, Counters, FtlCounters, View};
 use crate::media::profile::{ChunkAddr, Geometry, Profile};
-use crate::media::trace::Recorder;
 
 pub struct Nand {
     image: Image,
@@ -53,18 +49,15 @@ pub struct Nand {
     staged: Vec<Operation>,
     census: Census,
     view: View,
-    faults: Faults,
     /// How many have been begun.
     jobs: u64,
     operations: u64,
     powered: bool,
-    recorder: Option<Box<Recorder>>,
     /// Since the image was opened.
     power_cuts: u64,
     /// Why a read last failed on the host, and not in the model.
-    host_read_error: Option<io::Error>,
+    image_read_error: Option<io::Error>,
     pub throttle: Throttle,
-    has_suggested_an_ftl: bool,
 }
 
 impl Nand {
@@ -97,15 +90,12 @@ impl Nand {
             scheduler: Scheduler::new(profile),
             staged: Vec::new(),
             view: View::OpenChannel,
-            faults: Faults::default(),
             jobs: 0,
             operations: 0,
             powered: true,
-            recorder: None,
             power_cuts: 0,
-            host_read_error: None,
+            image_read_error: None,
             throttle: Throttle::default(),
-            has_suggested_an_ftl: false,
             image,
         }
     }
@@ -183,15 +173,16 @@ impl Nand {
 
     /// Saves the counters, and waits until the image is on the host's disk.
     pub fn sync(&mut self) -> io::Result<()> {
-        if let Some(recorder) = self.recorder(self.trace_time()) {
-            recorder.flush();
-        }
         self.image.sync()
     }
 
-    /// Begins the operations of one command.
-    pub fn job(&mut self, now: Time) -> Job<'_> {
-        Job::new(self, now)
+    /// Begins to measure latencies afresh, or stops and forgets them.
+    pub fn measure_latencies(&mut self, on: bool) {
+        self.scheduler.latencies = on.then(Latencies::default);
+    }
+
+    pub fn latencies(&self) -> Option<&Latencies> {
+        self.scheduler.latencies.as_ref()
     }
 
     /// The next job whose time was up by `now`.

@@ -11,20 +11,17 @@ use super::{ChunkFlags, ChunkState, Nand};
 use crate::base::time::Time;
 use crate::media::faults::PowerCut;
 use crate::media::profile::SECTOR_BYTES;
-use crate::media::trace::Event;
 
 type Interrupted = (Operation, Progress);
 
 impl Nand {
     /// No job in flight ever finishes, and every operation fails until the power is restored.
     pub fn cut_power(&mut self, now: Time, cut: PowerCut) -> io::Result<()> {
-        let paired_page = cut.damages_paired_page;
-        self.trace(now, Event::PowerCut { paired_page });
         self.staged.clear();
         self.cut_power_during_job(now, cut)
     }
 
-    /// The same drive as it would be opened again: without rules, jobs or a past in time.
+    /// The same drive as it would be opened again: without jobs or a past in time.
     pub fn reopened(self) -> Self {
         Self::new(self.image)
     }

@@ -4,23 +4,22 @@ use std::io;
 
 use super::{Chunk, ChunkFlags, ChunkState, Nand};
 use crate::base::buffers::Buffers;
-use crate::base::time::Time;
 use crate::media::image::Preset;
 use crate::media::profile::SECTOR_BYTES;
-use crate::media::trace::Event;
 
 const SECTORS_PER_WRITE: u32 = 256;
 
 impl Nand {
+    /// The preset that would leave the chunk as it is.
+    pub fn as_preset(&self, index: usize) -> Preset {
+        Preset::keeping(self.geometry(), index, &self.chunks()[index])
+    }
+
     /// Applies a checked preset. Data below both the old and the new write pointer stays, and what
     /// the pointer newly passes is zeros. As with a write, the record changes last.
     pub fn preset(&mut self, preset: Preset) -> io::Result<()> {
         let (index, mut chunk) = (preset.index, self.chunks()[preset.index]);
-        let before = Preset::keeping(self.geometry(), index, &chunk);
-        if preset == before {
-            return Ok(());
-        }
-        self.trace(Time::ZERO, Event::Preset(preset));
+        let before = self.as_preset(index);
         let layout = |preset: Preset| (preset.state, preset.write_pointer, preset.sectors);
         if layout(preset) != layout(before) {
             self.move_write_pointer(preset, &mut chunk)?;

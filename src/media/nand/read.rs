@@ -85,7 +85,7 @@ impl Job<'_> {
                 Ok(effort)
             });
         if let Err(ReadError::Image(_, error)) = &result {
-            self.nand.host_read_error = Some(io::Error::new(error.kind(), error.to_string()));
+            self.nand.image_read_error = Some(io::Error::new(error.kind(), error.to_string()));
         }
         self.charge_read(index, at, &result, slowdown, hints);
         self.lose_power_if(fault).map_err(failed)?;
@@ -143,12 +143,12 @@ impl Job<'_> {
 
 impl Nand {
     /// Fails if the image has failed a read since the last call. That says nothing of the sector.
-    pub fn check_host_reads(&mut self) -> io::Result<()> {
-        self.host_read_error.take().map_or(Ok(()), Err)
+    pub fn check_image_reads(&mut self) -> io::Result<()> {
+        self.image_read_error.take().map_or(Ok(()), Err)
     }
 
     #[cfg(test)]
-    pub fn fail_host_reads(&mut self, on: bool) {
+    pub fn fail_image_reads(&mut self, on: bool) {
         self.image.fails_reads = on;
     }
 

@@ -1,67 +1,23 @@
 //! The NAND's part of a trace.
 
-use std::path::Path;
-
+use super::Nand;
 use super::schedule::Kind;
 use super::timeline::{Stretch, Timeline};
-use super::{Nand, View};
-use crate::base::output::RefusedFile;
 use crate::base::time::{Time, nanos};
 use crate::media::faults::Op;
 use crate::media::profile::SECTOR_BYTES;
-use crate::media::trace::{Event, Header, PuOperation, Recorder, Run, VERSION};
+use crate::media::trace::{PuOperation, Run};
 
 impl Nand {
-    /// Traces the drive from here on. Call it before the FTL or a controller is given the NAND.
-    pub fn trace_to(&mut self, path: &Path, view: View) -> Result<(), RefusedFile> {
-        let header = Header {
-            version: VERSION,
-            view,
-            ftl_in_drive: view == View::Ftl,
-            seed: self.seed(),
-            fingerprint: self.image.fingerprint(),
-            profile: self.profile().to_toml(),
-        };
-        self.set_recorder(Recorder::create(path, &header)?);
+    /// Notes from here on when each PU is busy.
+    pub fn keep_timeline(&mut self) {
         self.scheduler.timeline = Timeline::new(self.geometry().total_pus());
-        Ok(())
     }
 
-    pub fn set_recorder(&mut self, recorder: Recorder) {
-        self.recorder = Some(Box::new(recorder));
-        self.recorder(Time::ZERO);
-    }
-
-    /// The recorder, if the drive is traced, once it has been told all that the NAND knows.
-    #[inline]
-    pub fn recorder(&mut self, now: Time) -> Option<&mut Recorder> {
-        if self.recorder.is_some() {
-            self.update_recorder(now);
-        }
-        self.recorder.as_deref_mut()
-    }
-
-    /// Records something that was done to the drive, before it takes effect.
-    pub fn trace(&mut self, now: Time, event: Event) {
-        if let Some(recorder) = self.recorder(now) {
-            recorder.change(now, event);
-        }
-    }
-
-    /// The latest time that the trace knows of, for callers that have no clock.
-    pub fn trace_time(&self) -> Time {
-        (self.recorder.as_ref()).map_or(Time::ZERO, |recorder| recorder.now)
-    }
-
-    fn update_recorder(&mut self, now: Time) {
-        let Some(mut recorder) = self.recorder.take() else {
-            return;
-        };
-        recorder.follow(now, &mut self.faults, self.scheduler.timing);
-        for stretch in self.scheduler.timeline.take_ended() {
-            recorder.note(stretch.start, Event::Pu(self.describe(&stretch)));
-        }
-        self.recorder = Some(recorder);
+    /// What has been noted since the last call, each with its start.
+    pub fn take_timeline(&mut self) -> impl Iterator<Item = (Time, PuOperation)> {
+        let ended = self.scheduler.timeline.take_ended().into_iter();
+        ended.map(|stretch| (stretch.start, self.describe(&stretch)))
     }
 
     fn describe(&self, stretch: &Stretch) -> PuOperation {

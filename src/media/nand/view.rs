@@ -27,16 +27,6 @@ impl Nand {
         }
     }
 
-    /// For a refused write that looks meant for an ordinary disk. It is said once.
-    pub fn suggest_an_ftl(&mut self) {
-        if !std::mem::replace(&mut self.has_suggested_an_ftl, true) {
-            log::warn!(
-                "this is an open-channel drive, which takes writes only by the NAND's rules; for \
-                 a file system or random writes, put pblk on it or serve it with --view ftl"
-            );
-        }
-    }
-
     pub fn written_as(&self) -> Option<View> {
         self.image.state.written_as
     }

@@ -6,9 +6,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::cast::to_u32;
 
-/// Bytes in a sector, on every drive.
-pub const SECTOR_BYTES: usize = 4096;
-
 /// How many of each part a drive has.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]

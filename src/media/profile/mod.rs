@@ -11,9 +11,10 @@ mod validate;
 
 use serde::Serialize;
 
-pub use self::geometry::{ChunkAddr, Geometry, SECTOR_BYTES, SectorAddr};
+pub use self::geometry::{ChunkAddr, Geometry, SectorAddr};
 pub use self::sections::*;
 use crate::base::input::{InputError, Source, nearest};
+pub use crate::base::units::SECTOR_BYTES;
 
 /// The profile that is used when none is named, and that files build on.
 pub const DEFAULT: &str = "small";

@@ -13,8 +13,10 @@ pub use self::client::{Refused, ask};
 pub use self::words::Words;
 use crate::base::input;
 use crate::base::time::Time;
+use crate::drive::Drive;
+use crate::media::Change;
 use crate::media::faults::{Plan, PowerCut, Rule};
-use crate::media::nand::{Change, FtlStats, Nand, View};
+use crate::media::nand::{FtlStats, Nand, View};
 
 /// Room for the largest plan, which is wordier in JSON.
 pub const MAX_LINE_BYTES: usize = 2 << 20;
@@ -48,8 +50,8 @@ pub enum Request {
 }
 
 /// Carries out the request in `line`, and returns the line that answers it.
-pub fn answer(nand: &mut Nand, now: Time, line: &[u8]) -> String {
-    match parse(line).and_then(|request| execute(nand, now, request)) {
+pub fn answer(drive: &mut Drive, now: Time, line: &[u8]) -> String {
+    match parse(line).and_then(|request| execute(drive, now, request)) {
         Ok(mut reply) => {
             reply["ok"] = true.into();
             format!("{reply}\n")
@@ -72,22 +74,24 @@ fn parse(line: &[u8]) -> Result<Request> {
 }
 
 /// Returns a JSON object. A request that is refused changes nothing.
-fn execute(nand: &mut Nand, now: Time, request: Request) -> Result<Value> {
+fn execute(drive: &mut Drive, now: Time, request: Request) -> Result<Value> {
     let change = match request {
-        Request::Status {} => return Ok(status(nand, now)),
-        Request::List {} => return Ok(json!({"rules": Vec::from_iter(nand.faults().tallies())})),
-        Request::Counters {} => return Ok(counters(nand)),
-        Request::Latency { action } => return latency::execute(nand, action),
+        Request::Status {} => return Ok(status(drive.nand(), now)),
+        Request::List {} => {
+            return Ok(json!({"rules": Vec::from_iter(drive.media.faults.tallies())}));
+        }
+        Request::Counters {} => return Ok(counters(drive.nand())),
+        Request::Latency { action } => return latency::execute(&mut drive.media.nand, action),
         Request::Add { rules, seed } => {
-            nand.faults().check_room_for(rules.len())?;
+            drive.media.faults.check_room_for(rules.len())?;
             for (number, rule) in (1..).zip(&rules) {
-                (rule.check(nand.geometry())).with_context(|| format!("rule {number}"))?;
+                (rule.check(drive.nand().geometry())).with_context(|| format!("rule {number}"))?;
             }
-            let ids = nand.apply(now, Change::AddRules(Plan { seed, rules }))?;
+            let ids = drive.apply(now, Change::AddRules(Plan { seed, rules }))?;
             return Ok(json!({"ids": ids}));
         }
         Request::Remove { ids } => {
-            if let Some(id) = ids.iter().find(|&&id| !nand.faults().has(id)) {
+            if let Some(id) = ids.iter().find(|&&id| !drive.media.faults.has(id)) {
                 bail!("there is no rule {id}: `list` shows those in force");
             }
             Change::RemoveRules(ids)
@@ -98,7 +102,7 @@ fn execute(nand: &mut Nand, now: Time, request: Request) -> Result<Value> {
         }),
         Request::Timing { timing } => Change::Timing(timing.parse().map_err(anyhow::Error::msg)?),
     };
-    nand.apply(now, change).context("cannot write the image")?;
+    drive.apply(now, change).context("cannot write the image")?;
     Ok(json!({}))
 }
 

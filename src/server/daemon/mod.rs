@@ -47,17 +47,17 @@ pub fn serve<S: Service + 'static>(
     if let Some(listener) = control {
         let service = service.clone();
         event_loop.add(ControlServer::new(listener, move |line: &[u8]| {
-            (service.borrow_mut()).with_nand(|nand| answer(nand, clock.now(), line))
+            (service.borrow_mut()).with_drive(|drive| answer(drive, clock.now(), line))
         }));
     }
     log::info!("serving {} on {}", options.what, options.socket.display());
 
     let lost_power = |service: &mut S| {
-        options.exit_on_power_cut && service.with_nand(|nand| nand.power_cuts() > 0)
+        options.exit_on_power_cut && service.with_drive(|drive| drive.nand().power_cuts() > 0)
     };
     let served = event_loop.run(&service, lost_power);
     let service = &mut *service.borrow_mut();
-    let cuts = |service: &mut S| service.with_nand(|nand| nand.power_cuts());
+    let cuts = |service: &mut S| service.with_drive(|drive| drive.nand().power_cuts());
     let cuts_before = cuts(service);
     let stopped = if lost_power(service) {
         Ok(())
@@ -75,7 +75,7 @@ pub fn serve<S: Service + 'static>(
     } else {
         0
     };
-    for line in service.with_nand(|nand| unfired(nand.faults().tallies())) {
+    for line in service.with_drive(|drive| unfired(drive.media.faults.tallies())) {
         log::warn!("{line}");
     }
     served.context("the event loop failed")?;

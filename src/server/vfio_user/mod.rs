@@ -19,7 +19,7 @@ use crate::base::time::Time;
 use crate::device::dma::MapError;
 use crate::device::nvme::Controller;
 use crate::device::pci::Function;
-use crate::media::nand::Nand;
+use crate::drive::Drive;
 
 /// Serves a controller to whoever connects. Each client finds it freshly reset.
 pub struct Server {
@@ -159,11 +159,11 @@ impl Service for Server {
         self.function.request_doorbells()
     }
 
-    fn with_nand<T>(&mut self, action: impl FnOnce(&mut Nand) -> T) -> T {
-        action(self.function.controller.nand())
+    fn with_drive<T>(&mut self, action: impl FnOnce(&mut Drive) -> T) -> T {
+        action(&mut self.function.controller.drive)
     }
 
     fn stop(&mut self) -> io::Result<()> {
-        self.function.controller.stop(self.clock.now())
+        self.function.controller.drive.stop(self.clock.now())
     }
 }

@@ -33,7 +33,7 @@ impl Session {
         const HEADER: usize = size_of::<Header>();
         let request = message.header;
         if request.flags & Header::TYPE != 0 {
-            function.controller.nand().throttle.warn(
+            function.controller.drive.nand().throttle.warn(
                 now,
                 format_args!("ignored a vfio-user message that is not a request"),
             );
@@ -47,7 +47,7 @@ impl Session {
         reply.resize(HEADER, 0);
         if let Err(Refusal { errno, cause }) = self.handle(now, function, message, reply, ops) {
             let command = request.command;
-            function.controller.nand().throttle.warn(
+            function.controller.drive.nand().throttle.warn(
                 now,
                 format_args!("refused vfio-user request {command}: {cause}"),
             );

@@ -224,16 +224,13 @@ impl VhostUserBackend for Backend {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::media::nand::Nand;
-    use crate::store::Linear;
+    use crate::drive::Drive;
+    use crate::media::nand::View;
 
     #[test]
     fn each_client_must_look_at_the_cache_switch_before_it_counts() {
-        let nand = Nand::in_memory(
-            &crate::media::profile::Profile::load("small", &[""; 0]).unwrap(),
-            0,
-        );
-        let device = Device::new(Box::new(Linear::new(nand)), 0, false);
+        let drive = Drive::small(View::OpenChannel, &[]);
+        let device = Device::new(drive, 0, false);
         let shared = Arc::new(Shared::new(device, Clock::start()).unwrap());
         for _ in 0..2 {
             let backend = Backend::new(shared.clone()).unwrap();

@@ -25,7 +25,7 @@ use super::service::{Clock, Service};
 use crate::base::time::Time;
 use crate::device::dma::MapError;
 use crate::device::virtio_blk::Device;
-use crate::media::nand::Nand;
+use crate::drive::Drive;
 
 /// A restarted VMM can be here before the end of its predecessor has been noticed, so a second
 /// client is kept waiting this long before it is turned away.
@@ -146,12 +146,16 @@ impl Service for Server {
         !(state.device.has_room() && state.rings.request_kicks(self.shared.clock))
     }
 
-    fn with_nand<T>(&mut self, action: impl FnOnce(&mut Nand) -> T) -> T {
-        action(self.shared.lock().device.disk.nand_mut())
+    fn with_drive<T>(&mut self, action: impl FnOnce(&mut Drive) -> T) -> T {
+        action(&mut self.shared.lock().device.drive)
     }
 
     fn stop(&mut self) -> io::Result<()> {
         self.client = None;
-        self.shared.lock().device.stop(self.shared.clock.now())
+        self.shared
+            .lock()
+            .device
+            .drive
+            .stop(self.shared.clock.now())
     }
 }

@@ -1,413 +1,363 @@
-//! A flash translation layer in the manner of pblk, which makes an ordinary disk of the NAND.
+//! A flash translation layer in the manner of pblk, which makes an ordinary disk of the log.
 //! docs/ftl.md gives the overview.
-//!
-//! It uses the NAND as a host would: it reads, writes and erases, reads the chunk log, and learns
-//! of a failure only when the operation completes. Each file adds one concern to [`Ftl`].
 
-mod activity;
-mod barrier;
-mod disk;
-mod filling;
-mod gc;
-mod holes;
-mod limiter;
-mod lines;
-mod map;
-mod policy;
-mod pool;
-mod reader;
-pub mod records;
+mod backlog;
+mod blocks;
+mod capacity;
+mod l2p;
+mod read;
 mod recovery;
-mod requests;
-mod ring;
-mod scan;
-mod settle;
-mod shape;
-mod site;
 mod snapshot;
 #[cfg(test)]
 mod tests;
-mod writer;
+mod trim_bitmap;
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
+use std::io;
+use std::ops::Range;
+use std::time::Duration;
 
 use slab::Slab;
 
-use self::activity::Activity;
-use self::barrier::Barriers;
-use self::gc::{Gc, Moving};
-use self::lines::Lines;
-use self::map::{Map, Place};
-use self::policy::{Policy, Stream};
-use self::pool::Pool;
-use self::records::Tag;
-use self::requests::{Arriving, Stalled};
-use self::ring::{Data, Origin};
-use self::shape::Shape;
-pub use self::shape::Unsuitable;
-pub use self::site::Site;
-use self::writer::Writer;
-use crate::base::time::Time;
-use crate::media::nand::{Finished, FtlCounters, Nand, View, WriteError};
+use self::backlog::{Backlog, Change};
+use self::blocks::Blocks;
+use super::contract::{Completion, DiskError, Request, Store, Topology};
+use super::log::{Log, Shape, USER_JOB, Unsuitable};
+pub use super::log::{OpenError, Site};
+use crate::base::cast::{to_u32, to_usize};
+use crate::base::time::{Time, Timing};
+use crate::base::units::Extent;
+use crate::media::Media;
+use crate::media::nand::{Cause, Finished, Nand};
 use crate::media::profile::Profile;
-use crate::store::{Completion, DiskError};
 
-#[derive(Debug, thiserror::Error)]
-pub enum OpenError {
-    #[error("the built-in FTL cannot use this drive: {0}")]
-    Unsuitable(Unsuitable),
-    #[error("the built-in FTL cannot recover this drive: {0}")]
-    Padding(WriteError),
-    #[error("the built-in FTL cannot read the image: {0}; start it again once the disk is well")]
-    HostRead(std::io::Error),
-    #[error(
-        "the built-in FTL cannot use a drive with short chunks; give them their whole `cnlb` again \
-         with --chunk-state"
-    )]
-    ShortChunks,
-    #[error("the power failed while the built-in FTL was starting")]
-    PowerCut,
-}
+/// The job of a request that is crossing the link. Other jobs are reads, by their key.
+const ARRIVAL: u64 = USER_JOB - 1;
 
-/// Not `#[from]`: that would make it a source as well, and the cause would be printed twice.
-impl From<Unsuitable> for OpenError {
-    fn from(reason: Unsuitable) -> Self {
-        Self::Unsuitable(reason)
-    }
-}
-
-/// An FTL that did not start gives its NAND back.
-pub struct NotOpened {
-    pub nand: Nand,
-    pub error: OpenError,
-}
-
-impl std::fmt::Debug for NotOpened {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.error.fmt(f)
-    }
-}
-
-/// Whether the FTL can run on a drive of this profile, given enough good chunks.
-pub fn check(profile: &Profile) -> Result<(), OpenError> {
-    Shape::new(profile, &*policy::named(profile.ftl.policy))?;
-    Ok(())
+/// The layout of a drive of this profile, if the FTL can run on it, given enough good chunks.
+pub fn check(profile: &Profile) -> Result<Shape, OpenError> {
+    Ok(Shape::new(profile)?)
 }
 
 /// The lines that the profile's policy keeps free beyond those that every policy does.
 pub fn extra_lines(profile: &Profile) -> u32 {
-    2 * u32::from(policy::named(profile.ftl.policy).separates_gc())
+    Shape::new(profile).map_or(0, |shape| 2 * to_u32(shape.streams - 1))
 }
 
-/// What a job on the NAND is for.
-enum Pending {
-    /// `None` once it has been cancelled.
-    Arrival(Option<Arriving>),
-    HostRead {
-        tag: u64,
-        result: Result<(), DiskError>,
-    },
-    Write {
-        stream: Stream,
-        unit: u64,
-        failed: bool,
-    },
-    Erase {
-        pu: usize,
-        chunk: u32,
-    },
-    EndMaps,
-    GcRead(Vec<Moving>),
+/// The blocks of a new disk. They follow from the drive as it was made, so that an aged one is a
+/// worn disk, not a smaller one.
+pub fn new_capacity(nand: &Nand) -> Result<u64, Unsuitable> {
+    let shape = Shape::new(nand.profile())?;
+    let over_provisioning = nand.profile().ftl.over_provisioning;
+    capacity::of_new_disk(&shape, factory_sectors(&shape, nand), over_provisioning)
+}
+
+/// The payload that the drive could hold when it was new.
+fn factory_sectors(shape: &Shape, nand: &Nand) -> u64 {
+    shape.usable(|pu| {
+        let chunks = (0..shape.geometry.chunks).map(|chunk| shape.record(nand, pu, chunk));
+        chunks.filter(|chunk| !chunk.is_factory_bad()).count() as u64
+    })
 }
 
 pub struct Ftl {
-    nand: Nand,
-    policy: Box<dyn Policy>,
-    shape: Shape,
-    site: Site,
-    /// Of the disk, in blocks.
-    capacity: u64,
-    /// The payload that the drive could hold when it was new.
-    factory_sectors: u64,
-    active_pus: usize,
-    now: Time,
-    /// Orders all lines, units and snapshots. Zero stands for unknown.
-    sequence: u64,
-
-    map: Map,
-    /// Regions with holes that the log does not know of yet.
-    stale_hole_maps: BTreeSet<u64>,
-    lines: Lines,
-    pool: Pool,
-    writers: [Writer; 2],
-    barriers: Barriers,
-    gc: Gc,
-    activity: Activity,
-
-    stalled: VecDeque<Stalled>,
-    stalled_sectors: u64,
-    /// A long trim has paused for the caller's sake. It takes no modelled time, so nothing else
-    /// happens until it is done.
-    is_trimming: bool,
-    /// Keyed by the tag of the NAND's job.
-    pending: Slab<Pending>,
+    log: Log<Blocks>,
+    backlog: Backlog,
+    /// The tag and the result of each read that the NAND is working on.
+    reads: Slab<(u64, Result<(), DiskError>)>,
     completions: VecDeque<Completion>,
-    counters: FtlCounters,
-
     /// Something has changed that [`Ftl::step`] has not acted on.
     has_work: bool,
-    failures_in_a_row: usize,
-    /// The host's disk refused a write. It is tried again at the next request.
-    disk_is_full: bool,
-    read_only: bool,
-    stopping: bool,
-    /// The log ends with a snapshot, or is empty.
-    snapshot_is_current: bool,
 }
 
 impl Ftl {
     /// Starts the FTL on whatever the NAND holds: nothing, a stopped FTL, or a crashed one. This
     /// takes no modelled time, as no host is there yet to wait for it.
-    pub fn open(nand: Nand, now: Time) -> Result<Self, Box<NotOpened>> {
-        let shape = Shape::new(nand.profile(), &*policy::named(nand.profile().ftl.policy));
-        let mut ftl = match shape {
-            Ok(shape) => Self::unstarted(nand, shape, now),
-            Err(error) => {
-                return Err(Box::new(NotOpened {
-                    nand,
-                    error: error.into(),
-                }));
-            }
-        };
-        match ftl.start() {
-            Ok(()) => Ok(ftl),
-            Err(error) => Err(Box::new(NotOpened {
-                nand: ftl.nand,
-                error,
-            })),
-        }
-    }
-
-    /// Moves an FTL that has had no request yet. It starts in the drive.
-    pub fn at(self, site: Site) -> Self {
-        Self { site, ..self }
-    }
-
-    fn unstarted(mut nand: Nand, shape: Shape, now: Time) -> Self {
-        nand.set_view(View::Ftl);
-        Self {
-            policy: policy::named(nand.profile().ftl.policy),
-            shape,
-            site: Site::Drive,
-            capacity: 0,
-            factory_sectors: 0,
-            active_pus: nand.profile().ftl.active_pus as usize,
-            now,
-            sequence: 1,
-            map: Map::new(0),
-            stale_hole_maps: BTreeSet::new(),
-            lines: Lines::new(&shape),
-            pool: Pool::new(&shape),
-            writers: Default::default(),
-            barriers: Default::default(),
-            gc: Gc::default(),
-            activity: Activity::new(shape.pus),
-            stalled: VecDeque::new(),
-            stalled_sectors: 0,
-            is_trimming: false,
-            pending: Slab::new(),
+    pub fn open(media: &mut Media, site: Site, now: Time) -> Result<Self, OpenError> {
+        let mut ftl = Self {
+            log: Log::new(media, site, Blocks::default(), now)?,
+            backlog: Backlog::default(),
+            reads: Slab::new(),
             completions: VecDeque::new(),
-            counters: *nand.ftl_counters(),
             has_work: true,
-            failures_in_a_row: 0,
-            disk_is_full: false,
-            read_only: false,
-            stopping: false,
-            snapshot_is_current: false,
-            nand,
-        }
-    }
-
-    fn start(&mut self) -> Result<(), OpenError> {
-        let _ = self.nand.check_host_reads();
-        let recovered = self.recover().and_then(|()| self.trust_reads());
-        if !self.nand.is_powered() {
+        };
+        let recovered = ftl.recover(media);
+        if !media.nand.is_powered() {
             return Err(OpenError::PowerCut);
         }
-        recovered
+        recovered.map(|()| ftl)
     }
 
-    /// What the host has failed to read would pass for never written, and its line be erased.
-    fn trust_reads(&mut self) -> Result<(), OpenError> {
-        self.nand.check_host_reads().map_err(OpenError::HostRead)
-    }
-
-    fn recover(&mut self) -> Result<(), OpenError> {
-        if (self.nand.chunks().iter()).any(|chunk| chunk.missing_sectors > 0) {
+    fn recover(&mut self, media: &mut Media) -> Result<(), OpenError> {
+        let _ = media.nand.check_image_reads();
+        if (media.nand.chunks().iter()).any(|chunk| chunk.missing_sectors > 0) {
             return Err(OpenError::ShortChunks);
         }
-        let sound_chunks = |pu| {
-            let chunks = (0..self.shape.geometry.chunks).map(|chunk| self.chunk(pu, chunk));
-            chunks.filter(|chunk| !chunk.is_factory_bad()).count() as u64
-        };
-        self.factory_sectors = self.shape.usable(sound_chunks);
-        // From the drive as it was made, so that an aged one is a worn disk, not a smaller one.
-        let fresh = self.shape.capacity(
-            self.factory_sectors,
-            self.nand.profile().ftl.over_provisioning,
-        )?;
-        self.capacity = self.find_lines()?.unwrap_or(fresh);
-        self.recover_map();
-        self.gc.worth_looking = true;
-        self.take_stock();
-        Ok(())
-    }
-
-    /// The blocks that a line on every PU holds.
-    pub fn line_blocks(&self) -> u64 {
-        self.shape.line_sectors
+        let (log, when_new) = (&mut self.log, new_capacity(&media.nand)?);
+        let blocks = log.find_lines(media)?.unwrap_or(when_new);
+        log.set_capacity(blocks, capacity::reserve(&log.shape, blocks));
+        recovery::recover(log, media, blocks);
+        self.take_stock(media);
+        media.nand.check_image_reads().map_err(OpenError::ImageRead)
     }
 
     /// Sets how many PUs are written at a time, from the next line on. Zero is all of them.
     pub fn set_active_pus(&mut self, pus: usize) {
-        self.active_pus = pus;
+        self.log.active_pus = pus;
     }
 
-    fn take_sequence(&mut self) -> u64 {
-        self.sequence += 1;
-        self.sequence - 1
+    fn capacity(&self) -> u64 {
+        self.log.index().capacity
     }
 
-    /// The one place where the map changes, so that the counts of valid sectors follow it.
-    fn set_place(&mut self, block: u64, place: Place) {
-        let before = self.map.set(block, place);
-        for (place, change) in [(before, -1), (place, 1)] {
-            if let Place::Stored(number) = place
-                && let Some(line) = self.lines.owner_of_sector(&self.shape, number)
-            {
-                let valid = &mut self.lines.all[line].valid;
-                *valid = valid.wrapping_add_signed(change);
+    fn on_disk(&self, extent: Extent) -> Result<Range<u64>, DiskError> {
+        extent.within(self.capacity()).ok_or(DiskError::OutOfRange)
+    }
+
+    fn accept(&mut self, media: &mut Media, tag: u64, request: Request) -> Result<(), DiskError> {
+        let (change, durable, bytes) = match request {
+            Request::Read { lba, into } => {
+                let block = self.on_disk(Extent::new(lba, into.sectors()))?.start;
+                let job = USER_JOB | self.reads.vacant_key() as u64;
+                let read = read::read(&mut self.log, media, job, block, into);
+                self.has_work |= read.found_defect;
+                match read.has_job {
+                    true => _ = self.reads.insert((tag, read.result)),
+                    false => self.complete(media, [tag], read.result),
+                }
+                return Ok(());
             }
-            if block < self.capacity && place.has_data() {
-                self.counters.mapped_sectors =
-                    self.counters.mapped_sectors.wrapping_add_signed(change);
+            Request::Write { lba, from, durable } => {
+                let block = self.on_disk(Extent::new(lba, from.sectors()))?.start;
+                (Change::write(block, from), durable, from.len())
             }
+            Request::Discard { extents, durable } => {
+                let ranges = (extents.iter()).map(|&extent| self.on_disk(extent));
+                (Change::trim(ranges.collect::<Result<_, _>>()?), durable, 0)
+            }
+            Request::Flush => (Change::Flush, false, 0),
+        };
+        self.backlog.push(tag, change, durable);
+        match self.log.site {
+            Site::Drive => {
+                (media.job(self.log.now())).submit_for(Cause::Arrival { bytes }, USER_JOB | ARRIVAL)
+            }
+            Site::Host => self.arrive(media),
         }
+        Ok(())
     }
 
-    /// Puts a block's newest data in the write buffer.
-    fn buffer(&mut self, stream: Stream, block: u64, data: Data, origin: Origin) {
-        let position = self
-            .writer(stream)
-            .ring
-            .push(Tag::of_block(block), data, origin);
-        self.set_place(block, Place::buffered(stream, position));
+    fn arrive(&mut self, media: &mut Media) {
+        if self.backlog.arrive(&mut self.log) {
+            if self.log.is_read_only {
+                self.fail_stalled(media, DiskError::ReadOnly);
+            }
+            self.step(media);
+        }
     }
 
     /// Starts all the work that can start.
-    fn step(&mut self) {
+    fn step(&mut self, media: &mut Media) {
         self.has_work = false;
         loop {
-            let progress = |ftl: &Self| {
-                (
-                    ftl.pending.len(),
-                    ftl.completions.len(),
-                    ftl.stalled_sectors,
-                    ftl.lines.all.len(),
-                )
-            };
-            let before = progress(self);
-            self.admit();
-            if self.is_trimming {
+            let before = (self.completions.len(), self.backlog.blocks());
+            let now = self.log.now();
+            let mut done = |tag| self.completions.push_back(at_once(tag, now, Ok(())));
+            self.backlog.admit(&mut self.log, &mut done);
+            if self.backlog.is_trimming {
                 self.has_work = true;
                 return;
             }
-            self.watch_free_space();
-            self.collect_garbage();
-            self.pass_barriers();
-            Stream::ALL
-                .into_iter()
-                .for_each(|stream| self.write_units(stream));
-            if !self.nand.is_powered() {
+            let has_more = self.log.work(media, self.backlog.has_stalled(), done);
+            if !media.nand.is_powered() {
                 return;
             }
-            if progress(self) == before {
+            if !has_more && before == (self.completions.len(), self.backlog.blocks()) {
                 break;
             }
         }
-        let only_host_jobs_pending = || {
-            self.pending
-                .iter()
-                .all(|(_, job)| matches!(job, Pending::HostRead { .. } | Pending::Arrival(_)))
-        };
-        if self.disk_is_full {
-            self.fail_stalled(DiskError::WriteFailed);
-            self.fail_waiting_flushes();
-        } else if (!self.stalled.is_empty() || self.has_waiting_flush()) && only_host_jobs_pending()
-        {
-            // Nothing is under way that could ever let these requests through.
-            if self.gc.is_paused {
-                self.fail_stalled(DiskError::WriteFailed);
-            } else {
-                self.wear_out();
+        // With nothing under way, nothing could ever let these requests through.
+        let is_stuck =
+            self.log.is_idle() && (self.backlog.has_stalled() || self.log.has_waiting_flush());
+        if is_stuck || self.log.image_is_full() {
+            match self.log.image_is_full() || self.log.gc_is_paused() {
+                true => self.fail_stalled(media, DiskError::WriteFailed),
+                false => self.wear_out(media),
             }
-            self.fail_waiting_flushes();
+            let flushes = self.log.abandon_flushes();
+            self.complete(media, flushes, Err(DiskError::WriteFailed));
         }
-        self.take_stock();
+        self.take_stock(media);
     }
 
     /// Turns read-only while there is still room to store what is buffered, and updates the counters.
-    fn take_stock(&mut self) {
-        if self.counters.mapped_sectors > self.shape.most_blocks(self.pool.good_sectors, 0)
-            || self.pool.good_sectors == 0
-        {
-            self.wear_out();
+    fn take_stock(&mut self, media: &mut Media) {
+        let (good, mapped) = (self.log.pool.good_sectors, self.log.index().mapped);
+        if good == 0 || mapped > capacity::most_blocks(&self.log.shape, good, 0) {
+            self.wear_out(media);
         }
-        self.counters.capacity_sectors = self.capacity;
-        self.counters.spare_sectors = self.pool.good_sectors.saturating_sub(self.capacity);
-        self.counters.read_only = self.read_only.into();
-        *self.nand.ftl_counters_mut() = self.counters;
+        let (capacity, counters) = (self.capacity(), &mut self.log.counters);
+        (counters.capacity_sectors, counters.mapped_sectors) = (capacity, mapped);
+        counters.spare_sectors = good.saturating_sub(capacity);
+        counters.read_only = self.log.is_read_only.into();
+        *media.nand.ftl_counters_mut() = *counters;
     }
 
-    fn wear_out(&mut self) {
-        if !std::mem::replace(&mut self.read_only, true) {
+    fn wear_out(&mut self, media: &Media) {
+        if !std::mem::replace(&mut self.log.is_read_only, true) {
             log::warn!("too few good chunks are left: the drive is worn out, and now read-only");
         }
-        self.fail_stalled(DiskError::ReadOnly);
+        self.fail_stalled(media, DiskError::ReadOnly);
     }
 
-    fn job_done(&mut self, finished: Finished) {
-        self.advance_to(finished.at);
-        match self.pending.remove(finished.tag as usize) {
-            Pending::Arrival(None) => return,
-            Pending::Arrival(Some(request)) => self.arrive(request),
-            Pending::HostRead { tag, result } => {
-                return self.complete_as(Finished { tag, ..finished }, result);
-            }
-            Pending::Write {
-                stream,
-                unit,
-                failed,
-            } => self.write_done(stream, unit, failed),
-            Pending::Erase { pu, chunk } => self.erase_done(pu, chunk),
-            Pending::EndMaps => self.end_maps_read(),
-            Pending::GcRead(moving) => self.live_sectors_read(moving),
+    fn fail_stalled(&mut self, media: &Media, error: DiskError) {
+        let tags = self.backlog.withdraw_stalled();
+        self.complete(media, tags, Err(error));
+    }
+
+    /// Completes requests that need no more of the NAND's time.
+    fn complete(
+        &mut self,
+        media: &Media,
+        tags: impl IntoIterator<Item = u64>,
+        result: Result<(), DiskError>,
+    ) {
+        for tag in tags {
+            self.report(media, at_once(tag, self.log.now(), result));
         }
-        self.step();
+    }
+
+    fn report(&mut self, media: &Media, completion: Completion) {
+        if let Err(error) = completion.result
+            && error != DiskError::Cancelled
+        {
+            let line = format_args!("a request failed: {error}");
+            media
+                .nand
+                .throttle
+                .warn_of(error.kind(), self.log.now(), line);
+        }
+        self.completions.push_back(completion);
     }
 
     /// Acts on each of the NAND's events at its own time. So what the FTL does depends on when the
     /// requests came, and not on how punctually it is polled.
-    fn catch_up(&mut self, now: Time) {
+    fn catch_up(&mut self, media: &mut Media, now: Time) {
         if self.has_work {
-            self.step();
+            self.step(media);
         }
-        while !self.is_trimming
-            && let Some(at) = self.nand.next_event().filter(|&at| at <= now)
+        while !self.backlog.is_trimming
+            && let Some(at) = media.nand.next_event().filter(|&at| at <= now)
         {
-            if let Some(finished) = self.nand.poll(at) {
-                self.job_done(finished);
+            let Some(finished) = media.nand.poll(at) else {
+                continue;
+            };
+            match self.log.job_done(media, finished) {
+                None => self.step(media),
+                Some(ARRIVAL) => self.arrive(media),
+                Some(key) => {
+                    let (tag, result) = self.reads.remove(to_usize(key));
+                    let finished = Finished { tag, ..finished };
+                    self.report(media, Completion { finished, result });
+                }
             }
         }
+    }
+}
+
+fn at_once(tag: u64, at: Time, result: Result<(), DiskError>) -> Completion {
+    let waited = Duration::ZERO;
+    Completion {
+        finished: Finished { tag, at, waited },
+        result,
+    }
+}
+
+impl Store for Ftl {
+    fn topology(&self) -> Topology {
+        Topology {
+            blocks: self.capacity(),
+            min_write: 1,
+            optimal_write: self.log.shape.unit * to_u32(self.log.shape.pus),
+            discard_unit: 1,
+        }
+    }
+
+    fn has_cache(&self) -> bool {
+        true
+    }
+
+    fn is_read_only(&self) -> bool {
+        self.log.is_read_only
+    }
+
+    fn spare_percent(&self, media: &Media) -> u8 {
+        let shape = &self.log.shape;
+        let margin = |good| capacity::most_blocks(shape, good, 0).saturating_sub(self.capacity());
+        let percent = 100 * margin(self.log.pool.good_sectors)
+            / margin(factory_sectors(shape, &media.nand)).max(1);
+        u8::try_from(percent).map_or(100, |percent| percent.min(100))
+    }
+
+    fn ready(&self) -> bool {
+        self.backlog.has_room()
+    }
+
+    fn submit(&mut self, media: &mut Media, now: Time, tag: u64, request: Request) {
+        self.catch_up(media, now);
+        // A caller that heeds `ready` finds at most the end of a trim here.
+        while self.backlog.is_trimming {
+            self.catch_up(media, now);
+        }
+        self.log.advance_to(media, now);
+        if let Err(error) = self.accept(media, tag, request) {
+            self.complete(media, [tag], Err(error));
+        }
+        *media.nand.ftl_counters_mut() = self.log.counters;
+    }
+
+    fn cancel(&mut self, media: &Media) {
+        let tags = self.backlog.withdraw_all();
+        self.complete(media, tags, Err(DiskError::Cancelled));
+    }
+
+    fn poll(&mut self, media: &mut Media, now: Time) -> Option<Completion> {
+        if self.completions.is_empty() {
+            self.catch_up(media, now);
+        }
+        self.completions.pop_front()
+    }
+
+    fn next_event(&self, media: &Media) -> Option<Time> {
+        let at_once = self.has_work || !self.completions.is_empty();
+        at_once
+            .then_some(self.log.now())
+            .or(media.nand.next_event())
+    }
+
+    fn restart(&mut self, media: &mut Media, now: Time) -> Result<(), OpenError> {
+        // Two L2P tables would take twice the memory.
+        self.log.replace_index(Blocks::default());
+        *self = Self::open(media, self.log.site, now.max(self.log.now()))?;
+        Ok(())
+    }
+
+    fn stop(&mut self, media: &mut Media, now: Time) -> io::Result<()> {
+        self.log.advance_to(media, now);
+        let timing = media.nand.timing();
+        media.nand.set_timing(Timing::OFF);
+        let unstored = self.backlog.withdraw_all();
+        self.complete(media, unstored, Err(DiskError::WriteFailed));
+        self.log.begin_to_stop();
+        let is_stored = self.log.write_out(media) || !media.nand.is_powered();
+        if self.log.has_changed && self.log.empty_buffers(media) {
+            snapshot::write(&mut self.log, media);
+        }
+        self.take_stock(media);
+        media.nand.set_timing(timing);
+        let loss = "writes that were not flushed could not be stored, and are lost";
+        is_stored
+            .then_some(())
+            .ok_or_else(|| io::Error::other(loss))
     }
 }

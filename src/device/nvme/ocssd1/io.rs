@@ -5,86 +5,52 @@ use std::fmt::Display;
 
 use smallvec::SmallVec;
 
-use super::Ocssd1;
 use super::identity::pages_per_block;
-use super::spec::*;
-use crate::base::time::Time;
-use crate::device::dma::Access;
+use super::spec::{Ppa, PpaFormat};
+use crate::device::nvme::io_command::{AddressList, Flags};
 use crate::device::nvme::ocssd::high_ecc;
 use crate::device::nvme::spec::Status;
-use crate::device::nvme::spec::io::FUA;
-use crate::device::nvme::vector::{
-    AddressList, Failures, MAX_ENTRIES, Sectors, address_list, runs,
-};
-use crate::device::nvme::{Failure, Request, Started};
+use crate::device::nvme::vector::{Failures, Sectors, runs};
+use crate::device::nvme::{Failure, MAX_ENTRIES};
+use crate::media::faults::Op;
 use crate::media::nand::{Hints, Job, ReadError, Severity};
-use crate::media::profile::{Profile, SECTOR_BYTES, SectorAddr};
-
-impl Ocssd1 {
-    pub(super) fn start_vector(
-        &mut self,
-        now: Time,
-        request: Request<'_>,
-        tag: u64,
-    ) -> Result<Started, Failure> {
-        let opcode = request.entry.opcode;
-        let vector = Vector::parse(request, self.format, self.nand.profile())?;
-        let metadata_bytes = self.nand.geometry().metadata as usize;
-        let sectors = |access| Sectors::of(request, vector.ppas.len(), metadata_bytes, access);
-        let mut job = self.nand.job(now);
-        let failures = match opcode {
-            VECTOR_READ => vector.read(&mut job, &sectors(Access::Write)?),
-            VECTOR_WRITE => vector.write(&mut job, &sectors(Access::Read)?),
-            _ => vector.erase(&mut job),
-        };
-        job.submit(tag);
-        self.read_commands += u64::from(opcode == VECTOR_READ);
-        self.write_commands += u64::from(opcode == VECTOR_WRITE);
-        Ok(Started::Running(failures.outcome()))
-    }
-}
-
-/// A plain read means nothing in 1.2, but Linux sends some to look for partitions.
-pub fn read_zeros(request: Request<'_>, metadata_bytes: usize) -> Result<Started, Failure> {
-    let count = usize::from(request.entry.halves(12).0) + 1;
-    let out = Sectors::of(request, count, metadata_bytes, Access::Write)?;
-    out.data.zero(0, count * SECTOR_BYTES);
-    out.metadata.zero(0, out.metadata.len());
-    Ok(Started::Done)
-}
+use crate::media::profile::{Profile, SectorAddr};
 
 /// A vector command whose addresses all exist.
-struct Vector {
-    /// As the host sent them.
-    list: AddressList,
+pub struct Vector<'a> {
+    list: &'a AddressList,
     ppas: SmallVec<[Ppa; MAX_ENTRIES]>,
     planes: u32,
     page_sectors: u32,
     hints: Hints,
 }
 
-impl Vector {
-    fn parse(request: Request<'_>, format: PpaFormat, profile: &Profile) -> Result<Self, Failure> {
-        let (opcode, control) = (request.entry.opcode, request.entry.dword(12));
+impl<'a> Vector<'a> {
+    pub fn check(
+        op: Op,
+        list: &'a AddressList,
+        flags: Flags,
+        format: PpaFormat,
+        profile: &Profile,
+    ) -> Result<Self, Failure> {
         let (planes, page_sectors) = (profile.geometry.planes, profile.rules.ws_min);
-        let list = address_list(request, 10)?;
         let refuse = |failure: Failure| Failure {
             result: u64::MAX >> (MAX_ENTRIES - list.len()),
             ..failure
         };
         // Linux sets a plane mode even to read one sector, so a read's is ignored.
-        let planes_at_once = 1 << (control >> PLANE_MODE_SHIFT & 3);
-        if opcode != VECTOR_READ && planes_at_once > planes {
+        let planes_at_once = flags.planes_at_once();
+        if op != Op::Read && planes_at_once > planes {
             return Err(refuse(Failure::invalid_field(format_args!(
                 "the plane mode asks for {planes_at_once} planes, and a LUN has {planes}"
             ))));
         }
         let mut ppas = SmallVec::new();
-        for &bits in &list {
+        for &bits in list.iter() {
             let ppa = format.unpack(bits);
             let in_block = ppa.page < pages_per_block(profile) && ppa.sector < page_sectors;
             let block_exists = profile.geometry.chunk_index(ppa.block).is_some();
-            if !(block_exists && (in_block || opcode == VECTOR_ERASE)) {
+            if !(block_exists && (in_block || op == Op::Erase)) {
                 let (block, page, sector) = (ppa.block, ppa.page, ppa.sector);
                 let cause = format_args!("{block} page {page} sector {sector} does not exist");
                 return Err(refuse(
@@ -94,10 +60,10 @@ impl Vector {
             ppas.push(ppa);
         }
         let hints = Hints {
-            limited_retry: control & LIMITED_RETRY != 0,
-            suspend: control & SUSPEND != 0,
-            slc: control & SLC_MODE != 0,
-            fua: control & FUA != 0,
+            limited_retry: flags.limited_retry(),
+            suspend: flags.suspend(),
+            slc: flags.slc(),
+            fua: flags.fua(),
             planes_at_once: Some(planes_at_once),
             internal: false,
         };
@@ -114,7 +80,7 @@ impl Vector {
         (self.ppas.iter()).map(|ppa| ppa.in_chunk(self.planes, self.page_sectors))
     }
 
-    fn read(&self, job: &mut Job<'_>, out: &Sectors<'_>) -> Failures {
+    pub fn read(&self, job: &mut Job<'_>, out: &Sectors<'_>) -> Failures {
         let mut failures = Failures::default();
         for (index, at) in self.addresses().enumerate() {
             let sector = out.part(index..index + 1);
@@ -128,7 +94,7 @@ impl Vector {
         failures
     }
 
-    fn write(&self, job: &mut Job<'_>, source: &Sectors<'_>) -> Failures {
+    pub fn write(&self, job: &mut Job<'_>, source: &Sectors<'_>) -> Failures {
         let addresses: SmallVec<[_; MAX_ENTRIES]> = self.addresses().collect();
         let mut failures = Failures::default();
         for (entries, in_order) in runs(&addresses) {
@@ -147,7 +113,7 @@ impl Vector {
 
     /// Erases each block once, however many entries name it. With a plane mode, Linux names one
     /// plane and means them all.
-    fn erase(&self, job: &mut Job<'_>) -> Failures {
+    pub fn erase(&self, job: &mut Job<'_>) -> Failures {
         let mut failures = Failures::default();
         for (index, &Ppa { block, .. }) in self.ppas.iter().enumerate() {
             let entries = || (0..self.ppas.len()).filter(|&entry| self.ppas[entry].block == block);

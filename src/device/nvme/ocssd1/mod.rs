@@ -1,4 +1,4 @@
-//! The Open-Channel SSD 1.2 namespace: the NAND with its planes, pages and pairs in plain sight.
+//! The Open-Channel SSD 1.2 command set: the NAND with its planes, pages and pairs in plain sight.
 
 mod bad_blocks;
 mod identity;
@@ -7,73 +7,60 @@ pub mod spec;
 
 use zerocopy::IntoBytes;
 
+use self::io::Vector;
 use self::spec::*;
-use super::namespace::recovery_time_limit;
-use super::spec::IdentifyNamespace;
-use super::spec::feature;
-use super::spec::io::{FLUSH, READ, WRITE};
-use super::vector::address_list;
-use super::{
-    CommandSet, Failure, Health, LogRead, Namespace, Outcome, Polled, Request, Started, ocssd,
-};
-use crate::base::time::Time;
+use super::command_set::{CommandSet, Io, Opcodes, Started, recovery_time_limit};
+use super::io_command::IoCommand;
+use super::spec::io::{FLUSH, READ};
+use super::spec::{IdentifyNamespace, feature};
+use super::vector::Sectors;
+use super::{Failure, Outcome, Request, ocssd};
+use crate::device::dma::Access;
+use crate::drive::Drive;
 use crate::media::faults::{Command, Op};
 use crate::media::nand::Nand;
+use crate::media::profile::Profile;
 
-const COMMANDS: CommandSet = CommandSet {
+const OPCODES: Opcodes = Opcodes {
     admin: &[IDENTITY, SET_BAD_BLOCKS, GET_BAD_BLOCKS],
     reading: &[FLUSH, READ, VECTOR_READ],
     writing: &[VECTOR_ERASE, VECTOR_WRITE],
-    volatile_cache: false,
 };
 
 pub struct Ocssd1 {
-    nand: Nand,
     format: PpaFormat,
-    /// The time limit, which is only stored.
     error_recovery: u32,
-    read_commands: u64,
-    write_commands: u64,
 }
 
 impl Ocssd1 {
-    pub fn new(nand: Nand) -> Self {
+    pub fn new(profile: &Profile) -> Self {
         Self {
-            format: identity::format(nand.profile()),
+            format: identity::format(profile),
             error_recovery: 0,
-            read_commands: 0,
-            write_commands: 0,
-            nand,
         }
     }
 }
 
-impl Namespace for Ocssd1 {
-    fn command_set(&self) -> &'static CommandSet {
-        &COMMANDS
+impl CommandSet for Ocssd1 {
+    fn opcodes(&self) -> &'static Opcodes {
+        &OPCODES
     }
 
-    fn identify(&self, page: &mut IdentifyNamespace) {
-        ocssd::identify(page, self.nand.geometry(), self.format.span());
+    fn identify(&self, drive: &Drive, page: &mut IdentifyNamespace) {
+        ocssd::identify(page, drive.nand().geometry(), self.format.span());
     }
 
-    fn admin(&mut self, _: Time, request: Request<'_>) -> Outcome {
+    fn admin(&mut self, drive: &mut Drive, request: Request<'_>) -> Outcome {
         // liblightnvm on SPDK names no namespace here, and ignores the status.
         if (request.entry.opcode, request.entry.namespace.get()) != (SET_BAD_BLOCKS, 0) {
             request.check_namespace()?;
         }
+        let nand = &mut drive.media.nand;
         match request.entry.opcode {
-            GET_BAD_BLOCKS => self.get_bad_blocks(request),
-            SET_BAD_BLOCKS => self.set_bad_blocks(request),
-            _ => {
-                request.reply(identity::identity(self.nand.profile()).as_bytes())?;
-                Ok(0)
-            }
+            GET_BAD_BLOCKS => bad_blocks::get(nand, self.format, request),
+            SET_BAD_BLOCKS => bad_blocks::set(nand, self.format, request),
+            _ => (request.reply(identity::identity(nand.profile()).as_bytes())).map(|()| 0),
         }
-    }
-
-    fn log_page(&mut self, read: &LogRead<'_>) -> Result<(), Failure> {
-        Err(Failure::invalid_log_page(read.id))
     }
 
     fn feature(&self, id: u8) -> Result<u32, Failure> {
@@ -91,66 +78,49 @@ impl Namespace for Ocssd1 {
         Ok(())
     }
 
-    fn describe(&self, request: Request<'_>) -> Command {
-        let (geometry, ws_min) = (self.nand.geometry(), self.nand.profile().rules.ws_min);
-        let op = match request.entry.opcode {
-            VECTOR_READ => Op::Read,
-            VECTOR_WRITE => Op::Write,
-            VECTOR_ERASE => Op::Erase,
-            READ => return Command::new(Op::Read),
-            FLUSH => return Command::new(Op::Flush),
-            _ => return Command::new(Op::Admin),
+    fn locate(&self, nand: &Nand, command: &IoCommand, places: &mut Command) {
+        use IoCommand::{VectorRead, VectorReset, VectorWrite};
+        let (VectorRead(list, _) | VectorWrite(list, _) | VectorReset(list, _)) = command else {
+            return;
         };
-        let run = |bits| match self.format.unpack(bits) {
-            ppa if op == Op::Erase => (ppa.block.sector(0), geometry.sectors),
+        let (geometry, ws_min) = (nand.geometry(), nand.profile().rules.ws_min);
+        let run = |&bits| match self.format.unpack(bits) {
+            ppa if places.op == Op::Erase => (ppa.block.sector(0), geometry.sectors),
             ppa => (ppa.in_chunk(geometry.planes, ws_min), 1),
         };
-        let sectors = address_list(request, 10)
-            .unwrap_or_default()
-            .into_iter()
-            .map(run)
-            .collect();
-        Command {
-            sectors,
-            ..Command::new(op)
-        }
+        places.sectors = list.iter().map(run).collect();
     }
 
-    fn submit(&mut self, now: Time, request: Request<'_>, tag: u64) -> Result<Started, Failure> {
-        match request.entry.opcode {
+    fn submit(&mut self, drive: &mut Drive, io: Io<'_>) -> Result<Started, Failure> {
+        let metadata_bytes = drive.nand().geometry().metadata as usize;
+        let sectors = |count, access| Sectors::of(io.request, count, metadata_bytes, access);
+        let (op, list, flags) = match *io.command {
             // Whatever has completed is on the media already.
-            FLUSH => Ok(Started::Done),
-            READ => io::read_zeros(request, self.nand.geometry().metadata as usize),
-            VECTOR_ERASE | VECTOR_WRITE | VECTOR_READ => self.start_vector(now, request, tag),
-            WRITE => {
-                self.nand.suggest_an_ftl();
-                Err(Failure::invalid_opcode())
+            IoCommand::Flush => return Ok(Started::Done),
+            // A plain read means nothing in 1.2, but Linux sends some to look for partitions.
+            IoCommand::Read(extent, _) => {
+                let out = sectors(extent.count, Access::Write)?;
+                out.data.zero(0, out.data.len());
+                out.metadata.zero(0, out.metadata.len());
+                return Ok(Started::Done);
             }
-            _ => Err(Failure::invalid_opcode()),
-        }
-    }
-
-    fn poll(&mut self, now: Time) -> Option<Polled> {
-        self.nand.poll(now).map(Polled::from)
-    }
-
-    fn next_event(&self) -> Option<Time> {
-        self.nand.next_event()
-    }
-
-    fn health(&self) -> Health {
-        Health {
-            read_commands: self.read_commands,
-            write_commands: self.write_commands,
-            ..Health::of(&self.nand)
-        }
+            IoCommand::VectorRead(ref list, flags) => (Op::Read, list, flags),
+            IoCommand::VectorWrite(ref list, flags) => (Op::Write, list, flags),
+            IoCommand::VectorReset(ref list, flags) => (Op::Erase, list, flags),
+            _ => return Err(Failure::invalid_opcode()),
+        };
+        let vector = Vector::check(op, list, flags, self.format, drive.nand().profile())?;
+        let mut job = drive.media.job(io.now);
+        let failures = match op {
+            Op::Read => vector.read(&mut job, &sectors(list.sectors(), Access::Write)?),
+            Op::Write => vector.write(&mut job, &sectors(list.sectors(), Access::Read)?),
+            _ => vector.erase(&mut job),
+        };
+        job.submit(io.tag);
+        Ok(Started::Running(failures.outcome()))
     }
 
     fn reset(&mut self) {
         self.error_recovery = 0;
-    }
-
-    fn nand(&mut self) -> &mut Nand {
-        &mut self.nand
     }
 }

@@ -5,8 +5,10 @@ use zerocopy::{FromZeros, IntoBytes};
 
 use super::notifications::WEAR_THRESHOLD;
 use super::spec::{AddressFormat, ChunkDescriptor, GeometryPage};
+use crate::base::cast::to_u16;
+use crate::device::nvme::Failure;
+use crate::device::nvme::command_set::LogRead;
 use crate::device::nvme::ocssd::announced_nanos;
-use crate::device::nvme::{Failure, LogRead};
 use crate::media::nand::Nand;
 use crate::media::profile::{ChunkAddr, Profile};
 
@@ -22,8 +24,8 @@ pub fn geometry(profile: &Profile) -> GeometryPage {
             | bit_if(rules.reset_open, GeometryPage::RESET_OPEN),
     );
     page.wear_threshold = WEAR_THRESHOLD;
-    page.groups = (geometry.groups as u16).into();
-    page.pus = (geometry.pus as u16).into();
+    page.groups = to_u16(geometry.groups).into();
+    page.pus = to_u16(geometry.pus).into();
     page.chunks = geometry.chunks.into();
     page.sectors = geometry.sectors.into();
     page.ws_min = rules.ws_min.into();
@@ -56,8 +58,7 @@ pub fn chunk(nand: &Nand, format: AddressFormat, at: ChunkAddr) -> ChunkDescript
 pub fn chunk_log(nand: &Nand, format: AddressFormat, read: &LogRead<'_>) -> Result<(), Failure> {
     const SIZE: usize = size_of::<ChunkDescriptor>();
     let total = nand.chunks().len();
-    read.check_offset((total * SIZE) as u64)?;
-    let offset = read.offset as usize;
+    let offset = read.offset_within(total * SIZE)?;
     let end = (offset + read.out.len()).div_ceil(SIZE).min(total);
     let descriptors: Vec<_> = (offset / SIZE..end)
         .map(|index| chunk(nand, format, nand.geometry().chunk_at(index)))

@@ -3,108 +3,58 @@
 
 use zerocopy::IntoBytes;
 
-use super::media::{Media, ReadOptions};
-use super::spec::*;
-use super::{Ocssd2, describe};
+use super::describe;
+use super::media::{Operations, ReadOptions};
+use super::spec::ChunkDescriptor;
 use crate::base::buffers::Buffers;
-use crate::base::time::Time;
+use crate::base::units::{ByteCount, Extent};
 use crate::device::dma::Access;
-use crate::device::nvme::spec::{Status, feature, io};
-use crate::device::nvme::vector::{Failures, Sectors, address_list};
-use crate::device::nvme::{Failure, Outcome, Request, Started};
-use crate::media::nand::Severity;
+use crate::device::nvme::command_set::Io;
+use crate::device::nvme::io_command::{AddressList, IoCommand};
+use crate::device::nvme::spec::Status;
+use crate::device::nvme::vector::{Failures, Sectors};
+use crate::device::nvme::{Failure, Outcome, Request};
 
-impl Ocssd2 {
-    pub(super) fn start(
-        &mut self,
-        now: Time,
-        request: Request<'_>,
-        tag: u64,
-    ) -> Result<Started, Failure> {
-        let opcode = request.entry.opcode;
-        let feedback = match opcode {
-            io::READ => FEEDBACK_PLAIN,
-            VECTOR_READ => FEEDBACK_VECTOR,
-            _ => 0,
-        };
-        let options = ReadOptions {
-            unwritten_is_error: self.error_recovery & feature::DULBE != 0,
-            report_high_ecc: self.media_feedback & feedback != 0,
-            limited_retry: request.entry.dword(12) & LIMITED_RETRY != 0,
-        };
-        let mut media = Media::new(self.nand.job(now), self.format, &mut self.notifications);
-        let failures = match opcode {
-            // Whatever has completed is on the media already.
-            io::FLUSH => return Ok(Started::Done),
-            io::READ => read(&mut media, request, options),
-            io::WRITE => write(&mut media, request),
-            io::DATASET_MANAGEMENT => deallocate(&mut media, request),
-            VECTOR_READ => vector_read(&mut media, request, options),
-            VECTOR_WRITE => vector_write(&mut media, request),
-            VECTOR_RESET => vector_reset(&mut media, request),
-            VECTOR_COPY => vector_copy(&mut media, request, options),
-            _ => Err(Failure::invalid_opcode()),
-        }?;
-        media.job.submit(tag);
-        self.read_commands += u64::from(matches!(opcode, io::READ | VECTOR_READ));
-        self.write_commands += u64::from(matches!(opcode, io::WRITE | VECTOR_WRITE));
-        let outcome = failures.outcome();
-        if opcode == io::WRITE
-            && (outcome.as_ref()).is_err_and(|it| it.severity == Severity::Refused)
-        {
-            self.nand.suggest_an_ftl();
+/// Fails if the command is refused as a whole. Otherwise it has the outcome when its time is up.
+pub fn run(
+    operations: &mut Operations<'_>,
+    io: Io<'_>,
+    options: ReadOptions,
+) -> Result<Outcome, Failure> {
+    let metadata_bytes = operations.metadata_bytes;
+    let sectors = |count, access| Sectors::of(io.request, count, metadata_bytes, access);
+    Ok(match io.command {
+        IoCommand::Read(Extent { start, count }, _) => {
+            let out = sectors(*count, Access::Write).map_err(|why| why.at(start.0))?;
+            let lbas = (0..count.0).map(|index| start.0.saturating_add(index.into()));
+            operations.read(lbas, &out, options).outcome_without_bits()
         }
-        Ok(Started::Running(match opcode {
-            VECTOR_RESET..=VECTOR_COPY => outcome,
-            _ => without_bits(outcome),
-        }))
-    }
-}
-
-fn without_bits(outcome: Outcome) -> Outcome {
-    outcome.map_err(|failure| Failure {
-        result: 0,
-        ..failure
+        IoCommand::Write(Extent { start, count }, flags) => {
+            let source = sectors(*count, Access::Read).map_err(|why| why.at(start.0))?;
+            operations.hints.fua = flags.fua();
+            operations.write_run(start.0, &source).map(|()| 0)
+        }
+        IoCommand::Deallocate(extents) => deallocate(operations, extents)?.outcome_without_bits(),
+        IoCommand::VectorRead(list, _) => {
+            let out = sectors(list.sectors(), Access::Write).map_err(|why| why.at(list[0]))?;
+            operations
+                .read(list.iter().copied(), &out, options)
+                .outcome()
+        }
+        IoCommand::VectorWrite(list, _) => {
+            let source = sectors(list.sectors(), Access::Read).map_err(|why| why.at(list[0]))?;
+            operations.write(list, &source).outcome()
+        }
+        IoCommand::VectorReset(list, _) => vector_reset(operations, io.request, list)?.outcome(),
+        IoCommand::VectorCopy { from, to, .. } => operations.copy(from, to, options).outcome(),
+        IoCommand::Flush | IoCommand::WriteZeroes(..) => return Err(Failure::invalid_opcode()),
     })
 }
 
-fn read(
-    media: &mut Media<'_>,
-    request: Request<'_>,
-    options: ReadOptions,
-) -> Result<Failures, Failure> {
-    let (first, count) = request.extent();
-    let lbas = (0..count).map(|index| first.saturating_add(index as u64));
-    read_to_host(media, request, lbas, options).map_err(|why| why.at(first))
-}
-
-fn read_to_host(
-    media: &mut Media<'_>,
-    request: Request<'_>,
-    lbas: impl ExactSizeIterator<Item = u64> + Clone,
-    options: ReadOptions,
-) -> Result<Failures, Failure> {
-    let out = Sectors::of(request, lbas.len(), media.metadata_bytes, Access::Write)?;
-    Ok(media.read(lbas, &out, options))
-}
-
-fn write(media: &mut Media<'_>, request: Request<'_>) -> Result<Failures, Failure> {
-    let (first, count) = request.extent();
-    let source = Sectors::of(request, count, media.metadata_bytes, Access::Read)
-        .map_err(|why| why.at(first))?;
-    let mut failures = Failures::default();
-    media.hints.fua = request.entry.dword(12) & io::FUA != 0;
-    if let Err(failure) = media.write_run(first, &source) {
-        failures.add(0..count, failure);
-    }
-    Ok(failures)
-}
-
-fn deallocate(media: &mut Media<'_>, request: Request<'_>) -> Result<Failures, Failure> {
-    let extents = request.extents_to_deallocate()?;
-    let nand = media.job.nand();
-    for &(lba, count) in &extents {
-        let at = media.format.unpack(lba);
+fn deallocate(operations: &mut Operations<'_>, extents: &[Extent]) -> Result<Failures, Failure> {
+    let nand = operations.job.nand();
+    for extent in extents {
+        let (at, count) = (operations.format.unpack(extent.start.0), extent.count.0);
         let chunk_sectors =
             (nand.chunk(at.chunk)).map_or(nand.geometry().sectors, |chunk| nand.capacity(chunk));
         let status = match at.sector {
@@ -115,51 +65,25 @@ fn deallocate(media: &mut Media<'_>, request: Request<'_>) -> Result<Failures, F
         let cause = format_args!(
             "a range must be one whole chunk of {chunk_sectors} sectors: got {count} from {at}"
         );
-        return Err(Failure::new(status, cause).at(lba));
+        return Err(Failure::new(status, cause).at(extent.start.0));
     }
-    Ok(media.reset(extents.iter().map(|&(lba, _)| lba)))
-}
-
-fn vector_read(
-    media: &mut Media<'_>,
-    request: Request<'_>,
-    options: ReadOptions,
-) -> Result<Failures, Failure> {
-    // A list of one lies where a plain read has its address.
-    if request.extent().1 == 1 {
-        return read(media, request, options);
-    }
-    let lbas = address_list(request, 10)?;
-    read_to_host(media, request, lbas.iter().copied(), options).map_err(|why| why.at(lbas[0]))
-}
-
-fn vector_write(media: &mut Media<'_>, request: Request<'_>) -> Result<Failures, Failure> {
-    let lbas = address_list(request, 10)?;
-    let source = Sectors::of(request, lbas.len(), media.metadata_bytes, Access::Read)
-        .map_err(|why| why.at(lbas[0]))?;
-    Ok(media.write(&lbas, &source))
+    Ok(operations.reset(extents.iter().map(|extent| extent.start.0)))
 }
 
 /// The data pointer is left alone: liblightnvm puts a dummy there.
-fn vector_reset(media: &mut Media<'_>, request: Request<'_>) -> Result<Failures, Failure> {
+fn vector_reset(
+    operations: &mut Operations<'_>,
+    request: Request<'_>,
+    lbas: &AddressList,
+) -> Result<Failures, Failure> {
     const SIZE: usize = size_of::<ChunkDescriptor>();
-    let lbas = address_list(request, 10)?;
-    let mut descriptors = Buffers::default();
-    request.append_metadata(&mut descriptors, lbas.len() * SIZE, Access::Write)?;
-    let failures = media.reset(lbas.iter().copied());
+    let (mut descriptors, len) = (Buffers::default(), lbas.sectors().times(ByteCount(SIZE)));
+    request.append_metadata(&mut descriptors, len, Access::Write)?;
+    let failures = operations.reset(lbas.iter().copied());
     for (index, &lba) in lbas.iter().enumerate() {
-        let at = media.format.unpack(lba).chunk;
-        let descriptor = describe::chunk(media.job.nand(), media.format, at);
+        let at = operations.format.unpack(lba).chunk;
+        let descriptor = describe::chunk(operations.job.nand(), operations.format, at);
         descriptors.write(index * SIZE, descriptor.as_bytes());
     }
     Ok(failures)
-}
-
-fn vector_copy(
-    media: &mut Media<'_>,
-    request: Request<'_>,
-    options: ReadOptions,
-) -> Result<Failures, Failure> {
-    let (sources, destinations) = (address_list(request, 10)?, address_list(request, 14)?);
-    Ok(media.copy(&sources, &destinations, options))
 }

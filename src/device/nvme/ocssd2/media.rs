@@ -4,10 +4,10 @@ use smallvec::SmallVec;
 
 use super::notifications::Notifications;
 use super::spec::{AddressFormat, Notification};
-use crate::device::nvme::Failure;
 use crate::device::nvme::ocssd::high_ecc;
 use crate::device::nvme::spec::Status;
-use crate::device::nvme::vector::{Failures, MAX_ENTRIES, Sectors, runs};
+use crate::device::nvme::vector::{Failures, Sectors, runs};
+use crate::device::nvme::{Failure, MAX_ENTRIES};
 use crate::media::nand::{EraseError, Hints, Job, ReadError, WriteError};
 use crate::media::profile::{ChunkAddr, SECTOR_BYTES};
 
@@ -18,7 +18,7 @@ pub struct ReadOptions {
     pub limited_retry: bool,
 }
 
-pub struct Media<'a> {
+pub struct Operations<'a> {
     pub job: Job<'a>,
     pub format: AddressFormat,
     pub metadata_bytes: usize,
@@ -26,7 +26,7 @@ pub struct Media<'a> {
     notifications: &'a mut Notifications,
 }
 
-impl<'a> Media<'a> {
+impl<'a> Operations<'a> {
     pub fn new(job: Job<'a>, format: AddressFormat, notifications: &'a mut Notifications) -> Self {
         Self {
             metadata_bytes: job.nand().geometry().metadata as usize,

@@ -1,4 +1,4 @@
-//! The Open-Channel SSD 2.0 namespace: the NAND as it is, behind NVMe commands.
+//! The Open-Channel SSD 2.0 command set: the NAND as it is, behind NVMe commands.
 
 mod describe;
 mod io;
@@ -8,20 +8,21 @@ pub mod spec;
 
 use zerocopy::IntoBytes;
 
+use self::media::{Operations, ReadOptions};
 use self::notifications::Notifications;
 use self::spec::*;
+use super::command_set::{CommandSet, Io, LogRead, Opcodes, Started};
+use super::io_command::{AddressList, IoCommand, extent_of};
 use super::spec::io::{DATASET_MANAGEMENT, FLUSH, READ, WRITE};
 use super::spec::{AsyncEvent, IdentifyNamespace, SubmissionEntry, feature};
-use super::vector::address_list;
-use super::{
-    CommandSet, Failure, Health, LogRead, Namespace, Outcome, Polled, Request, Started, ocssd,
-};
-use crate::base::time::Time;
-use crate::media::faults::{Command, Op};
+use super::{Failure, Outcome, Request, ocssd};
+use crate::base::units::{Extent, SectorCount};
+use crate::drive::Drive;
+use crate::media::faults::Command;
 use crate::media::nand::Nand;
-use crate::media::profile::SectorAddr;
+use crate::media::profile::{Geometry, SectorAddr};
 
-const COMMANDS: CommandSet = CommandSet {
+const OPCODES: Opcodes = Opcodes {
     admin: &[GEOMETRY],
     reading: &[FLUSH, READ, VECTOR_READ],
     writing: &[
@@ -31,55 +32,48 @@ const COMMANDS: CommandSet = CommandSet {
         VECTOR_WRITE,
         VECTOR_COPY,
     ],
-    volatile_cache: false,
 };
 
 const NSFEAT_DULBE: u8 = 1 << 2;
 const DLFEAT_ZEROS: u8 = 1;
 
 pub struct Ocssd2 {
-    nand: Nand,
     format: AddressFormat,
     notifications: Notifications,
     error_recovery: u32,
     media_feedback: u32,
-    read_commands: u64,
-    write_commands: u64,
 }
 
 impl Ocssd2 {
-    pub fn new(nand: Nand) -> Self {
+    pub fn new(geometry: &Geometry) -> Self {
         Self {
-            format: AddressFormat::new(nand.geometry()),
+            format: AddressFormat::new(geometry),
             notifications: Notifications::default(),
             error_recovery: 0,
             media_feedback: 0,
-            read_commands: 0,
-            write_commands: 0,
-            nand,
         }
     }
 }
 
-impl Namespace for Ocssd2 {
-    fn command_set(&self) -> &'static CommandSet {
-        &COMMANDS
+impl CommandSet for Ocssd2 {
+    fn opcodes(&self) -> &'static Opcodes {
+        &OPCODES
     }
 
-    fn identify(&self, page: &mut IdentifyNamespace) {
-        ocssd::identify(page, self.nand.geometry(), self.format.span());
+    fn identify(&self, drive: &Drive, page: &mut IdentifyNamespace) {
+        ocssd::identify(page, drive.nand().geometry(), self.format.span());
         (page.nsfeat, page.dlfeat) = (NSFEAT_DULBE, DLFEAT_ZEROS);
     }
 
-    fn admin(&mut self, _: Time, request: Request<'_>) -> Outcome {
+    fn admin(&mut self, drive: &mut Drive, request: Request<'_>) -> Outcome {
         request.check_namespace()?;
-        request.reply(describe::geometry(self.nand.profile()).as_bytes())?;
+        request.reply(describe::geometry(drive.nand().profile()).as_bytes())?;
         Ok(0)
     }
 
-    fn log_page(&mut self, read: &LogRead<'_>) -> Result<(), Failure> {
+    fn log_page(&mut self, nand: &Nand, read: &LogRead<'_>) -> Result<(), Failure> {
         match read.id {
-            CHUNK_LOG => describe::chunk_log(&self.nand, self.format, read),
+            CHUNK_LOG => describe::chunk_log(nand, self.format, read),
             NOTIFICATION_LOG => self.notifications.read(read),
             id => Err(Failure::invalid_log_page(id)),
         }
@@ -102,70 +96,54 @@ impl Namespace for Ocssd2 {
         Ok(())
     }
 
-    fn describe(&self, request: Request<'_>) -> Command {
-        let run = |lba, count| (self.format.unpack(lba), count);
-        let list = |dword, count| -> Vec<_> {
-            let lbas = address_list(request, dword).unwrap_or_default();
-            lbas.into_iter().map(|lba| run(lba, count)).collect()
+    fn locate(&self, nand: &Nand, command: &IoCommand, places: &mut Command) {
+        let run = |extent: &Extent| (self.format.unpack(extent.start.0), extent.count.0);
+        let each = |list: &AddressList, count| {
+            Vec::from_iter(list.iter().map(|&lba| (self.format.unpack(lba), count)))
         };
-        let ((lba, count), chunk_sectors) = (request.extent(), self.nand.geometry().sectors);
-        let (op, sectors) = match request.entry.opcode {
-            READ => (Op::Read, vec![run(lba, count as u32)]),
-            WRITE => (Op::Write, vec![run(lba, count as u32)]),
-            DATASET_MANAGEMENT => {
-                let extents = request.extents_to_deallocate().unwrap_or_default();
-                let runs = extents.into_iter().map(|(lba, count)| run(lba, count));
-                (Op::Erase, runs.collect())
-            }
-            VECTOR_READ => (Op::Read, list(10, 1)),
-            VECTOR_WRITE => (Op::Write, list(10, 1)),
-            VECTOR_RESET => (Op::Erase, list(10, chunk_sectors)),
-            VECTOR_COPY => (Op::Write, list(14, 1)),
-            FLUSH => (Op::Flush, Vec::new()),
-            _ => (Op::Admin, Vec::new()),
+        places.sectors = match command {
+            IoCommand::Read(extent, _) | IoCommand::Write(extent, _) => vec![run(extent)],
+            IoCommand::Deallocate(extents) => extents.iter().map(run).collect(),
+            IoCommand::VectorRead(list, _) | IoCommand::VectorWrite(list, _) => each(list, 1),
+            IoCommand::VectorReset(list, _) => each(list, nand.geometry().sectors),
+            IoCommand::VectorCopy { to, .. } => each(to, 1),
+            IoCommand::Flush | IoCommand::WriteZeroes(..) => Vec::new(),
         };
-        Command {
-            sectors,
-            ..Command::new(op)
-        }
     }
 
     fn first_read(&self, entry: &SubmissionEntry) -> Option<SectorAddr> {
-        let is_single = entry.halves(12).0 == 0;
-        (entry.opcode == READ || entry.opcode == VECTOR_READ && is_single)
-            .then(|| self.format.unpack(entry.qword(10)))
+        let Extent { start, count } = extent_of(entry);
+        (entry.opcode == READ || entry.opcode == VECTOR_READ && count == SectorCount(1))
+            .then(|| self.format.unpack(start.0))
     }
 
-    fn submit(&mut self, now: Time, request: Request<'_>, tag: u64) -> Result<Started, Failure> {
-        self.start(now, request, tag)
-    }
-
-    fn poll(&mut self, now: Time) -> Option<Polled> {
-        self.nand.poll(now).map(Polled::from)
-    }
-
-    fn next_event(&self) -> Option<Time> {
-        self.nand.next_event()
+    fn submit(&mut self, drive: &mut Drive, io: Io<'_>) -> Result<Started, Failure> {
+        let (feedback, flags) = match *io.command {
+            // Whatever has completed is on the media already.
+            IoCommand::Flush => return Ok(Started::Done),
+            IoCommand::Read(_, flags) => (FEEDBACK_PLAIN, Some(flags)),
+            IoCommand::VectorRead(_, flags) => (FEEDBACK_VECTOR, Some(flags)),
+            IoCommand::VectorCopy { flags, .. } => (0, Some(flags)),
+            _ => (0, None),
+        };
+        let options = ReadOptions {
+            unwritten_is_error: self.error_recovery & feature::DULBE != 0,
+            report_high_ecc: self.media_feedback & feedback != 0,
+            limited_retry: flags.is_some_and(|flags| flags.limited_retry()),
+        };
+        let job = drive.media.job(io.now);
+        let mut operations = Operations::new(job, self.format, &mut self.notifications);
+        let outcome = io::run(&mut operations, io, options)?;
+        operations.job.submit(io.tag);
+        Ok(Started::Running(outcome))
     }
 
     fn take_async_event(&mut self) -> Option<AsyncEvent> {
         self.notifications.take_event()
     }
 
-    fn health(&self) -> Health {
-        Health {
-            read_commands: self.read_commands,
-            write_commands: self.write_commands,
-            ..Health::of(&self.nand)
-        }
-    }
-
     fn reset(&mut self) {
         (self.error_recovery, self.media_feedback) = (0, 0);
         self.notifications.announce_unread();
-    }
-
-    fn nand(&mut self) -> &mut Nand {
-        &mut self.nand
     }
 }

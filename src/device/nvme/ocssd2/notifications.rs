@@ -5,8 +5,10 @@ use std::collections::{HashSet, VecDeque};
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::spec::{NOTIFICATION_EVENT, Notification};
+use crate::base::cast::to_usize;
+use crate::device::nvme::command_set::LogRead;
 use crate::device::nvme::spec::AsyncEvent;
-use crate::device::nvme::{Failure, LogRead, NAMESPACE_ID};
+use crate::device::nvme::{Failure, NAMESPACE_ID};
 
 /// How far a chunk's wear index may rise above the average before the host is told.
 pub const WEAR_THRESHOLD: u8 = 10;
@@ -85,7 +87,7 @@ impl Notifications {
         let mut page = [Notification::new_zeroed(); ENTRIES];
         page[..self.unread.len()].copy_from_slice(self.unread.make_contiguous());
         read.reply(page.as_bytes())?;
-        let (first, size) = (read.offset as usize, size_of::<Notification>());
+        let (first, size) = (to_usize(read.offset), size_of::<Notification>());
         if first <= self.retained * size {
             let reached = ((first + read.out.len()) / size).min(self.unread.len());
             self.retained = self.retained.max(reached);

@@ -12,6 +12,9 @@ pub use status::Status;
 pub const VERSION: u32 = 0x0001_0300;
 /// The only memory page size on offer.
 pub const PAGE_SIZE: usize = 4096;
+/// The logarithm of a logical block's size.
+pub const SECTOR_SHIFT: u8 = 12;
+const _: () = assert!(1 << SECTOR_SHIFT == crate::base::units::SECTOR_BYTES);
 /// The namespace ID that means all of them.
 pub const ALL_NAMESPACES: u32 = u32::MAX;
 
@@ -144,13 +147,23 @@ impl SubmissionEntry {
 
     /// The low and high halves of a dword.
     pub fn halves(&self, number: usize) -> (u16, u16) {
-        (self.dword(number) as u16, (self.dword(number) >> 16) as u16)
+        halves(self.dword(number))
+    }
+
+    pub fn low_byte(&self, number: usize) -> u8 {
+        self.dword(number).to_le_bytes()[0]
     }
 
     /// Dword `number` and the next as one value.
     pub fn qword(&self, number: usize) -> u64 {
         u64::from(self.dword(number)) | u64::from(self.dword(number + 1)) << 32
     }
+}
+
+/// The low and high halves of a dword.
+pub fn halves(dword: u32) -> (u16, u16) {
+    let [a, b, c, d] = dword.to_le_bytes();
+    (u16::from_le_bytes([a, b]), u16::from_le_bytes([c, d]))
 }
 
 /// A completion (4.6).

@@ -139,3 +139,8 @@ const _: () = {
     assert!(size_of::<ErrorEntry>() == 64 && size_of::<FirmwareLog>() == 512);
     assert!(size_of::<EffectsLog>() == 4096);
 };
+
+/// A field of text.
+pub fn padded<const N: usize>(text: &str) -> [u8; N] {
+    std::array::from_fn(|index| text.as_bytes().get(index).copied().unwrap_or(b' '))
+}

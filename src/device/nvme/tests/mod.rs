@@ -10,11 +10,13 @@ use std::collections::HashMap;
 
 use super::spec::register::*;
 use super::spec::{CompletionEntry, PAGE_SIZE, Status, SubmissionEntry, admin, io};
-use super::{BitSet, Controller, NAMESPACE_ID, Namespace, Ring, open_channel};
+use super::{BitSet, Controller, NAMESPACE_ID, Ring};
 use crate::base::time::{Time, Timing};
 use crate::device::dma::AddressSpace;
+use crate::drive::Drive;
 use crate::host::queue::QueuePair;
 use crate::media::nand::Nand;
+use crate::media::nand::View;
 use crate::media::profile::Profile;
 
 const PAGE: u64 = PAGE_SIZE as u64;
@@ -65,16 +67,16 @@ impl Rig {
         let profile = Profile::load("small", &["defects.factory_bad=0"]).unwrap();
         let mut nand = Nand::in_memory(&profile, 1);
         nand.set_timing(Timing::REAL);
-        Self::on(open_channel(nand))
+        Self::on(Drive::start(nand.into(), View::OpenChannel).unwrap())
     }
 
-    fn on(namespace: Box<dyn Namespace>) -> Self {
+    fn on(drive: Drive) -> Self {
         let file = tempfile::tempfile().unwrap();
         file.set_len(MEMORY_BYTES).unwrap();
         let mut memory = AddressSpace::default();
         memory.map(0, MEMORY_BYTES, Some((file, 0)), true).unwrap();
         let mut rig = Self {
-            controller: Controller::new(namespace, 0),
+            controller: Controller::new(drive, 0),
             memory,
             now: Time::ZERO,
             queues: HashMap::new(),

@@ -1,6 +1,7 @@
 use zerocopy::IntoBytes;
 
 use super::*;
+use crate::base::units::ByteCount;
 use crate::device::dma::Access;
 use crate::device::nvme::{MAX_TRANSFER, Request};
 
@@ -14,7 +15,8 @@ fn walk(prps: [u64; 2], lists: &[(u64, &[u64])], len: usize) -> Result<Vec<(u64,
         memory.write(*address, list.as_bytes()).unwrap();
     }
     let entry = &pointing(read(0), prps[0], prps[1]);
-    let buffers = (Request { entry, memory }.data(len, Access::Write)).map_err(|why| why.status)?;
+    let buffers = (Request { entry, memory }.data(ByteCount(len), Access::Write))
+        .map_err(|why| why.status)?;
     let origin = memory.buffers(0, 1, Access::Read).unwrap();
     let origin = origin.pieces(0, 1).next().unwrap().ptr_guard().as_ptr() as u64;
     Ok((buffers.pieces(0, usize::MAX))
@@ -110,7 +112,7 @@ fn a_write_with_one_unreachable_pointer_changes_nothing() {
     let mut write = pointing(command(io::WRITE, 0, &[0, 0, 3]), 0, LIST);
     write.metadata = (MEMORY_BYTES - 8).into();
     assert_eq!(rig.execute(1, write), Status::DATA_TRANSFER_ERROR);
-    assert_eq!(rig.controller.nand().chunks()[0].write_pointer, 0);
+    assert_eq!(rig.controller.drive.nand().chunks()[0].write_pointer, 0);
 }
 
 #[test]

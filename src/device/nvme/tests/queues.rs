@@ -50,7 +50,7 @@ fn commands_beyond_the_bound_wait_in_their_queue() {
         rig.create_queues(queue, [MAX_QUEUE_ENTRIES; 2]);
         rig.submit(queue, (0..3000).map(read));
     }
-    assert_eq!(rig.controller.nand().counters().sectors_read, 4096);
+    assert_eq!(rig.controller.drive.nand().counters().sectors_read, 4096);
     rig.settle();
     assert_eq!([1, 2].map(|queue| rig.reap(queue).len()), [3000; 2]);
 }
@@ -112,7 +112,7 @@ fn a_delayed_read_is_aborted_at_once_in_the_nand_and_after_it() {
     for micros in [0, 1000] {
         let mut rig = Rig::with_queue(8);
         let rule = toml::from_str("effect = 'delay-completion'\ndelay = '1s'").unwrap();
-        rig.controller.nand().faults_mut().add(rule, 0);
+        rig.controller.drive.media.faults.add(rule, 0);
         rig.submit(1, [read(6)]);
         rig.now = Time::from_nanos(micros * 1000);
         rig.run();

@@ -1,10 +1,8 @@
 //! Shutting down a drive that has a write cache.
 
 use super::*;
-use crate::device::nvme::Block;
 use crate::media::faults::PowerCut;
 use crate::media::image::{Access, Existing};
-use crate::store::ftl::Ftl;
 
 const ENABLED: u32 = CC_ENTRY_SIZES | CC_ENABLE;
 const SHUTDOWN: u32 = ENABLED | 1 << 14;
@@ -15,8 +13,7 @@ fn profile() -> Profile {
 
 /// With sevens in the first page of memory, which is what writes send.
 fn disk(nand: Nand) -> Rig {
-    let ftl = Ftl::open(nand, Time::ZERO).unwrap();
-    let mut rig = Rig::on(Box::new(Block::new(Box::new(ftl))));
+    let mut rig = Rig::on(Drive::start(nand.into(), View::Ftl).unwrap());
     rig.create_queues(1, [2048; 2]);
     rig.memory.write(0, &[7; PAGE_SIZE]).unwrap();
     rig
@@ -52,13 +49,15 @@ fn writes_that_complete_during_a_shutdown_outlast_it() {
     assert_eq!(rig.reap(1).len(), usize::from(WRITES));
 
     (rig.controller
-        .nand()
+        .drive
+        .media
+        .nand
         .cut_power(rig.now, PowerCut::default()))
     .unwrap();
     rig.set(CC, 0);
     rig.enable();
     assert_eq!(
-        rig.controller.nand().ftl_counters().mapped_sectors,
+        rig.controller.drive.nand().ftl_counters().mapped_sectors,
         u64::from(WRITES)
     );
 }

@@ -6,7 +6,7 @@ use super::*;
 
 impl Rig {
     fn inject(&mut self, rule: &str) {
-        let faults = self.device.disk.nand_mut().faults_mut();
+        let faults = &mut self.device.drive.media.faults;
         faults.add(toml::from_str(rule).unwrap(), 0);
     }
 }

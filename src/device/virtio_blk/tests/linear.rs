@@ -5,7 +5,7 @@ use crate::media::nand::ChunkState;
 use crate::media::profile::ChunkAddr;
 
 fn chunk(rig: &Rig, at: ChunkAddr) -> (ChunkState, u32) {
-    let chunk = rig.device.disk.nand().chunk(at).unwrap();
+    let chunk = rig.device.drive.nand().chunk(at).unwrap();
     (chunk.state, chunk.erase_count)
 }
 

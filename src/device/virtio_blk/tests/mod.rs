@@ -15,11 +15,11 @@ use zerocopy::IntoBytes;
 use super::device::{Device, Used};
 use super::spec::{Header, Range};
 use crate::base::time::Time;
+use crate::drive::Drive;
 use crate::host::blk::ring::Ring;
 use crate::media::nand::Nand;
+use crate::media::nand::View;
 use crate::media::profile::{Profile, SECTOR_BYTES};
-use crate::store::Linear;
-use crate::store::ftl::Ftl;
 
 const OK: u8 = VIRTIO_BLK_S_OK as u8;
 const IOERR: u8 = VIRTIO_BLK_S_IOERR as u8;
@@ -104,12 +104,16 @@ impl Rig {
     }
 
     fn ftl() -> Self {
-        let ftl = Ftl::open(nand(&[]), Time::ZERO).unwrap();
-        Self::new(Device::new(Box::new(ftl), 0xabc, false))
+        let ftl = Drive::start(nand(&[]).into(), View::Ftl).unwrap();
+        Self::new(Device::new(ftl, 0xabc, false))
     }
 
     fn linear(settings: &[&str]) -> Self {
-        Self::new(Device::new(Box::new(Linear::new(nand(settings))), 0, false))
+        Self::new(Device::new(
+            Drive::start(nand(settings).into(), View::OpenChannel).unwrap(),
+            0,
+            false,
+        ))
     }
 
     /// Puts `bytes` in memory of their own.

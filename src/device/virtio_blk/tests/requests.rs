@@ -12,9 +12,10 @@ fn after_crash(prepare: impl FnOnce(&mut Device), flush: bool) -> Vec<u8> {
     if flush {
         assert_eq!(rig.run(&[&header(VIRTIO_BLK_T_FLUSH, 0)], &[1]).0, OK);
     }
-    let disk = &mut rig.device.disk;
+    let disk = &mut rig.device.drive;
     (disk
-        .nand_mut()
+        .media
+        .nand
         .cut_power(rig.now, crate::media::faults::PowerCut::default()))
     .unwrap();
     disk.restore_power(rig.now);
@@ -137,7 +138,7 @@ fn a_power_cut_silences_the_disk_until_a_driver_starts_it_again() {
         rig.write(0, &pattern(4));
         let lost = rig.chain(5, &[&header(VIRTIO_BLK_T_OUT, 32 * 8), &pattern(4)], &[1]);
         rig.start(5, &lost);
-        let nand = rig.device.disk.nand_mut();
+        let nand = &mut rig.device.drive.media.nand;
         nand.cut_power(rig.now, Default::default()).unwrap();
         assert!(!rig.device.has_room() && !rig.device.has_requests_from(0));
 

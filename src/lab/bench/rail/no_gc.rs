@@ -26,7 +26,7 @@ impl Bench<'_> {
 pub(in crate::lab::bench) fn quarter_full(bench: &Bench, policy: PolicyName) -> Result<Outcome> {
     let chunks = bench.roomy_chunks();
     let mut fio = Fio::new(&bench.profile(policy), chunks, bench.subject.seed)?;
-    let (blocks, line) = (fio.blocks() / 4, fio.ftl.line_blocks());
+    let (blocks, line) = (fio.blocks() / 4, fio.line_blocks);
     fio.fill(0..blocks)?;
     let writer = writer(blocks, THETA);
     // Until every chunk has been used, so that lines are being erased.
@@ -119,7 +119,7 @@ pub(super) fn strides(bench: &Bench) -> Result<Section> {
         let mut profile = bench.profile(PolicyName::Rail);
         profile.ftl.stride = stride;
         let mut fio = Fio::new(&profile, bench.roomy_chunks(), bench.subject.seed)?;
-        let blocks = 0..fio.ftl.line_blocks();
+        let blocks = 0..fio.line_blocks;
         fio.fill(blocks.clone())?;
         let point = |kiops: f64| {
             let readers = Job::read(Pattern::Uniform, blocks.clone())

@@ -100,7 +100,7 @@ pub(in crate::lab::bench) fn flat_out(
     theta: f64,
 ) -> Result<(Fio, (f64, f64))> {
     let mut fio = bench.preconditioned(policy, OVER_PROVISIONING, theta)?;
-    let measure = Until::Written(6 * fio.ftl.line_blocks());
+    let measure = Until::Written(6 * fio.line_blocks);
     let outcome = fio.run(&[writer(fio.blocks(), theta)], Until::Written(0), measure)?;
     Ok((fio, (outcome.amplification, outcome.jobs[0].iops / 1e3)))
 }

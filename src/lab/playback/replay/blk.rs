@@ -3,15 +3,15 @@
 use anyhow::{Result, bail};
 use vm_memory::GuestMemoryMmap;
 
-use super::{Target, start_ftl};
+use super::target::Target;
 use crate::base::buffers::Buffers;
 use crate::base::time::Time;
+use crate::base::units::{Extent, Lba, SectorCount};
 use crate::device::virtio_blk::{Command, Device, MAX_TRANSFER_BYTES, Used};
+use crate::drive::Drive;
+use crate::media::Media;
 use crate::media::faults::Op;
-use crate::media::nand::{Nand, View};
-use crate::media::profile::SECTOR_BYTES;
-use crate::media::trace::{BlkRequest, Event, Header, Submission, Wire};
-use crate::store::{Disk, Linear};
+use crate::media::trace::{BlkRequest, Event, Submission, Wire};
 
 pub struct Blk {
     device: Device,
@@ -19,21 +19,17 @@ pub struct Blk {
 }
 
 impl Blk {
-    pub fn new(nand: Nand, header: &Header) -> Result<Self> {
-        let disk: Box<dyn Disk> = match header.view {
-            View::OpenChannel => Box::new(Linear::new(nand)),
-            View::Ftl => start_ftl(nand, header)?,
-        };
-        Ok(Self {
-            device: Device::new(disk, 0, false),
+    pub fn new(drive: Drive) -> Self {
+        Self {
+            device: Device::new(drive, 0, false),
             data: vec![0; MAX_TRANSFER_BYTES],
-        })
+        }
     }
 }
 
 impl Target for Blk {
-    fn nand(&mut self) -> &mut Nand {
-        self.device.disk.nand_mut()
+    fn media(&mut self) -> &mut Media {
+        &mut self.device.drive.media
     }
 
     fn submit(&mut self, now: Time, submission: &Submission, _: Option<u16>) -> Result<()> {
@@ -46,15 +42,18 @@ impl Target for Blk {
             bail!("a virtio disk takes no NVMe commands");
         };
         let [block, count] = submission.blocks.first().copied().unwrap_or_default();
-        let bytes = (count as usize).saturating_mul(SECTOR_BYTES);
+        let Ok(count) = u32::try_from(count).map(SectorCount) else {
+            bail!("the request is larger than a virtio disk takes");
+        };
+        let (lba, bytes) = (Lba(block), count.bytes().0);
         let data = self.data.get_mut(..bytes).map(Buffers::from);
         let command = match (submission.op, data, refused) {
             (_, _, Some(status)) => Err(status),
-            (Op::Read, Some(into), _) => Ok(Command::Read { block, into }),
-            (Op::Write, ..) if zeroes => Ok(Command::WriteZeroes { block, count }),
-            (Op::Write, Some(from), _) => Ok(Command::Write { block, from }),
+            (Op::Read, Some(into), _) => Ok(Command::Read { lba, into }),
+            (Op::Write, ..) if zeroes => Ok(Command::WriteZeroes(Extent::new(lba, count))),
+            (Op::Write, Some(from), _) => Ok(Command::Write { lba, from }),
             (Op::Admin, Some(into), _) => Ok(Command::Serial { into }),
-            (Op::Erase, ..) => Ok(Command::Discard { block, count }),
+            (Op::Erase, ..) => Ok(Command::Discard(Extent::new(lba, count))),
             (Op::Flush, ..) => Ok(Command::Flush),
             _ => bail!("the request is larger than a virtio disk takes"),
         };

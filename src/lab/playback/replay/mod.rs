@@ -4,6 +4,7 @@
 mod blk;
 mod nvme;
 mod tally;
+mod target;
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -12,30 +13,17 @@ use anyhow::{Context, Result, bail, ensure};
 
 use self::tally::Tally;
 pub use self::tally::Verdict;
+use self::target::Target;
 use crate::base::input::Source;
 use crate::base::time::Time;
+use crate::drive::Drive;
+use crate::media::Media;
 use crate::media::faults::{PowerCut, Rule};
 use crate::media::image::{Access, Existing, Image};
 use crate::media::nand::Nand;
 use crate::media::profile::Profile;
-use crate::media::trace::{Event, Header, Reader, Record, Recorder, Socket, Submission};
-use crate::store::ftl::{Ftl, Site};
-
-/// A drive behind one kind of socket, without the socket.
-trait Target {
-    fn nand(&mut self) -> &mut Nand;
-
-    /// `failure` is the status that the command had, unless it succeeded.
-    fn submit(&mut self, now: Time, submission: &Submission, failure: Option<u16>) -> Result<()>;
-
-    /// Does all that is due by `now`.
-    fn poll(&mut self, now: Time);
-
-    fn next_event(&self) -> Option<Time>;
-
-    /// Repeats a reset, or anything else that only this kind of target has.
-    fn apply(&mut self, now: Time, event: &Event);
-}
+use crate::media::trace::{Event, Header, Reader, Record, Recorder, Socket};
+use crate::store::ftl::Site;
 
 /// Replays `trace` on a temporary clone of `image`, or else on a new drive.
 pub fn replay(trace: &Path, image: Option<&Path>) -> Result<Verdict> {
@@ -47,8 +35,8 @@ pub fn replay(trace: &Path, image: Option<&Path>) -> Result<Verdict> {
     let failures = failures(trace)?;
     let (header, mut reader) = Reader::open(trace)?;
     let scratch = tempfile::tempdir().context("cannot make a folder for the clone")?;
-    let mut nand = starting_drive(&header, image, scratch.path())?;
-    nand.set_recorder(Recorder::of_completions());
+    let mut media = Media::new(starting_drive(&header, image, scratch.path())?);
+    media.set_recorder(Recorder::of_completions());
 
     let mut changes = Changes::default();
     let socket = loop {
@@ -63,12 +51,18 @@ pub fn replay(trace: &Path, image: Option<&Path>) -> Result<Verdict> {
                 .error("this command comes before `attach`; only a whole trace can be replayed")
                 .into());
         }
-        (changes.apply(&mut nand, Time::from_nanos(at), &event)).map_err(|e| reader.error(e))?;
+        (changes.apply(&mut media, Time::from_nanos(at), &event)).map_err(|e| reader.error(e))?;
     };
+    let site = match header.ftl_in_drive {
+        true => Site::Drive,
+        false => Site::Host,
+    };
+    let started = Drive::start_with_ftl_at(site, media, header.view);
+    let drive = started.map_err(|refusal| refusal.error)?;
     let mut run = Run {
         target: match socket {
-            Socket::Nvme => Box::new(nvme::Nvme::new(nand, &header)?),
-            Socket::Blk => Box::new(blk::Blk::new(nand, &header)?),
+            Socket::Nvme => Box::new(nvme::Nvme::new(drive)?),
+            Socket::Blk => Box::new(blk::Blk::new(drive)),
         },
         tally: Tally::default(),
         changes,
@@ -107,7 +101,7 @@ impl Run {
             Event::Polled => self.poll(now),
             Event::Preset(_) => bail!("chunk states are set only before the drive starts"),
             event => {
-                self.changes.apply(self.target.nand(), now, &event)?;
+                self.changes.apply(self.target.media(), now, &event)?;
                 self.target.apply(now, &event);
             }
         }
@@ -123,7 +117,7 @@ impl Run {
     }
 
     fn collect(&mut self, now: Time) {
-        if let Some(recorder) = self.target.nand().recorder(now) {
+        if let Some(recorder) = self.target.media().recorder(now) {
             for completion in recorder.take_completions() {
                 self.tally.replayed(completion);
             }
@@ -142,7 +136,7 @@ impl Run {
     }
 }
 
-/// Repeats what was done to the NAND itself.
+/// Repeats what was done to the media.
 #[derive(Default)]
 struct Changes {
     /// From a rule's id in the trace to its id here.
@@ -150,29 +144,31 @@ struct Changes {
 }
 
 impl Changes {
-    fn apply(&mut self, nand: &mut Nand, now: Time, event: &Event) -> Result<()> {
+    fn apply(&mut self, media: &mut Media, now: Time, event: &Event) -> Result<()> {
         match event {
             Event::Preset(preset) => {
-                preset.check(nand.profile()).map_err(anyhow::Error::msg)?;
-                nand.preset(*preset)?;
+                preset
+                    .check(media.nand.profile())
+                    .map_err(anyhow::Error::msg)?;
+                media.preset(*preset)?;
             }
             Event::AddRule { id, seed, rule } => {
                 let rule: Rule = rule.parse::<toml::Value>()?.try_into()?;
-                rule.check(nand.geometry())?;
-                self.rules.insert(*id, nand.faults_mut().add(rule, *seed));
+                rule.check(media.nand.geometry())?;
+                self.rules.insert(*id, media.faults.add(rule, *seed));
             }
             Event::RemoveRule { id } => {
                 let id = self.rules.remove(id).context("there is no such rule")?;
-                nand.faults_mut().remove(id);
+                media.faults.remove(id);
             }
-            Event::Timing { timing } => {
-                nand.set_timing(timing.parse().map_err(anyhow::Error::msg)?)
-            }
+            Event::Timing { timing } => media
+                .nand
+                .set_timing(timing.parse().map_err(anyhow::Error::msg)?),
             Event::PowerCut { paired_page } => {
                 let cut = PowerCut {
                     damages_paired_page: *paired_page,
                 };
-                nand.cut_power(now, cut)?;
+                media.nand.cut_power(now, cut)?;
             }
             _ => {}
         }
@@ -218,12 +214,4 @@ fn starting_drive(header: &Header, image: Option<&Path>, scratch: &Path) -> Resu
     let clone = scratch.join("clone.img");
     image.copy_to(&clone, Existing::Keep)?;
     Ok(Nand::open(&clone, Access::Write)?)
-}
-
-fn start_ftl(nand: Nand, header: &Header) -> Result<Box<Ftl>> {
-    let ftl = Ftl::open(nand, Time::ZERO).map_err(|refusal| refusal.error)?;
-    Ok(Box::new(ftl.at(match header.ftl_in_drive {
-        true => Site::Drive,
-        false => Site::Host,
-    })))
 }

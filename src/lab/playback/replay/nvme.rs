@@ -5,15 +5,16 @@ use rustix::fs::{MemfdFlags, memfd_create};
 use zerocopy::IntoBytes;
 use zerocopy::little_endian::{U32, U64};
 
-use super::{Target, start_ftl};
+use super::target::Target;
 use crate::base::time::Time;
 use crate::device::dma::AddressSpace;
 use crate::device::nvme::spec::admin::DOORBELL_BUFFER_CONFIG;
 use crate::device::nvme::spec::register::{AQA, CC, CSTS, CSTS_FATAL};
 use crate::device::nvme::spec::{DatasetRange, PAGE_SIZE, Status, SubmissionEntry};
-use crate::device::nvme::{self, Controller, IO_QUEUES, MAX_TRANSFER, Request};
-use crate::media::nand::{Nand, View};
-use crate::media::trace::{Event, Header, NvmeCommand, Submission, Wire};
+use crate::device::nvme::{Controller, IO_QUEUES, MAX_TRANSFER, Request};
+use crate::drive::Drive;
+use crate::media::Media;
+use crate::media::trace::{Event, NvmeCommand, Submission, Wire};
 
 const PAGE: u64 = PAGE_SIZE as u64;
 /// Far from any guest's memory, so that a list pointer that led nowhere still does.
@@ -31,16 +32,12 @@ pub struct Nvme {
 }
 
 impl Nvme {
-    pub fn new(nand: Nand, header: &Header) -> Result<Self> {
+    pub fn new(drive: Drive) -> Result<Self> {
         let file = std::fs::File::from(memfd_create("ocssd-replay", MemfdFlags::CLOEXEC)?);
         file.set_len(UNMAPPED - PRP_LIST)?;
         let mut memory = AddressSpace::default();
         memory.map(PRP_LIST, UNMAPPED - PRP_LIST, Some((file, 0)), true)?;
-        let namespace = match header.view {
-            View::OpenChannel => nvme::open_channel(nand),
-            View::Ftl => Box::new(nvme::Block::new(start_ftl(nand, header)?)),
-        };
-        let controller = Controller::new(namespace, 0);
+        let controller = Controller::new(drive, 0);
         Ok(Self { controller, memory })
     }
 
@@ -89,8 +86,8 @@ impl Nvme {
 }
 
 impl Target for Nvme {
-    fn nand(&mut self) -> &mut Nand {
-        self.controller.nand()
+    fn media(&mut self) -> &mut Media {
+        &mut self.controller.drive.media
     }
 
     fn submit(&mut self, now: Time, submission: &Submission, failure: Option<u16>) -> Result<()> {

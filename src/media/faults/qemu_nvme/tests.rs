@@ -3,6 +3,7 @@ use proptest::prelude::*;
 use super::*;
 use crate::base::buffers::Buffers;
 use crate::base::time::Time;
+use crate::media::Media;
 use crate::media::faults::{Effect, Plan, Rule};
 use crate::media::image::{ChunkState, Preset, View};
 use crate::media::nand::{Hints, Nand, ReadError};
@@ -103,12 +104,13 @@ fn sectors_that_the_pointer_newly_passes_are_zeros_and_older_ones_stay() {
 fn a_lowered_pointer_leaves_no_damage_behind() {
     let mut nand = nand();
     write(&mut nand, 0, 16);
-    let rule = Rule {
-        times: Some(2),
-        ..Rule::new(Effect::UncorrectableRead)
-    };
-    nand.faults_mut().add(rule, 0);
-    assert!(read(&mut nand, 0).is_err() && read(&mut nand, 8).is_err());
+    let mut media = Media::new(nand);
+    media.faults.add(Rule::new(Effect::UncorrectableRead), 0);
+    for sector in [0, 8] {
+        let (mut job, none) = (media.job(Time::ZERO), Buffers::default());
+        assert!((job.read(FIRST.sector(sector), &none, &none, Hints::default())).is_err());
+    }
+    nand = media.nand;
     set(&mut nand, "group=0 punit=0 chunk=0 wp=8");
     write(&mut nand, 8, 8);
     assert!(read(&mut nand, 0).is_err());

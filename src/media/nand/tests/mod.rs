@@ -27,6 +27,13 @@ fn drive(settings: &[&str]) -> Nand {
     Nand::in_memory(&profile(settings), 0)
 }
 
+impl Nand {
+    /// A job under no fault rules.
+    pub fn job(&mut self, now: Time) -> Job<'_> {
+        Job::new(self, None, now)
+    }
+}
+
 /// Adds a write whose every byte, metadata included, is `fill`.
 fn add_write(
     job: &mut Job,

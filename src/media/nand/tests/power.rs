@@ -1,5 +1,5 @@
 use super::*;
-use crate::media::faults::PowerCut;
+use crate::media::faults::{Effect, Faults, PowerCut, Rule};
 
 /// Submits a write of 8 sectors at time zero.
 fn submit_write(nand: &mut Nand, first: u32, fill: u8) {
@@ -74,13 +74,10 @@ fn an_interrupted_erase_must_be_done_again() {
 #[test]
 fn a_failed_write_that_had_not_begun_leaves_no_damage_behind() {
     let mut nand = drive(&[]);
-    let rule = crate::media::faults::Rule {
-        nth: Some(2),
-        ..crate::media::faults::Rule::new(crate::media::faults::Effect::WriteNextUnit)
-    };
-    nand.faults_mut().add(rule, 0);
     submit_write(&mut nand, 0, 1);
-    let mut job = nand.job(Time::ZERO);
+    let mut faults = Faults::default();
+    faults.add(Rule::new(Effect::WriteNextUnit), 0);
+    let mut job = Job::new(&mut nand, Some(&mut faults), Time::ZERO);
     add_write(&mut job, FIRST.sector(8), 8, 1, Hints::default()).unwrap_err();
     job.submit(0);
     cut_at_micros(&mut nand, 200, false);
@@ -144,12 +141,9 @@ fn a_waiting_erase_with_a_write_behind_it_counts_as_begun() {
     for fails in [false, true] {
         let mut nand = busy(&[]);
         submit_erase(&mut nand, FIRST);
-        if fails {
-            let rule =
-                crate::media::faults::Rule::new(crate::media::faults::Effect::WriteEarlyClose);
-            nand.faults_mut().add(rule, 0);
-        }
-        let mut job = nand.job(Time::ZERO);
+        let mut faults = Faults::default();
+        faults.add(Rule::new(Effect::WriteEarlyClose), 0);
+        let mut job = Job::new(&mut nand, fails.then_some(&mut faults), Time::ZERO);
         let written = add_write(&mut job, FIRST.sector(0), 4, 2, Hints::default());
         assert_eq!(written.is_err(), fails);
         job.submit(0);

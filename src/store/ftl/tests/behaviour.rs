@@ -4,7 +4,7 @@ use super::*;
 fn the_disk_keeps_the_size_that_it_has_always_had() {
     let blocks = |settings: &[&str]| {
         let nand = Nand::in_memory(&Profile::load("small", settings).unwrap(), 0);
-        Ftl::open(nand, Time::ZERO).unwrap().topology().blocks
+        Rig::on(nand, Time::ZERO).ftl.topology().blocks
     };
     // 512 chunks of 1021 sectors of payload, less 12% or 50%, in whole mebibytes.
     assert_eq!(blocks(&["defects.factory_bad=0"]), 459_776);
@@ -22,10 +22,9 @@ fn a_drive_that_is_too_small_is_refused_with_the_key_to_change() {
         "geometry.sectors=8",
         "rules.max_open=3",
     ] {
-        let refusal = Ftl::open(nand(&[setting], 0), Time::ZERO)
+        let refusal = Ftl::open(&mut nand(&[setting], 0).into(), Site::Drive, Time::ZERO)
             .err()
             .unwrap()
-            .error
             .to_string();
         assert!(
             refusal.contains(setting.split('=').next().unwrap()),
@@ -37,7 +36,7 @@ fn a_drive_that_is_too_small_is_refused_with_the_key_to_change() {
 #[test]
 fn requests_beyond_the_end_are_refused() {
     let mut rig = Rig::new(&[]);
-    let end = rig.ftl.capacity;
+    let end = rig.ftl.capacity();
     assert_eq!(
         (rig.read(end - 1), rig.read(end)),
         (Ok(0), Err(DiskError::OutOfRange))
@@ -51,12 +50,12 @@ fn a_write_is_acknowledged_from_the_buffer_and_a_flush_pads_it_out() {
     rig.fill(0..3);
     let overhead_and_link = 5_000 + 1_280;
     assert_eq!(
-        (rig.now, rig.ftl.nand.counters().sectors_written),
+        (rig.now, rig.media.nand.counters().sectors_written),
         (Time::from_nanos(3 * overhead_and_link), 0)
     );
     rig.flush();
     assert!(rig.now >= Time::from_nanos(400_000));
-    let counters = rig.ftl.counters;
+    let counters = rig.ftl.log.counters;
     assert_eq!(
         (
             counters.metadata_sectors,
@@ -83,40 +82,40 @@ fn a_clean_stop_leaves_a_snapshot_and_a_crash_does_not() {
     let mut rig = Rig::new(&["rules.mw_cunits=8"]);
     rig.fill(0..1000);
     let mut rig = rig.restart().restart();
-    assert_eq!(rig.ftl.counters.recoveries, 0);
+    assert_eq!(rig.ftl.log.counters.recoveries, 0);
     rig.assert_filled(0..1000);
     rig.fill(1000..1100);
     rig.flush();
     let mut rig = rig.crash();
-    assert_eq!(rig.ftl.counters.recoveries, 1);
+    assert_eq!(rig.ftl.log.counters.recoveries, 1);
     rig.assert_filled(0..1100);
 }
 
 #[test]
-fn recovery_reads_end_maps_instead_of_every_label() {
+fn recovery_reads_p2l_tables_instead_of_every_oob_entry() {
     let mut rig = Rig::new(&[]);
     rig.fill(0..4000);
     rig.flush();
     let rig = rig.crash();
     assert!(
-        rig.ftl.nand.counters().sectors_read < 4000 / 4,
+        rig.media.nand.counters().sectors_read < 4000 / 4,
         "{:?}",
-        rig.ftl.nand.counters()
+        rig.media.nand.counters()
     );
 }
 
 #[test]
 fn garbage_collection_keeps_a_full_disk_writable_and_wears_it_evenly() {
     let mut rig = Rig::new(&[]);
-    let all = 0..rig.ftl.capacity;
+    let all = 0..rig.ftl.capacity();
     rig.fill(all.clone());
     rig.churn(all.clone(), 8 * all.end);
     rig.assert_filled(all);
-    let amplification = rig.ftl.counters.write_amplification().unwrap();
+    let amplification = rig.ftl.log.counters.write_amplification().unwrap();
     assert!((2.0..8.0).contains(&amplification), "{amplification}");
-    let wear = crate::media::nand::Summary::of(&rig.ftl.nand).erase_counts;
+    let wear = crate::media::nand::Summary::of(&rig.media.nand).erase_counts;
     assert!(f64::from(wear.max - wear.min) < wear.mean / 4.0, "{wear:?}");
-    assert_eq!(rig.ftl.nand.counters().refused, 0);
+    assert_eq!(rig.media.nand.counters().refused, 0);
 }
 
 #[test]
@@ -148,7 +147,7 @@ fn only_the_active_pus_are_written_until_their_chunks_are_full() {
 #[test]
 fn a_trimmed_block_stays_zero_through_collections_and_crashes() {
     let mut rig = Rig::new(&[]);
-    let end = rig.ftl.capacity;
+    let end = rig.ftl.capacity();
     rig.fill(0..end);
     rig.trim(10, 5);
     rig.flush();
@@ -160,7 +159,7 @@ fn a_trimmed_block_stays_zero_through_collections_and_crashes() {
         );
         rig.churn(1000..end, end);
     }
-    assert_eq!(rig.ftl.counters.mapped_sectors, end - 5);
+    assert_eq!(rig.ftl.log.counters.mapped_sectors, end - 5);
 }
 
 #[test]
@@ -176,8 +175,8 @@ fn a_failed_write_is_remapped_and_its_line_evacuated() {
         rig.settle();
         assert_eq!(
             (
-                rig.ftl.counters.remapped_sectors,
-                rig.ftl.counters.lines_collected
+                rig.ftl.log.counters.remapped_sectors,
+                rig.ftl.log.counters.lines_collected
             ),
             (8, 1)
         );
@@ -189,17 +188,20 @@ fn a_failed_write_is_remapped_and_its_line_evacuated() {
 #[test]
 fn an_unreadable_block_stays_an_error_until_it_is_written_again() {
     let mut rig = Rig::new(&[]);
-    let end = rig.ftl.capacity;
+    let end = rig.ftl.capacity();
     rig.fill(0..end);
     rig.inject("effect = 'uncorrectable-read', nth = 1");
-    assert_eq!(rig.read(7), Err(DiskError::Unreadable(7)));
+    assert_eq!(rig.read(7), Err(DiskError::Unreadable(Lba(7))));
     rig.churn(8..end, 3 * end);
     assert_eq!(
-        (rig.ftl.map.get(7), rig.ftl.counters.lost_sectors),
+        (
+            rig.ftl.log.index().get(7),
+            rig.ftl.log.counters.lost_sectors
+        ),
         (Place::Lost, 1)
     );
     let mut rig = rig.crash().restart();
-    assert_eq!(rig.read(7), Err(DiskError::Unreadable(7)));
+    assert_eq!(rig.read(7), Err(DiskError::Unreadable(Lba(7))));
     rig.fill(7..8);
     rig.assert_filled(0..end);
 }
@@ -210,7 +212,7 @@ fn a_wrong_sector_is_an_error_not_wrong_data() {
     rig.fill(0..100);
     rig.flush();
     rig.inject("effect = 'wrong-sector', nth = 1");
-    assert_eq!(rig.read(3), Err(DiskError::Unreadable(3)));
+    assert_eq!(rig.read(3), Err(DiskError::Unreadable(Lba(3))));
 }
 
 #[test]
@@ -220,16 +222,16 @@ fn a_worn_out_drive_turns_read_only_with_its_data_intact() {
         ["wear.endurance=20", "wear.life=0.8"],
     ] {
         let mut rig = Rig::new(&wear);
-        let end = rig.ftl.capacity;
+        let end = rig.ftl.capacity();
         rig.fill(0..end);
-        assert_eq!(rig.ftl.spare_percent(), 100);
+        assert_eq!(rig.ftl.spare_percent(&rig.media), 100);
         let mut dice = Dice::new(0);
         let blocks = (0..100 * end).map(|_| dice.below(end));
         let refusal = blocks
             .map(|block| rig.write(block, block + 1))
             .find(Result::is_err);
         assert_eq!(
-            (refusal, rig.ftl.spare_percent()),
+            (refusal, rig.ftl.spare_percent(&rig.media)),
             (Some(Err(DiskError::ReadOnly)), 0)
         );
         rig.flush();
@@ -249,30 +251,29 @@ fn media_that_fails_every_write_gives_errors_not_a_hang() {
         rig.fill(0..5);
         assert_eq!(rig.run(Request::Flush), Err(DiskError::WriteFailed));
         rig.assert_filled(0..5);
-        assert!(rig.ftl.stop(rig.now).is_err());
+        assert!(rig.stop().is_err());
     }
 }
 
 #[test]
 fn a_long_trim_is_done_once_and_a_gibibyte_at_a_poll() {
     let mut rig = Rig::new(&["geometry.chunks=256", "geometry.sectors=1024"]);
-    let last = rig.ftl.capacity - 1;
+    let last = rig.ftl.capacity() - 1;
     assert_eq!(last >> 18, 3);
     for block in [0, 1 << 18, last - 1, last] {
         rig.write(block, 7).unwrap();
     }
-    rig.ftl.nand.set_timing(Timing::OFF);
-    let (extents, durable) = (&[(0, last); 256], false);
-    rig.ftl
-        .submit(rig.now, 0, Request::Discard { extents, durable });
+    rig.media.nand.set_timing(Timing::OFF);
+    let (extents, durable) = (&[extent(0, last); 256], false);
+    rig.submit(0, Request::Discard { extents, durable });
 
     let mut trimmed = vec![0];
-    while rig.ftl.poll(rig.now).is_none() {
+    while rig.poll().is_none() {
         assert!(!rig.ftl.ready());
-        assert_eq!(rig.ftl.next_event(), Some(rig.now));
-        trimmed.push(rig.ftl.counters.host_sectors_trimmed);
+        assert_eq!(rig.next_event(), Some(rig.now));
+        trimmed.push(rig.ftl.log.counters.host_sectors_trimmed);
     }
-    trimmed.push(rig.ftl.counters.host_sectors_trimmed);
+    trimmed.push(rig.ftl.log.counters.host_sectors_trimmed);
     assert_eq!(trimmed, [0, 1 << 18, 2 << 18, 3 << 18, last]);
     let blocks = [0, 1 << 18, last - 1, last].map(|block| rig.read(block).unwrap());
     assert_eq!(blocks, [0, 0, 0, 7]);
@@ -282,11 +283,11 @@ fn a_long_trim_is_done_once_and_a_gibibyte_at_a_poll() {
 fn garbage_collection_crosses_the_link_only_if_the_ftl_is_in_the_host() {
     let elapsed = |site, link| {
         let mut rig = Rig::new(&[link]);
-        rig.ftl = rig.ftl.at(site);
-        let blocks = rig.ftl.capacity;
+        rig.ftl.log.site = site;
+        let blocks = rig.ftl.capacity();
         rig.fill(0..blocks);
         rig.churn(0..blocks, blocks);
-        assert!(rig.ftl.counters.gc_sectors > 0);
+        assert!(rig.ftl.log.counters.gc_sectors > 0);
         rig.now
     };
     let links = ["controller.link_read=3GB/s", "controller.link_read=3MB/s"];

@@ -86,8 +86,8 @@ fn random_drive(dice: &mut Dice, seed: u64) -> Nand {
 }
 
 /// Survivable failures, and a power cut at one of the next `operations`.
-fn arm(nand: &mut Nand, dice: &mut Dice, operations: u64) {
-    nand.faults_mut().clear();
+fn arm(media: &mut Media, dice: &mut Dice, operations: u64) {
+    media.faults.clear();
     for rule in [
         &format!("effect = 'power-cut', nth = {}", 1 + dice.below(operations)),
         "effect = 'write-next-unit', probability = 0.0025",
@@ -95,14 +95,14 @@ fn arm(nand: &mut Nand, dice: &mut Dice, operations: u64) {
         "effect = 'erase-fail', probability = 0.003",
         "effect = 'high-ecc', probability = 0.0005",
     ] {
-        add_rule(nand, rule, dice.below(1 << 30));
+        add_rule(media, rule, dice.below(1 << 30));
     }
 }
 
 impl Case {
     fn submit_one(&mut self) {
         self.clock += 1;
-        let (tag, now, dice) = (self.clock, self.rig.now, &mut self.dice);
+        let (tag, dice) = (self.clock, &mut self.dice);
         let span = if dice.one_in(3) {
             40
         } else {
@@ -115,15 +115,14 @@ impl Case {
         let model = &mut self.model[block as usize..][..count as usize];
         let in_flight = match dice.below(40) {
             0 => {
-                self.rig.ftl.submit(now, tag, Request::Flush);
+                self.rig.submit(tag, Request::Flush);
                 InFlight::Flush(self.model.iter().map(|block| block.acknowledged).collect())
             }
             1..=2 => {
-                self.rig.ftl.submit(
-                    now,
+                self.rig.submit(
                     tag,
                     Request::Discard {
-                        extents: &[(block, count)],
+                        extents: &[extent(block, count)],
                         durable,
                     },
                 );
@@ -134,29 +133,27 @@ impl Case {
             }
             3..=10 => {
                 let mut data = vec![0xee; count as usize * SECTOR_BYTES];
-                self.rig.ftl.submit(
-                    now,
+                self.rig.submit(
                     tag,
                     Request::Read {
-                        block,
+                        lba: Lba(block),
                         into: &data.as_mut_slice().into(),
                     },
                 );
                 for (block, data) in model.iter().zip(data.chunks(SECTOR_BYTES)) {
                     assert!(
                         block.may_hold(stamp_of(data), block.acknowledged)
-                            || !self.rig.ftl.nand.is_powered()
+                            || !self.rig.media.nand.is_powered()
                     );
                 }
                 InFlight::Read
             }
             _ => {
                 let mut data = blocks_of(blocks.clone().map(|block| tag << 32 | block));
-                self.rig.ftl.submit(
-                    now,
+                self.rig.submit(
                     tag,
                     Request::Write {
-                        block,
+                        lba: Lba(block),
                         from: &data.as_mut_slice().into(),
                         durable,
                     },
@@ -173,14 +170,14 @@ impl Case {
 
     fn await_one(&mut self) {
         let Completion { finished, result } = loop {
-            match self.rig.ftl.poll(self.rig.now) {
+            match self.rig.poll() {
                 Some(completion) => break completion,
-                None if !self.rig.ftl.nand.is_powered() => return,
+                None if !self.rig.media.nand.is_powered() => return,
                 None => {
                     self.rig.now = self
                         .rig
                         .now
-                        .max(self.rig.ftl.next_event().expect("a request hangs"))
+                        .max(self.rig.next_event().expect("a request hangs"))
                 }
             }
         };
@@ -203,37 +200,32 @@ impl Case {
 
     /// Ends this run of the FTL one way or another, starts the next, and checks every block.
     fn restart(mut self, seen: &mut Seen) -> Self {
-        let ftl = &mut self.rig.ftl;
-        if ftl.nand.is_powered() && self.dice.one_in(3) {
-            let stopped = ftl.stop(self.rig.now);
-            if ftl.nand.is_powered() {
+        if self.rig.media.nand.is_powered() && self.dice.one_in(3) {
+            let stopped = self.rig.stop();
+            if self.rig.media.nand.is_powered() {
                 stopped.unwrap();
                 self.model
                     .iter_mut()
                     .for_each(|block| block.flushed = block.acknowledged);
             }
         }
-        let is_emptying = |(_, line): (_, &lines::Line)| line.state == lines::LineState::Emptying;
-        seen.cuts_in_collection += u64::from(ftl.lines.all.iter().any(is_emptying));
-        let now = self.rig.now.max(ftl.now);
-        let mut nand = self.rig.ftl.nand;
-        nand.cut_power(now, PowerCut::default()).unwrap();
-        let ftl = loop {
-            nand.restore_power();
+        let Rig { ftl, media, now } = &mut self.rig;
+        let mut lines = ftl.log.lines.all.iter();
+        seen.cuts_in_collection += u64::from(lines.any(|(_, it)| it.state == LineState::Emptying));
+        *now = ftl.log.now().max(*now);
+        media.nand.cut_power(*now, PowerCut::default()).unwrap();
+        *ftl = loop {
+            media.nand.restore_power();
             let operations = self.dice.pick(&[20, 400, 1 << 30, 1 << 30]);
-            arm(&mut nand, &mut self.dice, operations);
-            match Ftl::open(nand, now) {
+            arm(media, &mut self.dice, operations);
+            match Ftl::open(media, Site::Drive, *now) {
                 Ok(ftl) => break ftl,
-                Err(refusal) => {
-                    assert!(matches!(refusal.error, OpenError::PowerCut), "{refusal:?}");
-                    seen.cuts_in_recovery += 1;
-                    nand = refusal.nand;
-                }
+                Err(OpenError::PowerCut) => seen.cuts_in_recovery += 1,
+                Err(error) => panic!("{error}"),
             }
         };
-        self.rig = Rig { ftl, now };
         self.in_flight.clear();
-        self.rig.ftl.nand.faults_mut().clear();
+        self.rig.media.faults.clear();
         for (at, block) in (0..).zip(&mut self.model) {
             let stamp = self.rig.read(at).unwrap();
             assert!(
@@ -255,7 +247,7 @@ impl Case {
 fn run_case(seed: u64, seen: &mut Seen) {
     let mut dice = Dice::new(seed);
     let rig = Rig::on(random_drive(&mut dice, seed), Time::ZERO);
-    let model = vec![Block::default(); rig.ftl.capacity as usize];
+    let model = vec![Block::default(); rig.ftl.capacity() as usize];
     let mut case = Case {
         rig,
         dice,
@@ -268,23 +260,23 @@ fn run_case(seed: u64, seen: &mut Seen) {
             case.dice.pick(&[1, 4, 32]),
             case.dice.pick(&[5, 100, 1000, 1000]),
         );
-        arm(&mut case.rig.ftl.nand, &mut case.dice, 4 * requests);
+        arm(&mut case.rig.media, &mut case.dice, 4 * requests);
         for _ in 0..requests {
             case.submit_one();
-            while case.rig.ftl.nand.is_powered() && case.in_flight.len() >= depth {
+            while case.rig.media.nand.is_powered() && case.in_flight.len() >= depth {
                 case.await_one();
             }
-            if !case.rig.ftl.nand.is_powered() {
+            if !case.rig.media.nand.is_powered() {
                 break;
             }
         }
         case = case.restart(seen);
     }
-    let counters = case.rig.ftl.nand.counters();
+    let counters = case.rig.media.nand.counters();
     assert_eq!(counters.refused, 0, "the FTL broke a NAND rule");
     seen.write_failures += counters.write_failures;
     seen.erase_failures += counters.erase_failures;
-    seen.worn_out += case.rig.ftl.counters.read_only;
+    seen.worn_out += case.rig.ftl.log.counters.read_only;
 }
 
 #[test]

@@ -28,38 +28,37 @@ fn erases_that_the_host_cannot_store_do_not_wear_the_drive_out() {
 
     assert_eq!(stored, Err(DiskError::WriteFailed));
     assert!(!rig.ftl.is_read_only());
-    assert_eq!(rig.ftl.pool.sectors, rig.ftl.pool.good_sectors);
+    assert_eq!(rig.ftl.log.pool.sectors, rig.ftl.log.pool.good_sectors);
 }
 
 #[test]
 fn the_ftl_does_not_start_on_an_image_that_it_cannot_read() {
     let mut rig = Rig::new(&[]);
     rig.fill(0..600);
-    rig.ftl.stop(rig.now).unwrap();
-    let (mut nand, now) = (rig.ftl.nand, rig.ftl.now);
-    let chunks = nand.chunks().to_vec();
+    rig.stop().unwrap();
+    let chunks = rig.media.nand.chunks().to_vec();
 
-    nand.fail_host_reads(true);
-    let Err(refusal) = Ftl::open(nand, now) else {
+    rig.media.nand.fail_image_reads(true);
+    let Err(error) = Ftl::open(&mut rig.media, Site::Drive, rig.now) else {
         panic!("it started")
     };
-    let NotOpened { mut nand, error } = *refusal;
-    assert!(matches!(error, OpenError::HostRead(_)), "{error}");
+    let (mut nand, now) = (rig.media.nand, rig.now);
+    assert!(matches!(error, OpenError::ImageRead(_)), "{error}");
     let pointers = |chunks: &[crate::media::nand::Chunk]| {
         Vec::from_iter(chunks.iter().map(|it| it.write_pointer))
     };
     assert_eq!(pointers(nand.chunks()), pointers(&chunks));
 
-    nand.fail_host_reads(false);
+    nand.fail_image_reads(false);
     Rig::on(nand, now).assert_filled(0..600);
 }
 
 #[test]
 fn garbage_collection_gives_up_no_block_that_only_the_host_cannot_read() {
     let mut rig = Rig::new(&[]);
-    let blocks = rig.ftl.capacity;
+    let blocks = rig.ftl.capacity();
     rig.fill(0..blocks);
-    rig.ftl.nand.fail_host_reads(true);
+    rig.media.nand.fail_image_reads(true);
     let mut dice = Dice::new(1);
     let mut writes = (0..4 * blocks)
         .map(|_| dice.below(blocks))
@@ -70,11 +69,11 @@ fn garbage_collection_gives_up_no_block_that_only_the_host_cannot_read() {
     );
     rig.settle();
 
-    rig.ftl.nand.fail_host_reads(false);
+    rig.media.nand.fail_image_reads(false);
     rig.churn(0..blocks, blocks);
     rig.assert_filled(0..blocks);
     assert_eq!(
-        (rig.ftl.counters.lost_sectors, rig.ftl.read_only),
+        (rig.ftl.log.counters.lost_sectors, rig.ftl.is_read_only()),
         (0, false)
     );
 }
@@ -85,16 +84,16 @@ fn a_line_that_the_host_cannot_read_holds_up_no_flush_and_no_stop() {
     rig.fill(0..600);
     rig.flush();
     rig.settle();
-    rig.ftl.nand.fail_host_reads(true);
-    assert_eq!(rig.read(0), Err(DiskError::Unreadable(0)));
+    rig.media.nand.fail_image_reads(true);
+    assert_eq!(rig.read(0), Err(DiskError::Unreadable(Lba(0))));
     rig.settle();
-    assert!(rig.ftl.gc.is_paused);
-    rig.ftl.nand.set_timing(Timing::OFF);
+    assert!(rig.ftl.log.gc_is_paused());
+    rig.media.nand.set_timing(Timing::OFF);
     rig.fill(600..601);
     rig.flush();
     rig.fill(601..602);
-    rig.ftl.stop(rig.now).unwrap();
+    rig.stop().unwrap();
 
-    rig.ftl.nand.fail_host_reads(false);
-    Rig::on(rig.ftl.nand, rig.ftl.now).assert_filled(0..602);
+    rig.media.nand.fail_image_reads(false);
+    Rig::on(rig.media.nand, rig.now).assert_filled(0..602);
 }

@@ -6,9 +6,13 @@ mod parity;
 use super::*;
 use crate::base::chance::{Draw, Topic};
 use crate::base::time::Timing;
+use crate::base::units::{Lba, SectorCount};
 use crate::media::faults::PowerCut;
+use crate::media::nand::View;
 use crate::media::profile::{Profile, SECTOR_BYTES};
-use crate::store::{Disk, Request};
+use crate::store::log::records::Tag;
+use crate::store::log::{Index, LineState, Place, Ppa, Reader, Stream};
+use std::collections::BTreeSet;
 
 /// 2 x 2 PUs of 24 chunks of 64 sectors, none bad, unless `settings` say otherwise.
 fn nand(settings: &[&str], seed: u64) -> Nand {
@@ -25,9 +29,13 @@ fn nand(settings: &[&str], seed: u64) -> Nand {
 }
 
 /// `keys` are those of one fault rule, with commas between them.
-fn add_rule(nand: &mut Nand, keys: &str, seed: u64) {
+fn add_rule(media: &mut Media, keys: &str, seed: u64) {
     let rule: toml::Value = format!("{{ {keys} }}").parse().unwrap();
-    nand.faults_mut().add(rule.try_into().unwrap(), seed);
+    media.faults.add(rule.try_into().unwrap(), seed);
+}
+
+fn extent(block: u64, count: u64) -> Extent {
+    Extent::new(Lba(block), SectorCount(count as u32))
 }
 
 /// A repeatable stream of numbers.
@@ -71,6 +79,7 @@ fn stamp_of(block: &[u8]) -> u64 {
 /// An FTL with one request in flight at a time.
 struct Rig {
     ftl: Ftl,
+    media: Media,
     now: Time,
 }
 
@@ -79,36 +88,60 @@ impl Rig {
         Self::on(nand(settings, 0), Time::ZERO)
     }
 
-    fn on(nand: Nand, now: Time) -> Self {
-        Self {
-            ftl: Ftl::open(nand, now).unwrap(),
-            now,
+    fn on(media: impl Into<Media>, now: Time) -> Self {
+        let mut media = media.into();
+        media.nand.set_view(View::Ftl);
+        let ftl = Ftl::open(&mut media, Site::Drive, now).unwrap();
+        Self { ftl, media, now }
+    }
+
+    fn submit(&mut self, tag: u64, request: Request) {
+        if self.media.nand.is_powered() {
+            self.ftl.submit(&mut self.media, self.now, tag, request);
         }
     }
 
+    fn poll(&mut self) -> Option<Completion> {
+        let is_powered = self.media.nand.is_powered();
+        let done = is_powered.then(|| self.ftl.poll(&mut self.media, self.now))?;
+        done.filter(|_| self.media.nand.is_powered())
+    }
+
+    fn next_event(&self) -> Option<Time> {
+        self.ftl.next_event(&self.media)
+    }
+
+    fn stop(&mut self) -> io::Result<()> {
+        let stopped = self.ftl.stop(&mut self.media, self.now);
+        self.now = self.ftl.log.now();
+        stopped
+    }
+
+    fn reader(&mut self) -> Reader<'_> {
+        self.ftl.log.reader(&mut self.media)
+    }
+
     fn run(&mut self, request: Request) -> Result<(), DiskError> {
-        self.ftl.submit(self.now, 0, request);
+        self.submit(0, request);
         loop {
-            if let Some(completion) = self.ftl.poll(self.now) {
+            if let Some(completion) = self.poll() {
                 return completion.result;
             }
-            self.now = self
-                .now
-                .max(self.ftl.next_event().expect("the request hangs"));
+            self.now = self.now.max(self.next_event().expect("the request hangs"));
         }
     }
 
     fn settle(&mut self) {
-        while let Some(at) = self.ftl.next_event() {
+        while let Some(at) = self.next_event() {
             self.now = self.now.max(at);
-            assert_eq!(self.ftl.poll(self.now), None);
+            assert_eq!(self.poll(), None);
         }
     }
 
     fn write(&mut self, block: u64, stamp: u64) -> Result<(), DiskError> {
         let mut data = blocks_of([stamp]);
         self.run(Request::Write {
-            block,
+            lba: Lba(block),
             from: &data.as_mut_slice().into(),
             durable: false,
         })
@@ -134,7 +167,7 @@ impl Rig {
     fn read(&mut self, block: u64) -> Result<u64, DiskError> {
         let mut data = [0xee; SECTOR_BYTES];
         self.run(Request::Read {
-            block,
+            lba: Lba(block),
             into: &(&mut data[..]).into(),
         })?;
         Ok(stamp_of(&data))
@@ -142,7 +175,7 @@ impl Rig {
 
     fn trim(&mut self, block: u64, count: u64) {
         self.run(Request::Discard {
-            extents: &[(block, count)],
+            extents: &[extent(block, count)],
             durable: false,
         })
         .unwrap();
@@ -153,27 +186,25 @@ impl Rig {
     }
 
     fn crash(mut self) -> Self {
-        self.ftl
-            .nand
-            .cut_power(self.now, PowerCut::default())
-            .unwrap();
-        self.ftl.nand.restore_power();
-        Self::on(self.ftl.nand, self.now)
+        let nand = &mut self.media.nand;
+        nand.cut_power(self.now, PowerCut::default()).unwrap();
+        nand.restore_power();
+        Self::on(self.media, self.now)
     }
 
     fn restart(mut self) -> Self {
-        self.ftl.stop(self.now).unwrap();
-        Self::on(self.ftl.nand, self.ftl.now)
+        self.stop().unwrap();
+        Self::on(self.media, self.now)
     }
 
     fn inject(&mut self, rule: &str) {
-        add_rule(&mut self.ftl.nand, rule, 0);
+        add_rule(&mut self.media, rule, 0);
     }
 
-    fn place_of(&self, block: u64) -> shape::Spot {
-        let Place::Stored(number) = self.ftl.map.get(block) else {
+    fn place_of(&self, block: u64) -> Ppa {
+        let Place::Stored(number) = self.ftl.log.index().get(block) else {
             panic!("{block} is not stored")
         };
-        self.ftl.shape.spot(number)
+        self.ftl.log.shape.ppa(number)
     }
 }

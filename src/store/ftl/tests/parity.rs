@@ -13,7 +13,7 @@ fn slowest_read(settings: &[&str]) -> (Duration, Rig) {
     let mut dice = Dice::new(0);
     let mut slowest = Duration::ZERO;
     for round in 0..1000 {
-        if round >= 200 && rig.ftl.room_for_host() > 0 {
+        if round >= 200 && rig.ftl.log.room_for_host() > 0 {
             rig.fill(2000 + round..2001 + round);
         }
         let (start, block) = (rig.now, dice.below(1500));
@@ -28,14 +28,14 @@ fn rail_rebuilds_the_reads_that_pblk_and_tinytail_leave_waiting_for_a_write() {
     for policy in ["ftl.policy=pblk", "ftl.policy=tinytail"] {
         let (slowest, rig) = slowest_read(&[policy]);
         assert!(
-            slowest > Duration::from_micros(1900) && rig.ftl.counters.rebuilt_reads == 0,
+            slowest > Duration::from_micros(1900) && rig.ftl.log.counters.rebuilt_reads == 0,
             "{slowest:?}"
         );
     }
     for policy in ["ftl.policy=rail", "ftl.policy=rail-hc"] {
         let (slowest, rig) = slowest_read(&[policy, "rules.mw_cunits=16"]);
         assert!(
-            slowest < Duration::from_micros(300) && rig.ftl.counters.rebuilt_reads > 50,
+            slowest < Duration::from_micros(300) && rig.ftl.log.counters.rebuilt_reads > 50,
             "{slowest:?}"
         );
     }
@@ -66,17 +66,17 @@ fn one_read_can_mix_buffered_direct_and_rebuilt_blocks() {
     rig.settle();
     rig.fill(20..40);
     let mut data = vec![0; 100 * SECTOR_BYTES];
-    let read_before = rig.ftl.nand.counters().sectors_read;
+    let read_before = rig.media.nand.counters().sectors_read;
     rig.run(Request::Read {
-        block: 0,
+        lba: Lba(0),
         into: &data.as_mut_slice().into(),
     })
     .unwrap();
     assert!(data == blocks_of(1..=100));
-    let rebuilt = rig.ftl.counters.rebuilt_reads;
+    let rebuilt = rig.ftl.log.counters.rebuilt_reads;
     assert!((1..80).contains(&rebuilt));
     assert_eq!(
-        rig.ftl.nand.counters().sectors_read - read_before,
+        rig.media.nand.counters().sectors_read - read_before,
         80 + 2 * rebuilt
     );
 }
@@ -88,7 +88,10 @@ fn parity_repairs_an_uncorrectable_read() {
     rig.flush();
     rig.settle();
     rig.inject("effect = 'uncorrectable-read', nth = 1");
-    assert_eq!((rig.read(7), rig.ftl.counters.repaired_reads), (Ok(8), 1));
+    assert_eq!(
+        (rig.read(7), rig.ftl.log.counters.repaired_reads),
+        (Ok(8), 1)
+    );
 }
 
 #[test]
@@ -110,7 +113,7 @@ fn with_rail_any_pu_can_die_without_loss_despite_bad_blocks_failed_writes_and_pa
             &stride,
         ];
         let mut rig = Rig::on(nand(&settings, seed), Time::ZERO);
-        let all = 0..rig.ftl.capacity;
+        let all = 0..rig.ftl.capacity();
         rig.fill(all.clone());
         for round in 0..20 {
             rig.churn(all.clone(), 150 + round);
@@ -120,10 +123,8 @@ fn with_rail_any_pu_can_die_without_loss_despite_bad_blocks_failed_writes_and_pa
             rig = rig.restart();
         }
         rig.inject("effect = 'dead-pu', nth = 1");
-        rig.ftl.reader().direct(
-            shape::Spot::new(seed as usize % 8, 0, 0),
-            &Default::default(),
-        );
+        rig.reader()
+            .direct(Ppa::new(seed as usize % 8, 0, 0), &Default::default());
         if seed % 3 == 0 {
             rig = rig.crash();
         }
@@ -141,13 +142,14 @@ fn rail_hc_keeps_garbage_collection_on_its_own_lines_without_parity() {
         "ftl.policy=rail-hc",
         "ftl.over_provisioning=0",
     ]);
-    let all = 0..rig.ftl.capacity;
+    let all = 0..rig.ftl.capacity();
     rig.fill(all.clone());
     rig.churn(all.clone(), 2 * all.end);
     rig.flush();
     let mut rig = rig.crash();
     let layouts: BTreeSet<_> = rig
         .ftl
+        .log
         .lines
         .all
         .iter()
@@ -176,11 +178,11 @@ fn a_failed_write_is_found_alike_before_and_after_its_chunk_goes_offline() {
     rig.fill(0..80);
     rig.flush();
     rig.settle();
-    let while_closed = rig.ftl.reader().chunk_map(0, 0).tags;
-    let at = rig.ftl.shape.chunk(0, 0);
-    rig.ftl.nand.job(rig.now).erase(at).unwrap_err();
-    assert_eq!(rig.ftl.reader().chunk_map(0, 0).tags, while_closed);
-    assert_eq!(while_closed[8], Tag::of_block(21));
+    let while_closed = rig.reader().p2l_table(0, 0).tags;
+    let at = rig.ftl.log.shape.chunk(0, 0);
+    rig.media.job(rig.now).erase(at).unwrap_err();
+    assert_eq!(rig.reader().p2l_table(0, 0).tags, while_closed);
+    assert_eq!(while_closed[8], Tag::of_key(21));
 }
 
 #[test]
@@ -194,25 +196,21 @@ fn a_clean_stop_moves_the_rest_of_a_row_whose_write_has_just_failed() {
         rig.fill(21..45);
         rig = rig.restart();
         rig.inject("effect = 'dead-pu', nth = 1");
-        (rig.ftl.reader()).direct(shape::Spot::new(dead_pu, 0, 0), &Default::default());
+        (rig.reader()).direct(Ppa::new(dead_pu, 0, 0), &Default::default());
         rig.assert_filled(0..45);
     }
 }
 
 #[test]
-fn every_policy_reads_one_unit_in_a_command_for_garbage_collection_while_throttled() {
+fn every_policy_reads_one_unit_in_a_command_for_gc_while_throttled() {
     for policy in ["pblk", "rail", "rail-hc", "tinytail"] {
         let policy = format!("ftl.policy={policy}");
         let mut rig = Rig::new(&[EIGHT_PUS, &policy, "ftl.throttle_iops=0"]);
-        let (blocks, mut dice, mut longest) = (rig.ftl.capacity, Dice::new(0), 0);
+        let (blocks, mut dice, mut longest) = (rig.ftl.capacity(), Dice::new(0), 0);
         rig.fill(0..blocks);
         for _ in 0..blocks {
             rig.write(dice.below(blocks), 1).unwrap();
-            for (_, job) in &rig.ftl.pending {
-                if let Pending::GcRead(sectors) = job {
-                    longest = longest.max(sectors.len());
-                }
-            }
+            longest = longest.max(rig.ftl.log.longest_gc_read());
         }
         assert_eq!(longest, 8, "{policy}");
     }

@@ -1,0 +1,15 @@
+//! What this controller is and offers.
+
+/// CNEX Labs' IDs, the only ones by which both Linux and SPDK know an Open-Channel drive.
+pub const VENDOR_ID: u16 = 0x1d1d;
+pub const DEVICE_ID: u16 = 0x1f1f;
+
+pub const NAMESPACE_ID: u32 = 1;
+pub const IO_QUEUES: u16 = 64;
+/// One for each completion queue, the admin queue's included.
+pub const VECTORS: u16 = IO_QUEUES + 1;
+pub const MAX_QUEUE_ENTRIES: u16 = 4096;
+/// In bytes.
+pub const MAX_TRANSFER: usize = 512 << 10;
+/// Addresses in a vector command.
+pub const MAX_ENTRIES: usize = 64;

@@ -1,0 +1,54 @@
+//! The media's part of a trace.
+
+use std::path::Path;
+
+use super::Media;
+use super::nand::View;
+use super::trace::{Event, Header, Recorder, VERSION};
+use crate::base::output::RefusedFile;
+use crate::base::time::Time;
+
+impl Media {
+    /// Traces the drive from here on. Call it before the drive starts.
+    pub fn trace_to(&mut self, path: &Path, view: View) -> Result<(), RefusedFile> {
+        let header = Header {
+            version: VERSION,
+            view,
+            ftl_in_drive: view == View::Ftl,
+            seed: self.nand.seed(),
+            fingerprint: self.nand.image().fingerprint(),
+            profile: self.nand.profile().to_toml(),
+        };
+        self.set_recorder(Recorder::create(path, &header)?);
+        self.nand.keep_timeline();
+        Ok(())
+    }
+
+    pub fn set_recorder(&mut self, recorder: Recorder) {
+        self.recorder = Some(Box::new(recorder));
+        self.recorder(Time::ZERO);
+    }
+
+    /// The recorder, if the drive is traced, once it has been told all that the media knows.
+    #[inline]
+    pub fn recorder(&mut self, now: Time) -> Option<&mut Recorder> {
+        let recorder = self.recorder.as_deref_mut()?;
+        recorder.follow(now, &mut self.faults, self.nand.timing());
+        for (start, operation) in self.nand.take_timeline() {
+            recorder.note(start, Event::Pu(operation));
+        }
+        Some(recorder)
+    }
+
+    /// Records something that was done to the drive, before it takes effect.
+    pub fn trace(&mut self, now: Time, event: Event) {
+        if let Some(recorder) = self.recorder(now) {
+            recorder.change(now, event);
+        }
+    }
+
+    /// The latest time that the trace knows of, for callers that have no clock.
+    pub fn trace_time(&self) -> Time {
+        (self.recorder.as_ref()).map_or(Time::ZERO, |recorder| recorder.now)
+    }
+}

@@ -1,0 +1,132 @@
+//! What a drive needs of a store.
+
+use std::any::Any;
+use std::io;
+
+use super::log::OpenError;
+use crate::base::buffers::Buffers;
+use crate::base::time::Time;
+use crate::base::units::{Extent, Lba};
+use crate::media::Media;
+use crate::media::nand::Finished;
+
+/// The buffers of a request hold whole blocks, and are touched only while it is submitted.
+#[derive(Clone, Copy, Debug)]
+pub enum Request<'a, 'memory> {
+    Read {
+        lba: Lba,
+        into: &'a Buffers<'memory>,
+    },
+    /// With `durable`, it completes only once it would survive a power cut.
+    Write {
+        lba: Lba,
+        from: &'a Buffers<'memory>,
+        durable: bool,
+    },
+    /// Makes every completed write and discard survive a power cut.
+    Flush,
+    /// The blocks read as zeros afterwards. Extents may overlap. See [`Topology::discard_unit`].
+    Discard {
+        extents: &'a [Extent],
+        durable: bool,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum DiskError {
+    #[error("the request reaches past the end of the disk")]
+    OutOfRange,
+    #[error("block {0} cannot be read")]
+    Unreadable(Lba),
+    #[error("the drive is worn out and has turned read-only")]
+    ReadOnly,
+    #[error("the data could not be stored")]
+    WriteFailed,
+    #[error("the request breaks a rule of the NAND")]
+    BrokeRule,
+    #[error("a reset ended the request")]
+    Cancelled,
+}
+
+impl DiskError {
+    /// Tells the errors apart for the log, as a status would.
+    pub fn kind(self) -> u16 {
+        match self {
+            Self::OutOfRange => 0,
+            Self::Unreadable(_) => 1,
+            Self::ReadOnly => 2,
+            Self::WriteFailed => 3,
+            Self::BrokeRule => 4,
+            Self::Cancelled => 5,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Completion {
+    pub finished: Finished,
+    pub result: Result<(), DiskError>,
+}
+
+/// What a guest is told about a disk, in blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Topology {
+    pub blocks: u64,
+    /// The smallest write that wastes nothing.
+    pub min_write: u32,
+    /// A write that keeps every PU busy.
+    pub optimal_write: u32,
+    /// Discards must be aligned multiples of this.
+    pub discard_unit: u32,
+}
+
+/// A store borrows the media for each call. While the power is off it gets none, but for
+/// [`cancel`](Self::cancel).
+pub trait Store: Any + Send {
+    fn topology(&self) -> Topology;
+
+    /// Whether a completed write can be lost until it is flushed.
+    fn has_cache(&self) -> bool {
+        false
+    }
+
+    /// Whether it has stopped taking writes for good.
+    fn is_read_only(&self) -> bool {
+        false
+    }
+
+    /// How much of its spare capacity is left, from 0 to 100.
+    fn spare_percent(&self, _media: &Media) -> u8 {
+        100
+    }
+
+    /// While this is false, hold requests back. There is a next event meanwhile.
+    fn ready(&self) -> bool {
+        true
+    }
+
+    /// Every request, even a refused one, completes exactly once through [`poll`](Self::poll).
+    fn submit(&mut self, media: &mut Media, now: Time, tag: u64, request: Request);
+
+    /// For a reset: no request that has been submitted changes a block from now on. Those that
+    /// were still to do so complete as cancelled.
+    fn cancel(&mut self, _media: &Media) {}
+
+    /// The next request that was complete by `now`.
+    fn poll(&mut self, media: &mut Media, now: Time) -> Option<Completion>;
+
+    /// When to poll next, which may be at once. A store may have work of its own, so this matters
+    /// even with no request in flight.
+    fn next_event(&self, media: &Media) -> Option<Time> {
+        media.nand.next_event()
+    }
+
+    /// The power is back after a cut. What was only buffered is gone, and the requests that were
+    /// in flight never complete.
+    fn restart(&mut self, media: &mut Media, now: Time) -> Result<(), OpenError>;
+
+    /// Stores all that is buffered, without waiting for modelled time.
+    fn stop(&mut self, _media: &mut Media, _now: Time) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,33 @@
+//! How large a disk the FTL can keep on so much NAND.
+
+use super::blocks::bitmap_keys;
+use super::snapshot::BLOCKS_PER_SECTOR;
+use crate::base::cast::floor;
+use crate::store::log::{Shape, Unsuitable};
+
+/// The free sectors below which the host may not write: room to move a whole line even after a
+/// failure, to open a line for each stream, for every trim bitmap, and for a snapshot.
+pub fn reserve(shape: &Shape, capacity: u64) -> u64 {
+    (1 + shape.streams) * shape.line_sectors
+        + bitmap_keys(capacity)
+        + capacity.div_ceil(BLOCKS_PER_SECTOR)
+}
+
+/// The most blocks that `usable` sectors of payload can keep while GC is sure to find a line worth
+/// collecting. `margin` lines are left for chunks that go bad.
+pub fn most_blocks(shape: &Shape, usable: u64, margin: u64) -> u64 {
+    let idle = reserve(shape, usable) + (shape.streams + margin) * shape.line_sectors;
+    let in_lines = u128::from(usable.saturating_sub(idle));
+    let worth_keeping = u128::from(shape.line_sectors - shape.gc_cost() - 1);
+    u64::try_from(in_lines * worth_keeping / u128::from(shape.line_sectors)).unwrap_or(usable)
+}
+
+/// The size of a new disk on `usable` sectors of payload.
+pub fn of_new_disk(shape: &Shape, usable: u64, over_provisioning: f64) -> Result<u64, Unsuitable> {
+    match floor(usable as f64 * (1.0 - over_provisioning)).min(most_blocks(shape, usable, 1)) {
+        0 => Err(Unsuitable::TooFewLines(3 + 2 * shape.streams)),
+        // Whole mebibytes, as partitioning tools like them.
+        blocks if blocks >= 4096 => Ok(blocks / 256 * 256),
+        blocks => Ok(blocks),
+    }
+}

@@ -1,0 +1,29 @@
+//! Why a store cannot start on a drive.
+
+use super::shape::Unsuitable;
+use crate::media::nand::WriteError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("the built-in FTL cannot use this drive: {0}")]
+    Unsuitable(Unsuitable),
+    #[error("the built-in FTL cannot recover this drive: {0}")]
+    Padding(WriteError),
+    /// What could not be read would pass for never written, and its line be erased.
+    #[error("the built-in FTL cannot read the image: {0}; start it again once the disk is well")]
+    ImageRead(std::io::Error),
+    #[error(
+        "the built-in FTL cannot use a drive with short chunks; give them their whole `cnlb` again \
+         with --chunk-state"
+    )]
+    ShortChunks,
+    #[error("the power failed while the built-in FTL was starting")]
+    PowerCut,
+}
+
+/// Not `#[from]`: that would make it a source as well, and the cause would be printed twice.
+impl From<Unsuitable> for OpenError {
+    fn from(reason: Unsuitable) -> Self {
+        Self::Unsuitable(reason)
+    }
+}

@@ -1,0 +1,65 @@
+//! Garbage collection: when it starts on a line, and what it has under way.
+
+use super::buffer::Data;
+use super::limiter::Space;
+use super::lines::{LineState, Lines};
+use super::victim::Victim;
+use super::victim_choice;
+
+/// Lines collected between two requests while nobody waits. Failing media could go on for ever.
+const IDLE_COLLECTIONS: usize = 8;
+
+#[derive(Default)]
+pub struct Gc {
+    pub victim: Option<Victim>,
+    /// The payload of lines that are collected and not yet recycled.
+    pub draining_sectors: u64,
+    /// False from a search that found no victim until something changes that could give one.
+    pub worth_looking: bool,
+    pub collections_since_request: usize,
+    /// The image has failed a read of the victim. It is tried again at the next request.
+    pub is_paused: bool,
+}
+
+/// A valid sector on its way out of the victim.
+pub struct Moving {
+    pub key: u64,
+    pub from: u64,
+    /// `None` if it could not be read.
+    pub data: Option<Data>,
+    /// That may be the machine's doing, so the key is not given up.
+    pub is_in_doubt: bool,
+}
+
+impl Gc {
+    fn needs_space(&self, space: Space) -> bool {
+        space.free + self.draining_sectors < space.high
+    }
+
+    /// Lets GC start as soon as free space falls short.
+    pub fn watch(&mut self, space: Space) {
+        self.worth_looking |= self.needs_space(space);
+    }
+
+    pub fn choose_victim(
+        &mut self,
+        lines: &mut Lines,
+        space: Space,
+        writes_wait: bool,
+        host_sectors_written: u64,
+    ) {
+        let patience = if writes_wait { lines.all.len() } else { 0 };
+        if !self.worth_looking || self.collections_since_request > IDLE_COLLECTIONS + patience {
+            return;
+        }
+        let needs_space = self.needs_space(space);
+        let Some(line) = victim_choice::choose(lines, space, needs_space) else {
+            // Scanning every line at each step would be slow, and only a shortage is pressing.
+            self.worth_looking = needs_space;
+            return;
+        };
+        self.collections_since_request += 1;
+        lines.all[line].state = LineState::Emptying;
+        self.victim = Some(Victim::new(lines, line, space, host_sectors_written));
+    }
+}

@@ -1,0 +1,375 @@
+//! What every log-structured store needs: write streams, line allocation, padding, failed writes,
+//! GC and ordered replay. It stores sectors under keys, and its user's [`Index`] says where each is.
+//!
+//! It uses the NAND as a host would: it reads, writes and erases, reads the chunk log, and learns
+//! of a failure only when the operation completes. Each part owns its state and knows nothing of
+//! [`Log`], which only passes between them: in `writing`, `collecting`, `scan`, `replay` and
+//! `stopping`.
+
+mod activity;
+mod barrier;
+mod buffer;
+mod collecting;
+mod error;
+mod gc;
+mod index;
+mod limiter;
+mod lines;
+mod open_line;
+mod policy;
+mod pool;
+mod reader;
+pub mod records;
+mod replay;
+mod scan;
+mod shape;
+mod site;
+mod stopping;
+#[cfg(test)]
+mod tests;
+mod victim;
+mod victim_choice;
+mod writer;
+mod writing;
+
+use slab::Slab;
+
+use self::activity::Activity;
+use self::barrier::{Barriers, Waiter};
+use self::buffer::Origin;
+pub use self::buffer::{Data, POSITION_BITS, keep};
+pub use self::error::OpenError;
+use self::gc::{Gc, Moving};
+pub use self::index::{Index, Place, Tombstones};
+use self::limiter::Space;
+#[cfg(test)]
+pub use self::lines::LineState;
+use self::lines::Lines;
+use self::policy::Policy;
+pub use self::policy::Stream;
+use self::pool::Pool;
+pub use self::reader::Reader;
+use self::records::{Sector, Tag};
+pub use self::replay::Logged;
+pub use self::shape::{Ppa, Shape, Unsuitable};
+pub use self::site::Site;
+use self::writer::Writer;
+use crate::base::cast::to_usize;
+use crate::base::time::Time;
+use crate::media::Media;
+use crate::media::nand::{Finished, FtlCounters};
+
+/// Set in the tag of each job that the log's user gives the NAND.
+pub const USER_JOB: u64 = 1 << 63;
+
+/// What a job of the log's is for.
+enum Pending {
+    Write {
+        stream: Stream,
+        unit: u64,
+        failed: bool,
+    },
+    Erase {
+        pu: usize,
+        chunk: u32,
+    },
+    P2lTables,
+    GcRead(Vec<Moving>),
+}
+
+pub struct Log<I> {
+    pub shape: Shape,
+    pub site: Site,
+    policy: Box<dyn Policy>,
+    /// PUs that are written at a time, from the next line on. Zero is all of them.
+    pub active_pus: usize,
+    /// The keys that the user may fill, which each line's header records.
+    capacity: u64,
+    /// The free sectors below which the user may not write.
+    reserve: u64,
+
+    index: I,
+    pub lines: Lines,
+    pub pool: Pool,
+    writers: [Writer; 2],
+    barriers: [Barriers; 2],
+    gc: Gc,
+    pub activity: Activity,
+    /// Keyed by the tag of the NAND's job.
+    pending: Slab<Pending>,
+    pub counters: FtlCounters,
+
+    now: Time,
+    /// Orders all lines, units and snapshots. Zero stands for unknown.
+    sequence: u64,
+    failures_in_a_row: usize,
+    /// The machine's disk refused a write. It is tried again at the next request.
+    image_is_full: bool,
+    is_stopping: bool,
+    /// The user takes no more writes, so GC has no reason to start.
+    pub is_read_only: bool,
+    /// Something has been written or erased since the user last cleared this.
+    pub has_changed: bool,
+}
+
+impl<I: Index> Log<I> {
+    /// A log that has yet to [find its lines](Self::find_lines).
+    pub fn new(media: &Media, site: Site, index: I, now: Time) -> Result<Self, Unsuitable> {
+        let settings = &media.nand.profile().ftl;
+        let (shape, policy) = (
+            Shape::new(media.nand.profile())?,
+            policy::named(settings.policy),
+        );
+        Ok(Self {
+            shape,
+            site,
+            activity: Activity::new(shape, &*policy, settings.throttle_iops),
+            policy,
+            active_pus: settings.active_pus as usize,
+            capacity: 0,
+            reserve: 0,
+            index,
+            lines: Lines::new(shape),
+            pool: Pool::new(shape),
+            writers: Stream::ALL.map(|stream| Writer::new(shape, stream)),
+            barriers: Default::default(),
+            gc: Gc::default(),
+            pending: Slab::new(),
+            counters: *media.nand.ftl_counters(),
+            now,
+            sequence: 1,
+            failures_in_a_row: 0,
+            image_is_full: false,
+            is_stopping: false,
+            is_read_only: false,
+            has_changed: false,
+        })
+    }
+
+    pub fn set_capacity(&mut self, capacity: u64, reserve: u64) {
+        (self.capacity, self.reserve) = (capacity, reserve);
+    }
+
+    pub fn index(&self) -> &I {
+        &self.index
+    }
+
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    pub fn advance_to(&mut self, media: &Media, now: Time) {
+        self.now = self.now.max(now);
+        self.activity.advance_to(self.now, media.nand.timing());
+    }
+
+    pub fn take_sequence(&mut self) -> u64 {
+        self.sequence += 1;
+        self.sequence - 1
+    }
+
+    fn writer(&self, stream: Stream) -> &Writer {
+        &self.writers[stream as usize]
+    }
+
+    fn writer_mut(&mut self, stream: Stream) -> &mut Writer {
+        &mut self.writers[stream as usize]
+    }
+
+    fn gc_stream(&self) -> Stream {
+        Stream::ALL[usize::from(self.policy.separates_gc())]
+    }
+
+    pub fn space(&self) -> Space {
+        let room = (self.writer(self.gc_stream()).open_lines.back()).map_or(0, |open| open.room);
+        let queued: u64 = self.writers.iter().map(|it| it.buffer.queued()).sum();
+        let free = (self.pool.sectors + room).saturating_sub(queued);
+        let spare = (self.pool.good_sectors).saturating_sub(self.capacity + self.reserve);
+        Space::new(&self.shape, free, self.reserve, spare)
+    }
+
+    /// How many more of the host's sectors the rate limiter lets in now.
+    pub fn room_for_host(&self) -> u64 {
+        let buffer = &self.writer(Stream::Main).buffer;
+        (self.space().host_quota(&self.shape)).saturating_sub(buffer.queued() - buffer.queued_gc)
+    }
+
+    /// The one place where the index changes, so that the counts of valid sectors follow it.
+    pub fn set_place(&mut self, key: u64, place: Place) {
+        let before = self.index.set(key, place);
+        self.lines.count_move(before, place);
+    }
+
+    /// Takes a key's sector away, as [`Place::Unmapped`] or [`Place::Lost`].
+    pub fn drop_key(&mut self, key: u64, place: Place) {
+        self.set_place(key, place);
+        self.renew_tombstones(key);
+    }
+
+    /// Has the tombstones that cover this key written again.
+    pub fn renew_tombstones(&mut self, key: u64) {
+        self.index.dropped(key);
+    }
+
+    /// Puts the host's newest sector for a key in the write buffer.
+    pub fn write(&mut self, key: u64, data: Data) {
+        self.append(Stream::Main, key, data, Origin::Host);
+    }
+
+    /// Queues part of a snapshot, and tells whether the buffer is full.
+    pub fn write_snapshot_sector(&mut self, sector: Box<Sector>) -> bool {
+        let buffer = &mut self.writers[Stream::Main as usize].buffer;
+        buffer.push(Tag::SNAPSHOT, Some(sector), Origin::Metadata);
+        buffer.queued() >= self.shape.buffer_sectors
+    }
+
+    fn append(&mut self, stream: Stream, key: u64, data: Data, origin: Origin) {
+        let position = (self.writer_mut(stream).buffer).push(Tag::of_key(key), data, origin);
+        self.set_place(key, Place::buffered(stream, position));
+    }
+
+    fn append_tombstones(&mut self) {
+        let all = self.index.take_tombstones();
+        for copy in 0..2 {
+            for Tombstones { keys, sector } in &all {
+                self.append(
+                    Stream::Main,
+                    keys[copy],
+                    Some(sector.clone()),
+                    Origin::Metadata,
+                );
+            }
+            // The second copies must be in another unit.
+            if copy == 0 && !all.is_empty() {
+                for _ in all.len()..self.shape.unit as usize {
+                    (self.writer_mut(Stream::Main).buffer).push(
+                        Tag::NOTHING,
+                        None,
+                        Origin::Metadata,
+                    );
+                }
+            }
+        }
+    }
+
+    /// A sector that the index has as [`Place::Buffered`].
+    pub fn buffered(&self, stream: Stream, position: u64) -> &Data {
+        &self.writer(stream).buffer.get(position).data
+    }
+
+    pub fn reader<'a>(&'a mut self, media: &'a mut Media) -> Reader<'a> {
+        let (job, hints) = (media.job(self.now), self.site.hints());
+        Reader::new(job, hints, &self.lines, &mut self.counters.repaired_reads)
+    }
+
+    /// A request has come, so what the machine's disk has failed is tried again.
+    pub fn retry(&mut self) {
+        (self.image_is_full, self.gc.is_paused) = (false, false);
+    }
+
+    /// A request has got through, so GC is not going round in circles.
+    pub fn note_progress(&mut self) {
+        self.gc.collections_since_request = 0;
+    }
+
+    pub fn image_is_full(&self) -> bool {
+        self.image_is_full
+    }
+
+    /// Whether GC waits for a [retry](Self::retry).
+    pub fn gc_is_paused(&self) -> bool {
+        self.gc.is_paused
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.pending.is_empty()
+    }
+
+    /// Has what is buffered written with FUA; with `tombstones`, those that are due as well.
+    pub fn force_to_cells(&mut self, tombstones: bool) {
+        if tombstones {
+            self.append_tombstones();
+        }
+        self.writer_mut(Stream::Main).force_to_cells();
+    }
+
+    /// [`work`](Self::work) reports `tag` once all that has happened would survive a crash.
+    pub fn flush(&mut self, tag: u64) {
+        self.wait_for(Stream::Main, Waiter::Flush(tag));
+    }
+
+    pub fn has_waiting_flush(&self) -> bool {
+        self.barriers[Stream::Main as usize]
+            .flushes()
+            .next()
+            .is_some()
+    }
+
+    /// Gives up on the flushes that wait, and returns their tags.
+    pub fn abandon_flushes(&mut self) -> Vec<u64> {
+        self.barriers[Stream::Main as usize].take_flushes()
+    }
+
+    fn wait_for(&mut self, stream: Stream, waiter: Waiter) {
+        let position = self.force_out(stream);
+        self.barriers[stream as usize].add(position, waiter);
+    }
+
+    /// Has everything in the stream written out, and returns the position after it.
+    fn force_out(&mut self, stream: Stream) -> u64 {
+        if stream == Stream::Main {
+            self.append_tombstones();
+        }
+        self.writer_mut(stream).force_out()
+    }
+
+    /// Starts the work that can start, and tells whether another call may find more.
+    pub fn work(
+        &mut self,
+        media: &mut Media,
+        writes_wait: bool,
+        mut flushed: impl FnMut(u64),
+    ) -> bool {
+        let progress = |log: &Self| (log.pending.len(), log.lines.all.len());
+        let before = progress(self);
+        self.collect_garbage(media, writes_wait);
+        for stream in [Stream::Cold, Stream::Main] {
+            let durable = self.writer(stream).buffer.durable;
+            while let Some(waiter) = self.barriers[stream as usize].pass(durable) {
+                match waiter {
+                    _ if stream == Stream::Cold => self.wait_for(Stream::Main, waiter),
+                    Waiter::Flush(tag) => flushed(tag),
+                    Waiter::Erase(line) => self.recycle(media, line),
+                }
+            }
+        }
+        Stream::ALL
+            .into_iter()
+            .for_each(|it| self.write_units(media, it));
+        media.nand.is_powered() && progress(self) != before
+    }
+
+    /// Acts on the end of a job. One of the user's is given back by its tag, less [`USER_JOB`].
+    pub fn job_done(&mut self, media: &mut Media, finished: Finished) -> Option<u64> {
+        self.advance_to(media, finished.at);
+        if finished.tag & USER_JOB != 0 {
+            return Some(finished.tag & !USER_JOB);
+        }
+        match self.pending.remove(to_usize(finished.tag)) {
+            Pending::Write {
+                stream,
+                unit,
+                failed,
+            } => self.write_done(media, stream, unit, failed),
+            Pending::Erase { pu, chunk } => {
+                self.activity.end(pu);
+                self.pool.erase_done(&media.nand, pu, chunk);
+            }
+            Pending::P2lTables => {
+                (self.gc.victim.iter_mut()).for_each(|it| it.is_reading_tables = false)
+            }
+            Pending::GcRead(sectors) => self.valid_sectors_read(media, sectors),
+        }
+        None
+    }
+}

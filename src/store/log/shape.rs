@@ -1,0 +1,198 @@
+//! The sizes that follow from a profile: how a chunk is laid out, how PUs form strides, and how
+//! much space GC needs.
+
+use super::buffer::POSITION_BITS;
+use super::policy;
+use super::records::{OOB_BYTES, P2lTable};
+use crate::base::cast::{to_u32, to_usize};
+use crate::media::nand::{Chunk, Nand};
+use crate::media::profile::{ChunkAddr, Geometry, Profile, SectorAddr};
+
+/// A line's header lists a chunk for each PU, and is one sector.
+pub const MAX_PUS: usize = 1000;
+/// Write units that collecting a line can cost beyond its live sectors: trim bitmaps and padding.
+const UNITS_PER_COLLECTION: u64 = 4;
+
+/// Why the FTL cannot run on a drive.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Unsuitable {
+    #[error("it needs {OOB_BYTES} bytes of metadata in a sector; raise geometry.metadata")]
+    Metadata,
+    #[error("it takes at most {MAX_PUS} PUs; lower geometry.groups or geometry.pus")]
+    TooManyPus,
+    #[error("parity needs at least two PUs; add some, or set ftl.policy to pblk")]
+    NoRoomForParity,
+    #[error(
+        "it keeps up to {0} chunks open on every PU; raise rules.max_open and \
+         rules.max_open_per_pu, or set them to 0"
+    )]
+    OpenLimit(u64),
+    #[error("a line would hold little but metadata; raise geometry.sectors")]
+    ShortLines,
+    #[error(
+        "its write buffer would be too large; lower ftl.buffer_pages, rules.ws_opt or \
+         rules.mw_cunits"
+    )]
+    HugeBuffer,
+    #[error("garbage collection needs more than {0} good chunks in a PU; raise geometry.chunks")]
+    TooFewLines(u64),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Shape {
+    pub geometry: Geometry,
+    pub pus: usize,
+    /// PU number p is in stride p % strides. Without parity every PU is a stride of its own.
+    pub strides: usize,
+    pub parity: bool,
+    pub streams: u64,
+    /// Sectors in one write.
+    pub unit: u32,
+    /// The first sector of a chunk's P2L table. Sector 0 is the header; the payload lies between.
+    pub p2l_start: u32,
+    /// The payload of a line that spans every PU.
+    pub line_sectors: u64,
+    /// How many sectors may wait in the buffer for their write.
+    pub buffer_sectors: u64,
+}
+
+impl Shape {
+    pub fn new(profile: &Profile) -> Result<Self, Unsuitable> {
+        let policy = policy::named(profile.ftl.policy);
+        let Profile {
+            geometry,
+            rules,
+            ftl,
+            ..
+        } = profile;
+        let (pus, unit, parity) = (geometry.total_pus(), rules.ws_opt, policy.has_parity());
+        let streams = 1 + u64::from(policy.separates_gc());
+        let require = |holds: bool, otherwise| if holds { Ok(()) } else { Err(otherwise) };
+        let allows = |limit: u32, needed: u64| limit == 0 || u64::from(limit) >= needed;
+        require(
+            geometry.metadata as usize >= OOB_BYTES,
+            Unsuitable::Metadata,
+        )?;
+        require(pus <= MAX_PUS, Unsuitable::TooManyPus)?;
+        require(pus >= 2 || !parity, Unsuitable::NoRoomForParity)?;
+        require(
+            allows(rules.max_open, streams * pus as u64) && allows(rules.max_open_per_pu, streams),
+            Unsuitable::OpenLimit(streams),
+        )?;
+
+        let strides = if parity {
+            pus.div_ceil(ftl.stride as usize).min(pus / 2)
+        } else {
+            pus
+        };
+        let p2l_start = geometry.sectors - P2lTable::sectors_needed(geometry.sectors, unit);
+        let data_pus = if parity { pus - strides } else { pus };
+        let row = u64::from(unit) * pus as u64;
+        let shape = Self {
+            geometry: *geometry,
+            pus,
+            strides,
+            parity,
+            streams,
+            unit,
+            p2l_start,
+            line_sectors: u64::from(p2l_start.saturating_sub(1)) * data_pus as u64,
+            buffer_sectors: (u64::from(ftl.buffer_pages) * row).max(4 * u64::from(unit)),
+        };
+        require(
+            shape.line_sectors > shape.gc_cost() * 3 / 2,
+            Unsuitable::ShortLines,
+        )?;
+        let window = u64::from(rules.mw_cunits) * pus as u64 + 32 * row;
+        require(
+            shape.buffer_sectors + window < 1 << (POSITION_BITS - 1),
+            Unsuitable::HugeBuffer,
+        )?;
+        Ok(shape)
+    }
+
+    pub fn chunk_payload(&self) -> u64 {
+        u64::from(self.p2l_start - 1)
+    }
+
+    pub fn gc_cost(&self) -> u64 {
+        UNITS_PER_COLLECTION * u64::from(self.unit)
+    }
+
+    /// The payload of the lines that can be made of so many chunks on each PU. A stride gives one
+    /// chunk of each line to parity, and its fullest PU is in all of them.
+    pub fn usable(&self, chunks_on: impl Fn(usize) -> u64) -> u64 {
+        let data_chunks = |stride| {
+            let counts = || self.stride_members(stride).map(&chunks_on);
+            let parity = counts().max().filter(|_| self.parity);
+            counts().sum::<u64>() - parity.unwrap_or(0)
+        };
+        (0..self.strides).map(data_chunks).sum::<u64>() * self.chunk_payload()
+    }
+
+    pub fn stride_of(&self, pu: usize) -> usize {
+        pu % self.strides
+    }
+
+    pub fn stride_members(&self, stride: usize) -> impl DoubleEndedIterator<Item = usize> + use<> {
+        (stride..self.pus).step_by(self.strides)
+    }
+
+    /// The FTL numbers PUs with the group varying fastest, so that neighbours share no channel.
+    pub fn chunk(&self, pu: usize, chunk: u32) -> ChunkAddr {
+        let groups = self.geometry.groups;
+        ChunkAddr::new(to_u32(pu) % groups, to_u32(pu) / groups, chunk)
+    }
+
+    /// The chunk's entry in the chunk log.
+    pub fn record<'a>(&self, nand: &'a Nand, pu: usize, chunk: u32) -> &'a Chunk {
+        (nand.chunk(self.chunk(pu, chunk))).expect("the log names only chunks that exist")
+    }
+
+    /// Every chunk's PU and number.
+    pub fn all_chunks(&self) -> impl Iterator<Item = (usize, u32)> + use<> {
+        let chunks = self.geometry.chunks;
+        (0..self.pus).flat_map(move |pu| (0..chunks).map(move |chunk| (pu, chunk)))
+    }
+
+    /// Chunks are numbered in the order of their PUs.
+    pub fn chunk_number(&self, pu: usize, chunk: u32) -> usize {
+        pu * self.geometry.chunks as usize + chunk as usize
+    }
+
+    pub fn sector_number(&self, at: Ppa) -> u64 {
+        self.chunk_number(at.pu, at.chunk) as u64 * u64::from(self.geometry.sectors)
+            + u64::from(at.sector)
+    }
+
+    pub fn ppa(&self, sector_number: u64) -> Ppa {
+        let (sectors, chunks) = (
+            u64::from(self.geometry.sectors),
+            u64::from(self.geometry.chunks),
+        );
+        let chunk_number = sector_number / sectors;
+        Ppa {
+            pu: to_usize(chunk_number / chunks),
+            chunk: to_u32(chunk_number % chunks),
+            sector: to_u32(sector_number % sectors),
+        }
+    }
+
+    pub fn address(&self, at: Ppa) -> SectorAddr {
+        self.chunk(at.pu, at.chunk).sector(at.sector)
+    }
+}
+
+/// A physical address, by the log's number for its PU.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ppa {
+    pub pu: usize,
+    pub chunk: u32,
+    pub sector: u32,
+}
+
+impl Ppa {
+    pub fn new(pu: usize, chunk: u32, sector: u32) -> Self {
+        Self { pu, chunk, sector }
+    }
+}
