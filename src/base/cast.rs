@@ -33,3 +33,10 @@ pub fn to_u16(count: impl TryInto<u16>) -> u16 {
 pub fn to_u8(count: impl TryInto<u8>) -> u8 {
     count.try_into().unwrap_or(u8::MAX)
 }
+
+/// For a constant, which fails to compile if it does not fit.
+#[expect(clippy::cast_possible_truncation)]
+pub const fn const_u32(value: usize) -> u32 {
+    assert!(value <= u32::MAX as usize);
+    value as u32
+}

@@ -1,6 +1,8 @@
 //! Chance as a function of place: the same seed and the same facts give the same outcome, in
 //! whatever order the host asks.
 
+use super::cast::to_u32;
+
 /// What is being decided. The numbers are part of what a seed means, so they never change.
 #[derive(Clone, Copy, Debug)]
 pub enum Topic {
@@ -45,7 +47,7 @@ impl Draw {
     }
 
     pub fn below(self, limit: u32) -> u32 {
-        (self.0 % u64::from(limit)) as u32
+        to_u32(self.0 % u64::from(limit))
     }
 
     /// The furthest that [`Draw::normal`] strays.

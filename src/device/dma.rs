@@ -10,6 +10,7 @@ use std::sync::{Arc, Weak};
 use vm_memory::{Bytes, VolatileMemory, VolatileSlice};
 
 use crate::base::buffers::Buffers;
+use crate::base::cast::to_usize;
 use crate::base::sigbus::Watch;
 
 /// vfio-user's default. Behind a virtual IOMMU, each of the guest's buffers is a map.
@@ -130,14 +131,14 @@ impl AddressSpace {
             pages.size() as u64 >= end && (!writable || pages.prot() & libc::PROT_WRITE != 0)
         };
         if let Some(pages) = (self.files.get(&identity).and_then(Weak::upgrade)).filter(serves) {
-            return Ok((pages, offset as usize));
+            return Ok((pages, to_usize(offset)));
         }
-        let pages = Arc::new(Watch::of_file(file, metadata.len() as usize, writable)?);
+        let pages = Arc::new(Watch::of_file(file, to_usize(metadata.len()), writable)?);
         if self.files.len() > 2 * self.maps.len() {
             self.files.retain(|_, pages| pages.strong_count() > 0);
         }
         self.files.insert(identity, Arc::downgrade(&pages));
-        Ok((pages, offset as usize))
+        Ok((pages, to_usize(offset)))
     }
 
     /// Makes the map that begins at `start` one that the device cannot read.
@@ -187,9 +188,9 @@ impl AddressSpace {
             Access::Write if !map.writable => return Err(DmaError::ReadOnly(address)),
             _ => {}
         }
-        let offset = map.lead + (address - map.start) as usize;
+        let offset = map.lead + to_usize(address - map.start);
         pages
-            .get_slice(offset, len.min((map.end - address) as usize))
+            .get_slice(offset, len.min(to_usize(map.end - address)))
             .map_err(|_| DmaError::Unmapped(address))
     }
 

@@ -1,5 +1,6 @@
 //! The controller as a PCI Express function: configuration space and BAR 0.
 
+use crate::base::cast::const_u32;
 use crate::base::time::Time;
 use crate::device::dma::AddressSpace;
 use crate::device::nvme::{BitSet, Controller, DEVICE_ID, VECTORS, VENDOR_ID};
@@ -36,10 +37,10 @@ const LAYOUT: &[(usize, u32, u32)] = &[
     (0x08, 0x0108_0202, 0),
     (0x0c, 0, 0xff),
     // BAR 0 is 64-bit memory.
-    (0x10, 0b100, !(BAR_SIZE as u32 - 1)),
+    (0x10, 0b100, !(const_u32(BAR_SIZE) - 1)),
     (0x14, 0, u32::MAX),
     (0x2c, IDS, 0),
-    (0x34, POWER_CAPABILITY as u32, 0),
+    (0x34, const_u32(POWER_CAPABILITY), 0),
     // Pin A.
     (0x3c, 0x0100, 0xff),
     // Version 3. Leaving D3 does not reset the function.
@@ -50,8 +51,8 @@ const LAYOUT: &[(usize, u32, u32)] = &[
         header(0x11, EXPRESS_CAPABILITY, VECTORS - 1),
         0xc000_0000,
     ),
-    (MSIX_CAPABILITY + 4, MSIX_TABLE as u32, 0),
-    (MSIX_CAPABILITY + 8, MSIX_PENDING as u32, 0),
+    (MSIX_CAPABILITY + 4, const_u32(MSIX_TABLE), 0),
+    (MSIX_CAPABILITY + 8, const_u32(MSIX_PENDING), 0),
     // A version 2 endpoint with function-level reset, on four 8 GT/s lanes.
     (EXPRESS_CAPABILITY, header(0x10, 0, 2), 0),
     (EXPRESS_CAPABILITY + 4, 1 << 28 | 1 << 15, 0),
@@ -64,7 +65,7 @@ const LAYOUT: &[(usize, u32, u32)] = &[
 ];
 
 const fn header(id: u8, next: usize, first_word: u16) -> u32 {
-    (first_word as u32) << 16 | (next as u32) << 8 | id as u32
+    (first_word as u32) << 16 | const_u32(next) << 8 | id as u32
 }
 
 /// An NVMe controller on a bus. Accesses must lie within [`CONFIG_SIZE`] and [`BAR_SIZE`].

@@ -1,5 +1,7 @@
 //! Sets of queues and of interrupt vectors, so that idle ones cost nothing.
 
+use crate::base::cast::to_u16;
+
 /// A set of numbers below 128.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct BitSet(u128);
@@ -30,7 +32,7 @@ impl BitSet {
     /// The members in ascending order.
     pub fn iter(mut self) -> impl Iterator<Item = u16> {
         std::iter::from_fn(move || {
-            let lowest = (self.0 != 0).then(|| self.0.trailing_zeros() as u16)?;
+            let lowest = (self.0 != 0).then(|| to_u16(self.0.trailing_zeros()))?;
             self.0 &= self.0 - 1;
             Some(lowest)
         })

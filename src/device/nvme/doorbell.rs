@@ -11,6 +11,7 @@ use zerocopy::little_endian::U32;
 
 use super::spec::register::tail_doorbell;
 use super::{IO_QUEUES, MAX_QUEUE_ENTRIES};
+use crate::base::cast::to_usize;
 use crate::device::dma::AddressSpace;
 
 /// The bytes that the doorbells take in each buffer.
@@ -34,7 +35,7 @@ impl ShadowBuffers {
     /// Whether neither page shows signs of a new owner.
     pub fn are_intact(self, memory: &AddressSpace) -> bool {
         let holds_indexes = |page| {
-            let mut words = [U32::ZERO; USED_BYTES as usize / 4];
+            let mut words = [U32::ZERO; to_usize(USED_BYTES) / 4];
             memory.read(page, words.as_mut_bytes()).is_ok()
                 && (words.iter()).all(|word| word.get() < MAX_QUEUE_ENTRIES.into())
         };
@@ -46,7 +47,7 @@ impl ShadowBuffers {
     /// Linux 5.10 does not do this at a reset, and then may never ring for its first commands.
     pub fn clear(self, memory: &AddressSpace) {
         for page in [self.doorbells, self.event_indexes] {
-            let _ = memory.write(page, &[0; USED_BYTES as usize]);
+            let _ = memory.write(page, &[0; to_usize(USED_BYTES)]);
         }
     }
 }

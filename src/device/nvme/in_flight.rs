@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::Outcome;
 use super::spec::SubmissionEntry;
+use crate::base::cast::to_usize;
 use crate::media::faults::CommandFault;
 
 /// Beyond this, commands wait in their submission queues.
@@ -64,8 +65,8 @@ impl InFlight {
 
     /// Frees a tag, and returns its command unless that was dropped.
     pub fn finish(&mut self, tag: u64) -> Option<(Origin, Outcome)> {
-        let slot = self.slots.get_mut(tag as usize)?;
-        self.free.push(tag as usize);
+        let slot = self.slots.get_mut(to_usize(tag))?;
+        self.free.push(to_usize(tag));
         slot.take()
     }
 

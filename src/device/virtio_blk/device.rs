@@ -13,7 +13,7 @@ use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
 
 use super::offer::Offer;
 use super::request::{Chain, Command};
-use crate::base::cast::to_usize;
+use crate::base::cast::{to_u8, to_u16, to_usize};
 use crate::base::time::Time;
 use crate::drive::Drive;
 use crate::media::faults::{self, CommandFault};
@@ -187,7 +187,7 @@ impl Device {
         let durable = !self.may_cache();
         let command = chain.command(&self.offer).map_err(|refusal| {
             self.drive.nand().throttle.warn_of(
-                refusal.status() as u16,
+                to_u16(refusal.status()),
                 now,
                 format_args!("refused a request in queue {queue}: {refusal}"),
             );
@@ -321,7 +321,8 @@ impl Device {
             } = self.in_flight.remove(key);
             let Some(mut used) = used else { continue };
             self.trace_completion(now, number, status, from_disk);
-            let has_status = status_at.is_some_and(|at| memory.write_obj(status as u8, at).is_ok());
+            let has_status =
+                status_at.is_some_and(|at| memory.write_obj(to_u8(status), at).is_ok());
             // After a failure the data in front of the status is not to be relied on.
             if !has_status || (status != VIRTIO_BLK_S_OK && used.len > 1) {
                 used.len = 0;

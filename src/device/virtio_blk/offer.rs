@@ -5,6 +5,7 @@ use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
 use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
 
 use super::spec::{Config, SECTORS_PER_BLOCK, SERIAL_BYTES};
+use crate::base::cast::to_u32;
 use crate::media::profile::SECTOR_BYTES;
 use crate::store::Topology;
 
@@ -74,7 +75,7 @@ impl Offer {
     fn segments_and_optimal_size(&self) -> (u32, u32) {
         let (optimal, per_segment) = (
             self.topology.optimal_write,
-            MAX_SEGMENT_BYTES / SECTOR_BYTES as u32,
+            MAX_SEGMENT_BYTES / to_u32(SECTOR_BYTES),
         );
         let fitting =
             (1..=MAX_SEGMENTS).rfind(|count| (count * per_segment).is_multiple_of(optimal));
@@ -89,7 +90,7 @@ impl Offer {
             capacity: (topology.blocks * u64::from(SECTORS_PER_BLOCK)).into(),
             size_max: MAX_SEGMENT_BYTES.into(),
             seg_max: segments.into(),
-            blk_size: (SECTOR_BYTES as u32).into(),
+            blk_size: to_u32(SECTOR_BYTES).into(),
             min_io_size: u16::try_from(topology.min_write).unwrap_or(0).into(),
             opt_io_size: optimal_size.into(),
             writeback: writeback.into(),

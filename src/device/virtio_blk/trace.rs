@@ -1,6 +1,7 @@
 //! The device's part of a trace.
 
 use super::{Command, Device};
+use crate::base::cast::to_u16;
 use crate::base::time::{Time, nanos};
 use crate::media::faults::{self, Op};
 use crate::media::trace::{BlkRequest, Completion, Wire};
@@ -47,7 +48,7 @@ impl Device {
         let error = from_disk.and_then(|done| done.result.err());
         let completion = Completion {
             command,
-            status: status as u16,
+            status: to_u16(status),
             result: 0,
             waited: from_disk.map_or(0, |done| nanos(done.finished.waited)),
             cause: error.map(|error| error.to_string()).unwrap_or_default(),

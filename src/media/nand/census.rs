@@ -2,6 +2,7 @@
 
 use super::wear::WearModel;
 use super::{Chunk, ChunkState};
+use crate::base::cast::to_u8;
 use crate::media::profile::Geometry;
 
 pub struct Census {
@@ -35,7 +36,7 @@ impl Census {
     }
 
     pub fn mean_wear_index(&self) -> u8 {
-        (self.wear_index_sum / u64::from(self.usable.max(1))) as u8
+        to_u8(self.wear_index_sum / u64::from(self.usable.max(1)))
     }
 
     fn count(&mut self, index: usize, chunk: &Chunk, wear: &WearModel, change: i32) {

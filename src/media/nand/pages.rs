@@ -1,5 +1,6 @@
 //! Which pages of a block share their cells. A page here spans all planes.
 
+use crate::base::cast::to_u32;
 use crate::media::profile::{Cell, Profile};
 
 /// Which bit of its cells a page is.
@@ -55,11 +56,11 @@ fn mlc(count: u32, lag: u32) -> Vec<Page> {
     let mut lower_pages = Vec::new();
     for step in 0..word_lines + lag {
         if step < word_lines {
-            lower_pages.push(pages.len() as u32);
-            pages.push(Page::single(pages.len() as u32));
+            lower_pages.push(to_u32(pages.len()));
+            pages.push(Page::single(to_u32(pages.len())));
         }
         if let Some(word_line) = step.checked_sub(lag) {
-            let (lower, upper) = (lower_pages[word_line as usize], pages.len() as u32);
+            let (lower, upper) = (lower_pages[word_line as usize], to_u32(pages.len()));
             pages[lower as usize].completed_by = upper;
             pages.push(Page {
                 level: Level::Upper,
@@ -68,7 +69,7 @@ fn mlc(count: u32, lag: u32) -> Vec<Page> {
             });
         }
     }
-    pages.extend((pages.len() as u32..count).map(Page::single));
+    pages.extend((to_u32(pages.len())..count).map(Page::single));
     pages
 }
 

@@ -8,6 +8,7 @@ use std::ops::Range;
 use super::pages::Level;
 use super::schedule::{Kind, Operation, Progress};
 use super::{ChunkFlags, ChunkState, Nand};
+use crate::base::cast::to_u32;
 use crate::base::time::Time;
 use crate::media::faults::PowerCut;
 use crate::media::profile::SECTOR_BYTES;
@@ -84,7 +85,7 @@ impl Nand {
     fn sectors_of(&self, program: &Operation) -> Range<u32> {
         let rules = &self.profile().rules;
         let first = program.page.1 * rules.ws_opt + program.planes.trailing_zeros() * rules.ws_min;
-        first..first + (program.bytes / SECTOR_BYTES) as u32
+        first..first + to_u32(program.bytes / SECTOR_BYTES)
     }
 
     /// `operations` are those of a chunk from its first unfinished erase on.

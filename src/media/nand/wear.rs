@@ -1,5 +1,6 @@
 //! How cells wear: errors against the ECC, slower erases, and the end of a block's life.
 
+use crate::base::cast::{floor, to_u8};
 use crate::base::chance::{Draw, Topic};
 use crate::media::image::{Chunk, ChunkFlags};
 use crate::media::profile::{Profile, SECTOR_BYTES, Wear};
@@ -34,7 +35,7 @@ impl WearModel {
 
     /// From 0 when new to 255 at the rated endurance and beyond.
     pub fn index(&self, chunk: &Chunk) -> u8 {
-        (self.worn(chunk) * 255.0) as u8
+        to_u8(floor(self.worn(chunk) * 255.0))
     }
 
     /// Whether the chunk has had all the erases it can take.
@@ -76,7 +77,12 @@ impl WearModel {
         let weakness = Draw::new(self.seed, Topic::PageErrors, &place).normal();
         let errors = mean * (self.wear.error_spread * weakness).exp();
         let correctable = |retries: &u32| {
-            errors / self.wear.retry_gain.powi(*retries as i32) <= f64::from(self.wear.ecc_bits)
+            errors
+                / self
+                    .wear
+                    .retry_gain
+                    .powi(i32::try_from(*retries).unwrap_or(i32::MAX))
+                <= f64::from(self.wear.ecc_bits)
         };
         (0..=self.wear.retries).find(correctable)
     }

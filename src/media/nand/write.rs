@@ -22,7 +22,7 @@ impl Job<'_> {
         metadata: &Buffers,
         hints: Hints,
     ) -> Result<(), WriteError> {
-        let count = (data.len() / SECTOR_BYTES) as u32;
+        let count = data.sectors().0;
         let unstored = |error| WriteError::Image(at, error);
         self.nand.check_power().map_err(unstored)?;
         if self.nand.is_dead(at.chunk) {

@@ -4,6 +4,7 @@ use zerocopy::FromZeros;
 use zerocopy::little_endian::U32;
 
 use super::spec::{Identity, PpaFormat};
+use crate::base::cast::{to_u8, to_u16};
 use crate::device::nvme::ocssd::announced_nanos;
 use crate::media::nand::pages::{self, Level};
 use crate::media::profile::{Cell, Profile, SECTOR_BYTES, Suspend};
@@ -32,15 +33,15 @@ pub fn identity(profile: &Profile) -> Identity {
     (page.version, page.configuration_groups) = (1, 1);
     page.capabilities = Identity::BAD_BLOCK_TABLE.into();
     page.format = format(profile);
-    page.cell_type = cell.bits() as u8 - 1;
-    page.channels = geometry.groups as u8;
-    page.luns = geometry.pus as u8;
-    page.planes = geometry.planes as u8;
-    page.blocks = (geometry.chunks as u16).into();
-    page.pages = (pages_per_block(profile) as u16).into();
-    page.page_bytes = (profile.rules.ws_min as u16 * SECTOR_BYTES as u16).into();
-    page.sector_bytes = (SECTOR_BYTES as u16).into();
-    page.metadata_bytes = (geometry.metadata as u16).into();
+    page.cell_type = to_u8(cell.bits()) - 1;
+    page.channels = to_u8(geometry.groups);
+    page.luns = to_u8(geometry.pus);
+    page.planes = to_u8(geometry.planes);
+    page.blocks = to_u16(geometry.chunks).into();
+    page.pages = to_u16(pages_per_block(profile)).into();
+    page.page_bytes = to_u16(profile.rules.ws_min as usize * SECTOR_BYTES).into();
+    page.sector_bytes = to_u16(SECTOR_BYTES).into();
+    page.metadata_bytes = to_u16(geometry.metadata).into();
     [page.read_nanos, page.program_nanos, page.erase_nanos] = announced_nanos(profile);
     // Linux takes any drive that offers dual mode to have two planes, so one with four must not.
     page.plane_modes = U32::new(Identity::SINGLE_PLANE * (1 | geometry.planes));
@@ -48,10 +49,10 @@ pub fn identity(profile: &Profile) -> Identity {
         bit_if(cell != Cell::Slc, Identity::SLC_MODE)
             | bit_if(profile.timing.suspend != Suspend::Never, Identity::SUSPEND),
     );
-    page.channel_parallelism = (geometry.pus as u16).into();
+    page.channel_parallelism = to_u16(geometry.pus).into();
     if cell == Cell::Mlc {
         let pairs = pairs(profile);
-        page.pair_count = (pairs.len() as u16).into();
+        page.pair_count = to_u16(pairs.len()).into();
         page.pairs[..pairs.len()].copy_from_slice(&pairs);
     }
     page
@@ -64,7 +65,7 @@ fn pairs(profile: &Profile) -> Vec<u8> {
         .filter(|page| page.level == Level::Lower)
         .map(|page| {
             let step = page.lower - std::mem::replace(&mut previous, page.lower);
-            ((page.completed_by - page.lower) << 4 | step) as u8
+            to_u8((page.completed_by - page.lower) << 4 | step)
         })
         .collect()
 }
