@@ -5,8 +5,7 @@ use smallvec::SmallVec;
 use zerocopy::IntoBytes;
 
 use super::limits::MAX_ENTRIES;
-use super::ocssd1::spec::{PLANE_MODE_SHIFT, SLC_MODE, SUSPEND};
-use super::ocssd2::spec::{LIMITED_RETRY, VECTOR_COPY, VECTOR_READ, VECTOR_RESET, VECTOR_WRITE};
+use super::spec::vector::*;
 use super::spec::{DatasetRange, SubmissionEntry, io};
 use super::{Failure, Request};
 use crate::base::cast::to_u32;

@@ -15,7 +15,6 @@ mod schedule;
 mod summary;
 #[cfg(test)]
 mod tests;
-mod timeline;
 mod trace;
 mod upkeep;
 mod view;
@@ -33,6 +32,7 @@ pub use self::schedule::{Cause, Finished, Kind, Latencies};
 use self::schedule::{Operation, Scheduler};
 pub use self::summary::{FtlStats, Summary};
 use self::wear::WearModel;
+use crate::base::cast::to_u32;
 use crate::base::chance::{Draw, Topic};
 use crate::base::throttle::Throttle;
 use crate::base::time::{Time, Timing};
@@ -141,7 +141,7 @@ impl Nand {
         let profile = self.profile();
         let sectors = profile.geometry.sectors - chunk.missing_sectors;
         if chunk.flags.contains(ChunkFlags::SLC) {
-            let word_lines = (self.pages.len() as u32).div_ceil(profile.media.cell.bits());
+            let word_lines = to_u32(self.pages.len()).div_ceil(profile.media.cell.bits());
             sectors.min(word_lines * profile.rules.ws_opt)
         } else {
             sectors

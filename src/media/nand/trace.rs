@@ -1,8 +1,8 @@
 //! The NAND's part of a trace.
 
 use super::Nand;
-use super::schedule::Kind;
-use super::timeline::{Stretch, Timeline};
+use super::schedule::{Kind, Stretch, Timeline};
+use crate::base::cast::to_u32;
 use crate::base::time::{Time, nanos};
 use crate::media::faults::Op;
 use crate::media::profile::SECTOR_BYTES;
@@ -24,7 +24,7 @@ impl Nand {
         let (operation, rules) = (stretch.operation, &self.profile().rules);
         let (index, page) = operation.page;
         let first = page * rules.ws_opt + operation.planes.trailing_zeros() * rules.ws_min;
-        let count = (operation.bytes / SECTOR_BYTES) as u32;
+        let count = to_u32(operation.bytes / SECTOR_BYTES);
         let (op, first, count) = match operation.kind {
             Kind::Read => (Op::Read, first, count),
             Kind::Program => (Op::Write, first, count),

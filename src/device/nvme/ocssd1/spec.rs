@@ -5,10 +5,13 @@ use std::mem::offset_of;
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-pub use crate::device::nvme::ocssd2::spec::{
-    GEOMETRY as IDENTITY, LIMITED_RETRY, VECTOR_READ, VECTOR_RESET as VECTOR_ERASE, VECTOR_WRITE,
-};
+use crate::base::cast::{to_u8, to_u32};
+pub use crate::device::nvme::ocssd2::spec::GEOMETRY as IDENTITY;
 use crate::device::nvme::spec::Status;
+pub use crate::device::nvme::spec::vector::{
+    LIMITED_RETRY, PLANE_MODE_SHIFT, SLC_MODE, SUSPEND, VECTOR_READ, VECTOR_RESET as VECTOR_ERASE,
+    VECTOR_WRITE,
+};
 use crate::media::profile::{ChunkAddr, SectorAddr};
 
 pub const SET_BAD_BLOCKS: u8 = 0xf1;
@@ -17,11 +20,6 @@ pub const GET_BAD_BLOCKS: u8 = 0xf2;
 /// The statuses that are specific to [`SET_BAD_BLOCKS`].
 pub const GENERAL_ERROR: Status = Status(0x4101);
 pub const TABLE_NOT_SAVED: Status = Status(0x4102);
-
-/// In dword 12 of a vector command, two bits hold the logarithm of the planes that work at once.
-pub const PLANE_MODE_SHIFT: u32 = 16;
-pub const SUSPEND: u32 = 1 << 23;
-pub const SLC_MODE: u32 = 1 << 24;
 
 /// The answer to [`IDENTITY`], with one configuration group. Gaps are named for their offsets.
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -122,7 +120,7 @@ impl PpaFormat {
     pub fn new(counts: [u32; 6]) -> Self {
         let mut end = 0;
         let [sector, plane, page, block, lun, channel] = counts.map(|count| {
-            let (start, width) = (end, count.next_power_of_two().ilog2() as u8);
+            let (start, width) = (end, to_u8(count.next_power_of_two().ilog2()));
             end += width;
             Field { start, width }
         });
@@ -153,8 +151,8 @@ impl PpaFormat {
 
     /// Stray high bits end up in the channel, so that such an address does not exist.
     pub fn unpack(self, bits: u64) -> Ppa {
-        let get = |field: Field| (bits >> field.start & ((1 << field.width) - 1)) as u32;
-        let channel = u32::try_from(bits >> self.channel.start).unwrap_or(u32::MAX);
+        let get = |field: Field| to_u32(bits >> field.start & ((1 << field.width) - 1));
+        let channel = to_u32(bits >> self.channel.start);
         Ppa {
             block: ChunkAddr::new(channel, get(self.lun), get(self.block)),
             plane: get(self.plane),

@@ -5,17 +5,12 @@ use std::mem::offset_of;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use crate::base::cast::{to_u8, to_u32};
 use crate::device::nvme::spec::AsyncEvent;
+pub use crate::device::nvme::spec::vector::{VECTOR_COPY, VECTOR_READ, VECTOR_RESET, VECTOR_WRITE};
 use crate::media::profile::{ChunkAddr, Geometry, SectorAddr};
 
 pub const GEOMETRY: u8 = 0xe2;
-
-pub const VECTOR_RESET: u8 = 0x90;
-pub const VECTOR_WRITE: u8 = 0x91;
-pub const VECTOR_READ: u8 = 0x92;
-pub const VECTOR_COPY: u8 = 0x93;
-/// In dword 12 of a read or a copy.
-pub const LIMITED_RETRY: u32 = 1 << 31;
 
 pub const CHUNK_LOG: u8 = 0xca;
 pub const NOTIFICATION_LOG: u8 = 0xd0;
@@ -75,7 +70,7 @@ pub struct AddressFormat {
 
 impl AddressFormat {
     pub fn new(geometry: &Geometry) -> Self {
-        let bits = |count: u32| count.next_power_of_two().ilog2() as u8;
+        let bits = |count: u32| to_u8(count.next_power_of_two().ilog2());
         Self {
             group: bits(geometry.groups),
             pu: bits(geometry.pus),
@@ -99,9 +94,9 @@ impl AddressFormat {
         let [sector, chunk, pu] = [self.sector, self.chunk, self.pu].map(|bits| {
             let field = lba & ((1 << bits) - 1);
             lba >>= bits;
-            field as u32
+            to_u32(field)
         });
-        ChunkAddr::new(u32::try_from(lba).unwrap_or(u32::MAX), pu, chunk).sector(sector)
+        ChunkAddr::new(to_u32(lba), pu, chunk).sector(sector)
     }
 }
 

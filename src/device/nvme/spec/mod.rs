@@ -86,6 +86,21 @@ pub mod io {
     pub const DEALLOCATE: u32 = 1 << 2;
 }
 
+/// The I/O commands of Open-Channel SSDs.
+pub mod vector {
+    pub const VECTOR_RESET: u8 = 0x90;
+    pub const VECTOR_WRITE: u8 = 0x91;
+    pub const VECTOR_READ: u8 = 0x92;
+    pub const VECTOR_COPY: u8 = 0x93;
+
+    /// In dword 12 of a read or a copy.
+    pub const LIMITED_RETRY: u32 = 1 << 31;
+    /// In dword 12 on 1.2, two bits hold the logarithm of the planes that work at once.
+    pub const PLANE_MODE_SHIFT: u32 = 16;
+    pub const SUSPEND: u32 = 1 << 23;
+    pub const SLC_MODE: u32 = 1 << 24;
+}
+
 /// What Identify returns (5.15).
 pub mod identify {
     pub const NAMESPACE: u8 = 0;

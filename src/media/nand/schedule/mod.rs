@@ -7,6 +7,7 @@
 
 mod latency;
 mod parts;
+mod timeline;
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
@@ -17,7 +18,8 @@ use slab::Slab;
 pub use self::latency::Latencies;
 pub use self::parts::{Cause, Finished, Kind, Operation, Progress};
 use self::parts::{Channel, Event, Job, Pu, Shared, Task, Working};
-use super::timeline::Timeline;
+pub use self::timeline::{Stretch, Timeline};
+use crate::base::cast::floor;
 use crate::base::time::{Time, Timing};
 use crate::media::profile::{Profile, WriteBack};
 
@@ -164,7 +166,7 @@ impl Scheduler {
 
     fn scaled(&self, nanos: f64) -> Duration {
         // Rounded up, so that nothing is ever early.
-        Duration::from_nanos((nanos * self.timing.factor()).ceil() as u64)
+        Duration::from_nanos(floor((nanos * self.timing.factor()).ceil()))
     }
 
     fn schedule(&mut self, at: Time, event: Event) {

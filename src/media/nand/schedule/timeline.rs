@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::schedule::Operation;
+use super::parts::Operation;
 use crate::base::time::Time;
 
 /// One unbroken use of a PU.
