@@ -3,9 +3,11 @@
 pub mod buffers;
 pub mod cast;
 pub mod chance;
+pub mod clock;
 pub mod input;
 pub mod output;
 pub mod sigbus;
+#[cfg(feature = "lab")]
 pub mod signals;
 pub mod throttle;
 pub mod time;

@@ -6,9 +6,9 @@ use std::sync::atomic::AtomicBool;
 
 use signal_hook::consts::SIGXFSZ;
 
+use crate::base::clock::Clock;
 use crate::base::sigbus;
 use crate::base::throttle::Throttle;
-use crate::server::service::Clock;
 
 pub fn start_log() {
     // A peer can make the vhost libraries log at will. Our own lines are throttled where they arise.

@@ -2,5 +2,8 @@
 
 pub mod dma;
 pub mod nvme;
+#[cfg(feature = "lab")]
 pub mod pci;
+pub mod vfio;
+#[cfg(feature = "lab")]
 pub mod virtio_blk;

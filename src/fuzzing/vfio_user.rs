@@ -17,10 +17,11 @@ use zerocopy::{FromBytes, IntoBytes};
 use super::choices::{mostly, number, some_bytes, steps};
 use super::drives::{self, PROFILES};
 use super::files::memory_file;
+use crate::base::clock::Clock;
+use crate::device::vfio::{Header, command, region};
 use crate::media::nand::{Nand, View};
-use crate::server::service::{Clock, Service};
+use crate::server::service::Service;
 use crate::server::vfio_user::Server;
-use crate::server::vfio_user::protocol::{Header, command, region};
 
 const MOST_FDS: usize = 20;
 /// Far more than the messages of one step can need.

@@ -8,12 +8,12 @@ use std::time::Duration;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 
 use super::{Error, layout};
+use crate::base::clock::Clock;
 use crate::base::time::Time;
 use crate::device::dma::AddressSpace;
 use crate::device::nvme::Controller;
 use crate::device::nvme::spec::register::{CSTS, CSTS_FATAL};
-use crate::server::service::Clock;
-use crate::server::vfio_user::protocol::{SetIrqs, irq, region};
+use crate::device::vfio::{SetIrqs, irq, region};
 
 /// How long to poll for a completion before sleeping until its interrupt.
 const SPIN: Duration = Duration::from_micros(100);

@@ -1,26 +1,9 @@
-//! What the event loop needs of a server, and the clock that they share.
-
-use std::time::Instant;
+//! What the event loop needs of a server.
 
 use event_manager::MutEventSubscriber;
 
 use crate::base::time::Time;
 use crate::drive::Drive;
-
-/// Device time that follows the wall clock.
-#[derive(Clone, Copy, Debug)]
-pub struct Clock(Instant);
-
-impl Clock {
-    /// A clock on which it is now [`Time::ZERO`].
-    pub fn start() -> Self {
-        Self(Instant::now())
-    }
-
-    pub fn now(self) -> Time {
-        Time::ZERO + self.0.elapsed()
-    }
-}
 
 /// A server with a drive behind it. As a subscriber it handles its descriptors; the rest is for
 /// work that no descriptor announces.

@@ -14,8 +14,9 @@ use std::time::Duration;
 use event_manager::{EventManager, EventOps, EventSet, Events, MutEventSubscriber, SubscriberOps};
 use vmm_sys_util::timerfd::TimerFd;
 
+use crate::base::clock::Clock;
 use crate::base::time::Time;
-use crate::server::service::{Clock, Service};
+use crate::server::service::Service;
 
 /// How long before a deadline the timer is set to go off.
 const WAKE_EARLY: Duration = Duration::from_micros(80);

@@ -16,9 +16,10 @@ use anyhow::Context;
 use self::control::ControlServer;
 use self::event_loop::EventLoop;
 pub use self::socket::SocketFile;
+use crate::base::clock::Clock;
 use crate::media::faults::unfired;
 use crate::server::control::answer;
-use crate::server::service::{Clock, Service};
+use crate::server::service::Service;
 
 /// The exit status of a daemon that ends because its drive has lost power.
 pub const POWER_CUT_STATUS: u8 = 3;

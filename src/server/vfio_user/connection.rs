@@ -12,7 +12,7 @@ use rustix::net::{
 };
 use zerocopy::FromBytes;
 
-use super::protocol::{Header, MAX_FDS, MAX_MESSAGE};
+use crate::device::vfio::{Header, MAX_FDS, MAX_MESSAGE};
 
 /// Why a connection cannot go on.
 #[derive(Debug, thiserror::Error)]

@@ -4,8 +4,9 @@ use std::os::fd::{AsRawFd, OwnedFd};
 
 use event_manager::{EventOps, EventSet, Events};
 
-use super::protocol::{IrqInfo, Refusal, SetIrqs, irq};
+use crate::base::cast::to_u16;
 use crate::device::nvme::{BitSet, VECTORS};
+use crate::device::vfio::{IrqInfo, Refusal, SetIrqs, irq};
 
 /// The flags and the number of interrupts of one kind.
 pub fn describe(index: u32) -> (u32, u32) {
@@ -97,7 +98,7 @@ impl Interrupts {
         let end = (start.checked_add(request.count))
             .filter(|&end| index < irq::COUNT && end <= describe(index).1)
             .ok_or_else(|| Refusal::invalid("there are no such interrupts"))?;
-        let numbers = start as u16..end as u16;
+        let numbers = to_u16(start)..to_u16(end);
         if !fds.is_empty() && fds.len() != numbers.len() {
             return Err(Refusal::invalid("each interrupt needs one eventfd"));
         }

@@ -2,7 +2,6 @@
 
 mod connection;
 mod interrupts;
-pub mod protocol;
 mod session;
 
 use std::io;
@@ -13,7 +12,8 @@ use event_manager::{EventOps, EventSet, Events, MutEventSubscriber};
 
 use self::connection::{Connection, ConnectionError};
 use self::session::Session;
-use super::service::{Clock, Service};
+use super::service::Service;
+use crate::base::clock::Clock;
 use crate::base::throttle::Throttle;
 use crate::base::time::Time;
 use crate::device::dma::MapError;

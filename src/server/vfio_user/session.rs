@@ -9,10 +9,11 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::connection::Message;
 use super::interrupts::{self, Interrupts};
-use super::protocol::*;
+use crate::base::cast::{const_u32, to_u32, to_usize};
 use crate::base::time::Time;
 use crate::device::dma::{MAX_MAPS, MapError};
 use crate::device::pci::{BAR_SIZE, CONFIG_SIZE, Function};
+use crate::device::vfio::*;
 
 #[derive(Default)]
 pub struct Session {
@@ -52,10 +53,10 @@ impl Session {
                 format_args!("refused vfio-user request {command}: {cause}"),
             );
             header.flags |= Header::ERROR;
-            header.errno = errno.raw_os_error() as u32;
+            header.errno = errno.raw_os_error().unsigned_abs();
             reply.truncate(HEADER);
         }
-        header.size = reply.len() as u32;
+        header.size = to_u32(reply.len());
         reply[..HEADER].copy_from_slice(header.as_bytes());
         if request.flags & Header::NO_REPLY != 0 {
             reply.clear();
@@ -110,7 +111,7 @@ impl Session {
 }
 
 const DEVICE: DeviceInfo = DeviceInfo {
-    argsz: size_of::<DeviceInfo>() as u32,
+    argsz: const_u32(size_of::<DeviceInfo>()),
     flags: DeviceInfo::PCI | DeviceInfo::RESETTABLE,
     regions: region::COUNT,
     irqs: irq::COUNT,
@@ -201,7 +202,7 @@ fn region_info(index: u32) -> Result<RegionInfo, Refusal> {
     }
     let size = region_size(index);
     Ok(RegionInfo {
-        argsz: size_of::<RegionInfo>() as u32,
+        argsz: to_u32(size_of::<RegionInfo>()),
         flags: if size > 0 { RegionInfo::READ_WRITE } else { 0 },
         index,
         capabilities: 0,
@@ -216,7 +217,7 @@ fn irq_info(index: u32) -> Result<IrqInfo, Refusal> {
     }
     let (flags, count) = interrupts::describe(index);
     Ok(IrqInfo {
-        argsz: size_of::<IrqInfo>() as u32,
+        argsz: to_u32(size_of::<IrqInfo>()),
         flags,
         index,
         count,
@@ -230,7 +231,7 @@ fn checked_offset(access: &RegionAccess) -> Result<usize, Refusal> {
         let cause = format!("{count} bytes at {offset:#x} are outside region {region}");
         return Err(Refusal::invalid(cause));
     }
-    Ok(offset as usize)
+    Ok(to_usize(offset))
 }
 
 fn read(

@@ -17,13 +17,13 @@ use zerocopy::IntoBytes;
 
 use super::rings::Rings;
 use super::vring::{Memory, Vring};
+use crate::base::clock::Clock;
 use crate::base::throttle::Throttle;
 use crate::base::time::Time;
 use crate::device::dma::MapError;
 use crate::device::virtio_blk::Device;
 use crate::device::virtio_blk::spec::Config;
 use crate::device::virtio_blk::{MAX_QUEUE_SIZE, MAX_QUEUES};
-use crate::server::service::Clock;
 
 /// The library keeps a descriptor open for each, and a process may have as few as 1,024.
 const MAX_REGIONS: usize = 512;

@@ -21,7 +21,8 @@ use vhost::vhost_user::Listener;
 
 use self::backend::Shared;
 use self::client::Client;
-use super::service::{Clock, Service};
+use super::service::Service;
+use crate::base::clock::Clock;
 use crate::base::time::Time;
 use crate::device::dma::MapError;
 use crate::device::virtio_blk::Device;

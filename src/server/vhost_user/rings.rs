@@ -10,10 +10,10 @@ use virtio_queue::{Error, Queue, QueueT};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestRegionMmap};
 
 use super::vring::Vring;
+use crate::base::clock::Clock;
 use crate::base::sigbus::Watch;
 use crate::base::throttle::Throttle;
 use crate::device::virtio_blk::{Device, Used};
-use crate::server::service::Clock;
 
 #[derive(Default)]
 pub struct Rings {
