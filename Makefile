@@ -12,6 +12,7 @@ demo: build
 
 test: setup
 	$(CARGO) test --locked
+	$(CARGO) test --locked --no-default-features
 	$(CARGO) test --locked --test 'harness*' -- --ignored
 	$(OCSSD) test --jobs $(JOBS) --junit $(TARGET)/junit.xml --logs $(TARGET)/ocssd-logs
 	oldest=$$($(OCSSD) setup --print-oldest-qemu) && \
@@ -23,6 +24,7 @@ lint: host-packages
 	$(CARGO) fmt --check
 	$(CARGO) fmt --check --manifest-path fuzz/Cargo.toml
 	$(CARGO) clippy --locked --all-targets --all-features -- -D warnings
+	$(CARGO) clippy --locked --all-targets --no-default-features -- -D warnings
 	RUSTDOCFLAGS=-Dwarnings $(CARGO) doc --locked --no-deps --lib
 	shellcheck --shell=sh --exclude=SC1091 .ci/run images/guest/init images/guest/bin/* \
 	    $$(find fuzz/*.sh images guest-tests qemu-scripts src -name '*.sh')

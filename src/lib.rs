@@ -34,19 +34,42 @@
 //!
 //! Items that these pages do not show serve the command and its tests, and may change in any
 //! release.
+//!
+//! The `lab` feature, which is on by default, builds that command. Without it the library is the
+//! same, and has few dependencies.
 
+// A guest's numbers must not be cut short on their way to the NAND. They do not reach the modules
+// that allow `pedantic`, the group of these lints.
+#![cfg_attr(
+    not(test),
+    deny(
+        clippy::cast_possible_truncation,
+        clippy::cast_possible_wrap,
+        clippy::cast_sign_loss
+    )
+)]
+// Parts of the lower layers serve only the command.
+#![cfg_attr(not(feature = "lab"), allow(dead_code, unused_imports))]
+
+#[cfg(feature = "lab")]
 #[doc(hidden)]
+#[allow(clippy::pedantic)]
 pub mod cli;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
+#[allow(clippy::pedantic)]
 pub mod fuzzing;
+#[allow(clippy::pedantic)]
 pub mod host;
 
 mod base;
 mod device;
 mod drive;
+#[cfg(feature = "lab")]
+#[allow(clippy::pedantic)]
 mod lab;
 mod media;
+#[cfg(feature = "lab")]
 mod server;
 mod store;
 

@@ -1,5 +1,7 @@
 //! `bench` and `info --html`, through the binary.
 
+#![cfg(feature = "lab")]
+
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;

@@ -1,5 +1,7 @@
 //! Campaigns on the built-in FTL, through the command line. None of this needs a guest.
 
+#![cfg(feature = "lab")]
+
 use std::fs;
 use std::process::Command;
 

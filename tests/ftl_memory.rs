@@ -1,6 +1,8 @@
 //! The FTL's memory for each mapped sector, counted by the allocator. Comparing two sizes of drive
 //! leaves out the write buffer and all else that does not grow with the capacity.
 
+#![cfg(feature = "lab")]
+
 use std::process::Command;
 
 use ocssd::host::{self, Host};

@@ -1,5 +1,7 @@
 //! Campaigns in real guests. `make test` runs these.
 
+#![cfg(feature = "lab")]
+
 use std::fs;
 use std::path::Path;
 use std::process::Command;

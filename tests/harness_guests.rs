@@ -1,6 +1,8 @@
 //! Shows, with real guests, that the harness fails when it should and cleans up after itself.
 //! `make test` runs these.
 
+#![cfg(feature = "lab")]
+
 use std::fs;
 use std::io::{BufRead, BufReader};
 use std::os::unix::process::ExitStatusExt;

@@ -1,5 +1,7 @@
 //! What the harness says to bad input. None of this needs a guest, or may start a set-up.
 
+#![cfg(feature = "lab")]
+
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::process::{Command, Stdio};

@@ -1,6 +1,8 @@
 //! Debian 13's `qemu-img` as a client of `serve --blk`. It is fetched once, into Cargo's target
 //! folder, because older ones have no libblkio driver.
 
+#![cfg(feature = "lab")]
+
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};

@@ -1,5 +1,7 @@
 //! `create`, `info`, `check`, `clone`, `age` and `profiles`, through the binary.
 
+#![cfg(feature = "lab")]
+
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;

@@ -60,6 +60,7 @@ fn a_version_1_disk_has_its_blocks_and_holes_after_a_stop_and_after_a_kill() {
     }
 }
 
+#[cfg(feature = "lab")]
 #[test]
 fn a_version_1_trace_of_a_guest_replays_with_the_same_statuses_and_in_time() {
     for (name, completed) in [("open-channel", 31), ("ftl-nvme", 37), ("ftl-blk", 36)] {

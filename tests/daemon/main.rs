@@ -1,5 +1,7 @@
 //! The real `ocssd serve`, reached through its socket.
 
+#![cfg(feature = "lab")]
+
 mod blk;
 mod control;
 mod durability;

@@ -5,6 +5,7 @@ use super::*;
 const FLUSH: u8 = 0x00;
 const WRITE_ZEROES: u8 = 0x08;
 const FUA: u32 = 1 << 30;
+#[cfg(feature = "lab")]
 const WRITE_CACHE: u8 = 0x06;
 const SMALL: [&str; 3] = [
     "geometry.chunks=16",
@@ -23,6 +24,7 @@ fn identify(host: &mut Host, page: u32) -> Vec<u8> {
         .data()
 }
 
+#[cfg(feature = "lab")]
 fn create(folder: &tempfile::TempDir) -> std::path::PathBuf {
     let image = folder.path().join("drive.img");
     let mut create = std::process::Command::new(env!("CARGO_BIN_EXE_ocssd"));
@@ -73,6 +75,7 @@ fn deallocate_and_write_zeroes_clear_just_their_blocks() {
     assert_eq!(firsts, [7, 0, 0, 7, 0, 7, 0, 7]);
 }
 
+#[cfg(feature = "lab")]
 #[test]
 fn a_write_outlasts_a_crash_after_a_flush_with_fua_or_without_the_cache() {
     let folder = tempfile::tempdir().unwrap();
@@ -125,6 +128,7 @@ fn smart_follows_the_wear_until_the_disk_is_read_only() {
     assert!((100..=150).contains(&log[5]), "{}% used", log[5]);
 }
 
+#[cfg(feature = "lab")]
 #[test]
 fn an_image_is_refused_in_the_view_that_did_not_write_it() {
     let [first, second] = [(); 2].map(|()| tempfile::tempdir().unwrap());

@@ -170,6 +170,7 @@ fn a_wrong_sector_comes_silently_with_its_own_metadata() {
     assert_eq!(read.metadata, pattern(&[5], METADATA));
 }
 
+#[cfg(feature = "lab")]
 #[test]
 fn lasting_damage_is_in_the_image_and_rules_are_not() {
     let folder = tempfile::tempdir().unwrap();

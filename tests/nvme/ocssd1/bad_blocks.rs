@@ -77,6 +77,7 @@ fn a_lun_or_block_that_does_not_exist_is_refused() {
     assert_eq!(drive.host.bad_chunks().unwrap(), []);
 }
 
+#[cfg(feature = "lab")]
 #[test]
 fn marks_and_failed_erases_outlast_a_restart_without_shutdown() {
     let image = ImageFile::new(&["defects.erase_fail=1"]);

@@ -2,6 +2,7 @@
 
 use super::*;
 
+#[cfg(feature = "lab")]
 const HIGH_ECC: Status = Status(0x4700);
 
 /// The times of a read that arrives a millisecond into an erase on its LUN, and of that erase.
@@ -80,6 +81,7 @@ fn a_limited_retry_gives_up_where_a_full_read_would_take_longer() {
     assert_eq!(new.nanos(limited), READ);
 }
 
+#[cfg(feature = "lab")]
 #[test]
 fn as_a_drive_ages_its_reads_warn_and_then_fail() {
     let image = ImageFile::new(&["wear.error_spread=0"]);

@@ -50,8 +50,10 @@ impl Drive {
 }
 
 /// A drive in a file, which `ocssd` itself makes and ages.
+#[cfg(feature = "lab")]
 struct ImageFile(tempfile::TempDir);
 
+#[cfg(feature = "lab")]
 impl ImageFile {
     fn new(settings: &[&str]) -> Self {
         let image = Self(tempfile::tempdir().unwrap());
