@@ -1,6 +1,7 @@
 <!--
   A domain with two drives of ocssd@.service. Copy the shared memory, and the drive you want, into
-  your own domain. This passes virt-xml-validate, but libvirt has not run it: see docs/install.md.
+  your own domain. This passes virt-xml-validate, but libvirt has not run it:
+  see docs/guides/services.md.
 -->
 <domain type='kvm' xmlns:qemu='http://libvirt.org/schemas/domain/qemu/1.0'>
   <name>ocssd-example</name>
