@@ -1,6 +1,6 @@
 #!/bin/sh
 # Compares the median read latency that fio sees in a guest with the model's. It is a benchmark,
-# for a quiet machine: see docs/guest-timing.md. Arguments go to `ocssd vm`.
+# for a quiet machine: see docs/reference/guest-timing.md. Arguments go to `ocssd vm`.
 set -eu
 ocssd=${OCSSD:-ocssd}
 dir=$(mktemp -d)

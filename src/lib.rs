@@ -29,8 +29,9 @@
 //! # }
 //! ```
 //!
-//! `examples/host_ftl.rs` is a whole FTL, tested under faults. The crate's `docs/profiles.md` has
-//! the keys of a profile, and `docs/faults.md` those of a fault plan.
+//! `examples/host_ftl.rs` is a whole FTL, tested under faults. The crate's
+//! `docs/reference/profiles.md` has the keys of a profile, and `docs/guides/faults.md` those of a
+//! fault plan.
 //!
 //! Items that these pages do not show serve the command and its tests, and may change in any
 //! release.

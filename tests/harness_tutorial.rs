@@ -1,6 +1,8 @@
 //! Runs the commands of the tutorial, as the page has them, and compares what they print with what
 //! the page shows. `make test` runs this.
 
+#![cfg(feature = "lab")]
+
 use std::env;
 use std::fs::{self, File};
 use std::path::Path;

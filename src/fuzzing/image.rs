@@ -1,5 +1,5 @@
-//! Image files with changed structures. Most get right checksums again, as docs/image-format.md
-//! gives them, so that the change is met by what lies behind those.
+//! Image files with changed structures. Most get right checksums again, as
+//! docs/reference/image-format.md gives them, so that the change is met by what lies behind those.
 
 use std::ops::Range;
 use std::sync::LazyLock;

@@ -1,4 +1,4 @@
-//! A campaign's file. docs/campaigns.md describes each key.
+//! A campaign's file. docs/guides/campaigns.md describes each key.
 
 use std::collections::BTreeMap;
 use std::path::Path;

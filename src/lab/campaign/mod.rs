@@ -1,4 +1,4 @@
-//! Fault-injection campaigns, as described in docs/campaigns.md.
+//! Fault-injection campaigns, as described in docs/guides/campaigns.md.
 //!
 //! A [`Campaign`] holds ranges, from which each seed draws a [`Case`]. A [`Rig`] runs a case on its
 //! target, and an [`Oracle`](oracle::Oracle) judges what the target answered.

@@ -1,4 +1,4 @@
-//! Scenarios: folders with a scenario.toml, as described in docs/scenarios.md.
+//! Scenarios: folders with a scenario.toml, as described in docs/guides/scenarios.md.
 
 use std::num::{NonZeroU8, NonZeroU32};
 use std::path::{Path, PathBuf};

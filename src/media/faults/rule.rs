@@ -1,4 +1,4 @@
-//! One rule: an effect, a place and a trigger. docs/faults.md describes each key.
+//! One rule: an effect, a place and a trigger. docs/guides/faults.md describes each key.
 
 use std::fmt;
 

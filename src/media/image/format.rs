@@ -1,4 +1,4 @@
-//! The bytes of an image. docs/image-format.md is the reference.
+//! The bytes of an image. docs/reference/image-format.md is the reference.
 
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};

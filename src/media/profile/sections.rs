@@ -1,4 +1,4 @@
-//! The tables of a profile. docs/profiles.md describes each key.
+//! The tables of a profile. docs/reference/profiles.md describes each key.
 //!
 //! An image stores its profile and outlives this code, so a key's `Default` must be what drives
 //! did before the key existed.

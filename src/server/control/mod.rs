@@ -1,5 +1,5 @@
-//! Live control of a drive: requests and replies as lines of JSON, which docs/control.md describes.
-//! The daemon has the socket.
+//! Live control of a drive: requests and replies as lines of JSON, which docs/guides/control.md
+//! describes. The daemon has the socket.
 
 mod client;
 mod latency;

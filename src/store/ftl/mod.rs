@@ -1,5 +1,5 @@
 //! A flash translation layer in the manner of pblk, which makes an ordinary disk of the log.
-//! docs/ftl.md gives the overview.
+//! docs/internals/ftl-design.md gives the overview.
 
 mod backlog;
 mod blocks;

@@ -1,4 +1,5 @@
-//! What the FTL stores on the NAND beside the host's data. docs/image-format.md has the layouts.
+//! What the FTL stores on the NAND beside the host's data. docs/reference/image-format.md has the
+//! layouts.
 
 use crate::base::cast::to_u32;
 use crate::base::chance::{Draw, Topic};

@@ -1,5 +1,5 @@
 //! The three files with which qemu-nvme sets chunk states and injects failures, in the dialects of
-//! its `master` and `next` branches. docs/qemu-nvme.md describes them.
+//! its `master` and `next` branches. docs/guides/qemu-nvme.md describes them.
 
 mod failures;
 mod line;
