@@ -1,7 +1,7 @@
 //! What a command set must provide to sit behind the controller.
 
 use super::health::Health;
-use super::io_command::IoCommand;
+use super::io_command::{IoCommand, op_of};
 use super::spec::feature::DULBE;
 use super::spec::{AsyncEvent, IdentifyNamespace, SubmissionEntry};
 use super::{Failure, Outcome, Request};
@@ -9,7 +9,7 @@ use crate::base::buffers::Buffers;
 use crate::base::cast::to_usize;
 use crate::base::time::Time;
 use crate::drive::Drive;
-use crate::media::faults::Command;
+use crate::media::faults::{Command, Op};
 use crate::media::nand::Nand;
 use crate::media::profile::SectorAddr;
 
@@ -35,6 +35,23 @@ pub trait CommandSet: Send {
     fn feature(&self, id: u8) -> Result<u32, Failure>;
 
     fn set_feature(&mut self, id: u8, value: u32) -> Result<(), Failure>;
+
+    /// Parses an I/O command. A set that gives another meaning to one of their opcodes overrides
+    /// this and [`op_of`](Self::op_of).
+    fn parse(&self, request: Request<'_>) -> Result<IoCommand, Failure> {
+        match self.opcodes().has_io(request.entry.opcode) {
+            true => IoCommand::parse(request),
+            false => Err(Failure::invalid_opcode()),
+        }
+    }
+
+    /// What fault rules and traces take an I/O command for, even one that cannot be parsed.
+    fn op_of(&self, opcode: u8) -> Op {
+        match self.opcodes().has_io(opcode) {
+            true => op_of(opcode),
+            false => Op::Admin,
+        }
+    }
 
     /// Adds where a command goes, for fault rules and the trace.
     fn locate(&self, nand: &Nand, command: &IoCommand, places: &mut Command);

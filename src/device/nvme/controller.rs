@@ -8,7 +8,7 @@ use super::events::AsyncEvents;
 use super::features::Features;
 use super::held::Held;
 use super::in_flight::{InFlight, Origin};
-use super::io_command::{IoCommand, extent_of, op_of};
+use super::io_command::{IoCommand, extent_of};
 use super::logs::History;
 use super::queues::{ADMIN, Queues};
 use super::registers::{Registers, State};
@@ -246,7 +246,7 @@ impl Controller {
 
     /// Every command starts here.
     pub fn start(&mut self, now: Time, sq: u16, request: Request<'_>) {
-        let command = (sq != ADMIN).then(|| self.parse_io(request));
+        let command = (sq != ADMIN).then(|| self.command_set.parse(request));
         let (number, fault) = self.observe(now, sq, request, command.as_ref());
         let origin = Origin {
             fault,
@@ -271,13 +271,6 @@ impl Controller {
         self.notice_power_cut(now);
     }
 
-    fn parse_io(&self, request: Request<'_>) -> Result<IoCommand, Failure> {
-        match self.command_set.opcodes().has_io(request.entry.opcode) {
-            true => IoCommand::parse(request),
-            false => Err(Failure::invalid_opcode()),
-        }
-    }
-
     /// Shows a command to the trace and the fault rules. Returns its number there, and its fault.
     fn observe(
         &mut self,
@@ -291,8 +284,7 @@ impl Controller {
             return (0, None);
         }
         let opcode = request.entry.opcode;
-        let is_known = io.is_some() && self.command_set.opcodes().has_io(opcode);
-        let mut command = Command::new(if is_known { op_of(opcode) } else { Op::Admin });
+        let mut command = Command::new(io.map_or(Op::Admin, |_| self.command_set.op_of(opcode)));
         let parsed = io.and_then(|io| io.as_ref().ok());
         if let Some(parsed) = parsed {
             self.command_set.locate(&media.nand, parsed, &mut command);

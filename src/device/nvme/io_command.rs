@@ -53,7 +53,6 @@ impl IoCommand {
     }
 }
 
-/// What fault rules and traces take a command for, even one that cannot be parsed.
 pub fn op_of(opcode: u8) -> Op {
     match opcode {
         io::FLUSH => Op::Flush,

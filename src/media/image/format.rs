@@ -111,12 +111,12 @@ impl StateBlock {
         if !self.is_intact(0) {
             return Err("fails its checksum");
         }
-        let written_as = match self.written_as {
-            0 => None,
-            1 => Some(View::OpenChannel),
-            2 => Some(View::Ftl),
-            _ => return Err("names an unknown view"),
-        };
+        let written_as = View::ALL
+            .into_iter()
+            .find(|&it| it as u8 == self.written_as);
+        if written_as.is_none() && self.written_as != 0 {
+            return Err("names an unknown view");
+        }
         let mut state = DriveState {
             age_hours: self.age_hours.get(),
             written_as,

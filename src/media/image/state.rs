@@ -93,6 +93,10 @@ pub enum View {
     Ftl = 2,
 }
 
+impl View {
+    pub const ALL: [Self; 2] = [Self::OpenChannel, Self::Ftl];
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct DriveState {
     pub age_hours: u32,

@@ -20,10 +20,10 @@ pub enum WrongView {
 impl Nand {
     /// Refuses a view other than the one the drive was last written through.
     pub fn check_view(&self, view: View) -> Result<(), WrongView> {
-        match (self.written_as(), view) {
-            (Some(View::OpenChannel), View::Ftl) => Err(WrongView::WrittenByHost),
-            (Some(View::Ftl), View::OpenChannel) => Err(WrongView::WrittenByFtl),
-            _ => Ok(()),
+        match self.written_as().filter(|&written_as| written_as != view) {
+            Some(View::OpenChannel) => Err(WrongView::WrittenByHost),
+            Some(View::Ftl) => Err(WrongView::WrittenByFtl),
+            None => Ok(()),
         }
     }
 
