@@ -14,7 +14,7 @@ pub enum Topic {
     PageErrors = 6,
     ProgramTime = 7,
     BitFlips = 8,
-    LabelCheck = 9,
+    OobCheck = 9,
     FaultRule = 10,
     Campaign = 11,
     Speed = 12,

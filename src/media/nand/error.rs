@@ -97,7 +97,7 @@ pub enum WriteError {
     /// The media failed, now or earlier. The chunk is offline.
     #[error("{0} cannot be programmed: its PU is dead")]
     DeadPu(SectorAddr),
-    #[error("{0} could not be stored in the image: {1}; check the host's disk")]
+    #[error("{0} could not be stored in the image: {1}; check the machine's disk")]
     Image(SectorAddr, io::Error),
 }
 
@@ -124,7 +124,7 @@ pub enum EraseError {
     /// The media failed.
     #[error("{0} failed to erase and is now offline")]
     Failed(ChunkAddr),
-    #[error("the reset of {0} could not be stored in the image: {1}; check the host's disk")]
+    #[error("the reset of {0} could not be stored in the image: {1}; check the machine's disk")]
     Image(ChunkAddr, io::Error),
 }
 
@@ -144,6 +144,6 @@ pub enum MarkError {
     NoSuchBlock(ChunkAddr, u32),
     #[error("{0} is physically bad and cannot be marked good")]
     TrulyBad(ChunkAddr),
-    #[error("the mark on {0} could not be stored in the image: {1}; check the host's disk")]
+    #[error("the mark on {0} could not be stored in the image: {1}; check the machine's disk")]
     Image(ChunkAddr, io::Error),
 }

@@ -55,7 +55,7 @@ pub struct Nand {
     powered: bool,
     /// Since the image was opened.
     power_cuts: u64,
-    /// Why a read last failed on the host, and not in the model.
+    /// Why a read last failed on the machine, and not in the model.
     image_read_error: Option<io::Error>,
     pub throttle: Throttle,
 }
@@ -166,12 +166,12 @@ impl Nand {
         self.scheduler.timing = timing;
     }
 
-    /// Makes every write and erase wait for the host's disk.
+    /// Makes every write and erase wait for the machine's disk.
     pub fn set_sync(&mut self, on: bool) {
         self.image.set_sync_each_commit(on);
     }
 
-    /// Saves the counters, and waits until the image is on the host's disk.
+    /// Saves the counters, and waits until the image is on the machine's disk.
     pub fn sync(&mut self) -> io::Result<()> {
         self.image.sync()
     }

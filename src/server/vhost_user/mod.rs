@@ -1,4 +1,4 @@
-//! A vhost-user-blk back end for a [`crate::store::Disk`]. It serves one client at a time.
+//! A vhost-user-blk back end for a drive. It serves one client at a time.
 //!
 //! [`Device`] is the virtio device, on plain memory and in made-up time. The rest connects it to a
 //! socket: the threads of `vhost-user-backend` answer messages and kicks, and the daemon's event

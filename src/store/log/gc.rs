@@ -7,7 +7,7 @@ use super::victim::Victim;
 use super::victim_choice;
 
 /// Lines collected between two requests while nobody waits. Failing media could go on for ever.
-const IDLE_COLLECTIONS: usize = 8;
+const IDLE_GC_VICTIMS: usize = 8;
 
 #[derive(Default)]
 pub struct Gc {
@@ -16,7 +16,7 @@ pub struct Gc {
     pub draining_sectors: u64,
     /// False from a search that found no victim until something changes that could give one.
     pub worth_looking: bool,
-    pub collections_since_request: usize,
+    pub victims_since_request: usize,
     /// The image has failed a read of the victim. It is tried again at the next request.
     pub is_paused: bool,
 }
@@ -49,7 +49,7 @@ impl Gc {
         host_sectors_written: u64,
     ) {
         let patience = if writes_wait { lines.all.len() } else { 0 };
-        if !self.worth_looking || self.collections_since_request > IDLE_COLLECTIONS + patience {
+        if !self.worth_looking || self.victims_since_request > IDLE_GC_VICTIMS + patience {
             return;
         }
         let needs_space = self.needs_space(space);
@@ -58,7 +58,7 @@ impl Gc {
             self.worth_looking = needs_space;
             return;
         };
-        self.collections_since_request += 1;
+        self.victims_since_request += 1;
         lines.all[line].state = LineState::Emptying;
         self.victim = Some(Victim::new(lines, line, space, host_sectors_written));
     }

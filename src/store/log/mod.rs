@@ -3,15 +3,15 @@
 //!
 //! It uses the NAND as a host would: it reads, writes and erases, reads the chunk log, and learns
 //! of a failure only when the operation completes. Each part owns its state and knows nothing of
-//! [`Log`], which only passes between them: in `writing`, `collecting`, `scan`, `replay` and
+//! [`Log`], which only passes between them: in `writing`, `gc_moves`, `scan`, `replay` and
 //! `stopping`.
 
 mod activity;
 mod barrier;
 mod buffer;
-mod collecting;
 mod error;
 mod gc;
+mod gc_moves;
 mod index;
 mod limiter;
 mod lines;
@@ -269,7 +269,7 @@ impl<I: Index> Log<I> {
 
     /// A request has got through, so GC is not going round in circles.
     pub fn note_progress(&mut self) {
-        self.gc.collections_since_request = 0;
+        self.gc.victims_since_request = 0;
     }
 
     pub fn image_is_full(&self) -> bool {

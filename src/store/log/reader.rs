@@ -145,25 +145,25 @@ impl<'a> Reader<'a> {
             record.write_pointer
         };
 
-        let mut map = P2lTable::empty(sectors, shape.unit);
+        let mut table = P2lTable::empty(sectors, shape.unit);
         let mut load = |sector| {
             self.sealed(Ppa::new(pu, chunk, sector), |body| {
-                map.decode(sector - shape.p2l_start, body)
+                table.decode(sector - shape.p2l_start, body)
             })
         };
         if written == sectors && (shape.p2l_start..sectors).all(|sector| load(sector).is_some()) {
-            return map;
+            return table;
         }
-        let mut map = P2lTable::empty(sectors, shape.unit);
+        let mut table = P2lTable::empty(sectors, shape.unit);
         for sector in 0..written.min(shape.p2l_start) {
             let at = Ppa::new(pu, chunk, sector);
             let oob = self.oob_entry(at);
             if let Some(oob) = oob.or_else(|| self.read_or_rebuild(at, &mut [0; SECTOR_BYTES]).oob)
             {
-                map.tags[sector as usize] = oob.tag;
-                map.sequences[(sector / shape.unit) as usize] = oob.sequence;
+                table.tags[sector as usize] = oob.tag;
+                table.sequences[(sector / shape.unit) as usize] = oob.sequence;
             }
         }
-        map
+        table
     }
 }

@@ -11,7 +11,7 @@ pub type Sector = [u8; SECTOR_BYTES];
 pub const OOB_BYTES: usize = 16;
 /// Bytes of one of the FTL's own sectors that come before its checksum.
 pub const BODY_BYTES: usize = SECTOR_BYTES - 4;
-/// Bytes of a stored tag, sequence number or map entry.
+/// Bytes of a stored tag, sequence number or L2P entry.
 pub const WORD_BYTES: usize = 6;
 pub const WORDS_PER_BODY: usize = BODY_BYTES / WORD_BYTES;
 
@@ -58,7 +58,7 @@ impl OobEntry {
     /// The check is not linear and depends on the sector's number, so neither a parity of OOB entries
     /// nor an OOB entry from elsewhere passes for this sector's.
     fn check(self, sector: u64) -> [u8; 4] {
-        let draw = Draw::new(0, Topic::LabelCheck, &[sector, self.tag.0, self.sequence]);
+        let draw = Draw::new(0, Topic::OobCheck, &[sector, self.tag.0, self.sequence]);
         (draw.below(u32::MAX) + 1).to_le_bytes()
     }
 
@@ -129,7 +129,7 @@ impl P2lTable {
         (sectors + sectors.div_ceil(unit)).div_ceil(to_u32(WORDS_PER_BODY))
     }
 
-    /// One of the sectors that store the map.
+    /// One of the sectors that store the table.
     pub fn encode(&self, part: u32) -> Box<Sector> {
         let words = self
             .tags
@@ -156,7 +156,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_label_is_valid_only_in_its_own_sector() {
+    fn an_oob_entry_is_valid_only_in_its_own_sector() {
         let oob = OobEntry {
             tag: Tag::of_key(5),
             sequence: 9,

@@ -11,7 +11,7 @@ use crate::media::profile::{ChunkAddr, Geometry, Profile, SectorAddr};
 /// A line's header lists a chunk for each PU, and is one sector.
 pub const MAX_PUS: usize = 1000;
 /// Write units that collecting a line can cost beyond its live sectors: trim bitmaps and padding.
-const UNITS_PER_COLLECTION: u64 = 4;
+const UNITS_PER_VICTIM: u64 = 4;
 
 /// Why the FTL cannot run on a drive.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -116,7 +116,7 @@ impl Shape {
     }
 
     pub fn gc_cost(&self) -> u64 {
-        UNITS_PER_COLLECTION * u64::from(self.unit)
+        UNITS_PER_VICTIM * u64::from(self.unit)
     }
 
     /// The payload of the lines that can be made of so many chunks on each PU. A stride gives one

@@ -130,7 +130,7 @@ fn survives_a_full_disk<L: Load>() {
         limit_files(&daemon, Some(kib << 10));
         let stop = (0..1000).find_map(|_| load.batch(&mut client, &mut dice).err());
         assert_eq!(stop, Some(Stop::NotStored));
-        assert!(daemon.log().contains("check the host's disk"));
+        assert!(daemon.log().contains("check the machine's disk"));
         load.verify(&mut client, false);
 
         if round % 2 == 1 {

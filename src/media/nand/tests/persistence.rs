@@ -47,7 +47,7 @@ fn a_sync_keeps_the_counters_and_the_read_disturb() {
 }
 
 #[test]
-fn a_write_that_the_host_cannot_store_changes_nothing() {
+fn a_write_that_the_machine_cannot_store_changes_nothing() {
     let (_folder, path, mut nand) = create(&[]);
     write(&mut nand, FIRST.sector(0), 4, 1).unwrap();
     drop(nand);

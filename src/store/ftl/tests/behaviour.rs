@@ -105,7 +105,7 @@ fn recovery_reads_p2l_tables_instead_of_every_oob_entry() {
 }
 
 #[test]
-fn garbage_collection_keeps_a_full_disk_writable_and_wears_it_evenly() {
+fn gc_keeps_a_full_disk_writable_and_wears_it_evenly() {
     let mut rig = Rig::new(&[]);
     let all = 0..rig.ftl.capacity();
     rig.fill(all.clone());
@@ -145,7 +145,7 @@ fn only_the_active_pus_are_written_until_their_chunks_are_full() {
 }
 
 #[test]
-fn a_trimmed_block_stays_zero_through_collections_and_crashes() {
+fn a_trimmed_block_stays_zero_through_gc_and_crashes() {
     let mut rig = Rig::new(&[]);
     let end = rig.ftl.capacity();
     rig.fill(0..end);
@@ -280,7 +280,7 @@ fn a_long_trim_is_done_once_and_a_gibibyte_at_a_poll() {
 }
 
 #[test]
-fn garbage_collection_crosses_the_link_only_if_the_ftl_is_in_the_host() {
+fn gc_crosses_the_link_only_if_the_ftl_is_in_the_host() {
     let elapsed = |site, link| {
         let mut rig = Rig::new(&[link]);
         rig.ftl.log.site = site;

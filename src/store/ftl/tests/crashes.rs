@@ -45,7 +45,7 @@ struct Case {
 #[derive(Default, Debug)]
 struct Seen {
     cuts_in_recovery: u64,
-    cuts_in_collection: u64,
+    cuts_in_gc: u64,
     write_failures: u64,
     erase_failures: u64,
     worn_out: u64,
@@ -211,7 +211,7 @@ impl Case {
         }
         let Rig { ftl, media, now } = &mut self.rig;
         let mut lines = ftl.log.lines.all.iter();
-        seen.cuts_in_collection += u64::from(lines.any(|(_, it)| it.state == LineState::Emptying));
+        seen.cuts_in_gc += u64::from(lines.any(|(_, it)| it.state == LineState::Emptying));
         *now = ftl.log.now().max(*now);
         media.nand.cut_power(*now, PowerCut::default()).unwrap();
         *ftl = loop {
@@ -290,20 +290,15 @@ fn no_flushed_data_is_lost_and_no_wrong_data_returned() {
     println!("{seen:?}");
     let Seen {
         cuts_in_recovery,
-        cuts_in_collection,
+        cuts_in_gc,
         write_failures,
         erase_failures,
         worn_out,
     } = seen;
     assert!(
-        [
-            cuts_in_recovery,
-            cuts_in_collection,
-            write_failures,
-            erase_failures
-        ]
-        .iter()
-        .all(|&count| count > 10)
+        [cuts_in_recovery, cuts_in_gc, write_failures, erase_failures]
+            .iter()
+            .all(|&count| count > 10)
     );
     assert!(worn_out <= seeds / 20);
 }

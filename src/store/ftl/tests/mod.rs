@@ -1,6 +1,6 @@
 mod behaviour;
 mod crashes;
-mod host_disk;
+mod image_errors;
 mod parity;
 
 use super::*;

@@ -135,7 +135,7 @@ fn with_rail_any_pu_can_die_without_loss_despite_bad_blocks_failed_writes_and_pa
 }
 
 #[test]
-fn rail_hc_keeps_garbage_collection_on_its_own_lines_without_parity() {
+fn rail_hc_keeps_gc_on_its_own_lines_without_parity() {
     let mut rig = Rig::new(&[
         EIGHT_PUS,
         "geometry.groups=4",

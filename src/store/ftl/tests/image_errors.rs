@@ -6,7 +6,7 @@ use crate::media::image::{Access, Existing};
 use crate::media::nand::Hints;
 
 #[test]
-fn erases_that_the_host_cannot_store_do_not_wear_the_drive_out() {
+fn erases_that_the_machine_cannot_store_do_not_wear_the_drive_out() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("drive.img");
     let profile = nand(&["geometry.chunks=12"], 0).profile().clone();
@@ -54,7 +54,7 @@ fn the_ftl_does_not_start_on_an_image_that_it_cannot_read() {
 }
 
 #[test]
-fn garbage_collection_gives_up_no_block_that_only_the_host_cannot_read() {
+fn gc_gives_up_no_block_that_only_the_machine_cannot_read() {
     let mut rig = Rig::new(&[]);
     let blocks = rig.ftl.capacity();
     rig.fill(0..blocks);
@@ -79,7 +79,7 @@ fn garbage_collection_gives_up_no_block_that_only_the_host_cannot_read() {
 }
 
 #[test]
-fn a_line_that_the_host_cannot_read_holds_up_no_flush_and_no_stop() {
+fn a_line_that_the_machine_cannot_read_holds_up_no_flush_and_no_stop() {
     let mut rig = Rig::new(&[]);
     rig.fill(0..600);
     rig.flush();
