@@ -1,13 +1,10 @@
 //! A drive: the media, and the namespace on it. Whatever a device asks of the media or does to the
 //! whole drive goes through here.
 
-mod shutdown;
-
 use std::any::Any;
 use std::collections::HashMap;
 use std::io;
 
-use self::shutdown::Shutdown;
 use crate::base::time::Time;
 use crate::media::faults::PowerCut;
 use crate::media::nand::{Nand, View};
@@ -26,6 +23,16 @@ pub struct Drive {
     /// For each tag that several requests share: how many are left, and the first error.
     parts_left: HashMap<u64, (usize, Result<(), DiskError>)>,
     shutdown: Shutdown,
+}
+
+/// The flush of a shutdown covers only writes that have completed, so it waits for the requests in
+/// flight. It counts as one itself, so there is never a second beside it.
+#[derive(Default)]
+struct Shutdown {
+    requests_in_flight: usize,
+    owes_flush: bool,
+    /// Of the last such flush.
+    error: Option<DiskError>,
 }
 
 /// A drive that did not start gives its media back.
@@ -105,7 +112,7 @@ impl Drive {
     /// The request completes exactly once through [`poll`](Self::poll), unless the power fails.
     pub fn submit(&mut self, now: Time, tag: u64, request: Request) {
         if self.is_powered() {
-            self.shutdown.count_request();
+            self.shutdown.requests_in_flight += usize::from(self.has_cache());
             self.store.submit(&mut self.media, now, tag, request);
         }
     }
@@ -124,7 +131,7 @@ impl Drive {
             if !self.has_cache() {
                 return Some(done);
             }
-            self.shutdown.count_completion();
+            self.shutdown.requests_in_flight -= 1;
             self.flush_if_due(done.finished.at);
             if let Some((left, earlier)) = self.parts_left.remove(&tag) {
                 done.result = earlier.and(done.result);
@@ -151,6 +158,11 @@ impl Drive {
         self.store.cancel(&self.media);
     }
 
+    /// Logs a warning, unless there have been too many.
+    pub fn warn(&self, now: Time, message: std::fmt::Arguments<'_>) {
+        self.nand().throttle.warn(now, message);
+    }
+
     /// Makes a live change, and returns the ids of the rules that it added.
     pub fn apply(&mut self, now: Time, change: Change) -> io::Result<Vec<u64>> {
         self.media.apply(now, change)
@@ -171,7 +183,7 @@ impl Drive {
     /// The host is about to cut the power. The shutdown is over once there is no next event.
     pub fn shut_down(&mut self, now: Time) {
         if self.has_cache() {
-            self.shutdown.begin();
+            self.shutdown.owes_flush = true;
             self.flush_if_due(now);
         }
     }
@@ -182,7 +194,7 @@ impl Drive {
     }
 
     fn flush_if_due(&mut self, now: Time) {
-        if self.shutdown.take_due_flush() {
+        if self.shutdown.requests_in_flight == 0 && std::mem::take(&mut self.shutdown.owes_flush) {
             self.submit(now, OWN_FLUSH, Request::Flush);
         }
     }

@@ -29,13 +29,13 @@ impl Controller {
         let memory = request.memory;
         let outcome = match AdminCommand::parse(request.entry) {
             AsyncEventRequest => return self.events.request(origin).map(|()| None),
-            DeleteSq { id } => return self.delete_sq(origin, id).map(|()| None),
-            CreateSq { queue, cq } => self.create_sq(&queue, cq, memory),
-            CreateCq { queue, vector } => self.create_cq(&queue, vector, memory),
-            DeleteCq { id } => self.delete_cq(id),
+            DeleteSq(id) => return self.delete_sq(origin, id).map(|()| None),
+            CreateSq(queue, cq) => self.create_sq(&queue, cq, memory),
+            CreateCq(queue, vector) => self.create_cq(&queue, vector, memory),
+            DeleteCq(id) => self.delete_cq(id),
             Abort { sq, id } => Ok(self.abort(now, sq, id)),
-            DoorbellBufferConfig { pages } => self.configure_shadow(pages, memory),
-            Identify { page } => {
+            DoorbellBufferConfig(buffers) => self.configure_shadow(buffers, memory),
+            Identify(page) => {
                 identify::reply(page, request, &*self.command_set, &self.drive, self.serial)
                     .map(|()| 0)
             }
@@ -151,22 +151,15 @@ impl Controller {
         0
     }
 
-    fn configure_shadow(&mut self, pages: [u64; 2], memory: &AddressSpace) -> Outcome {
-        for page in pages {
+    fn configure_shadow(&mut self, buffers: ShadowBuffers, memory: &AddressSpace) -> Outcome {
+        for page in [buffers.doorbells, buffers.event_indexes] {
             if !page.is_multiple_of(PAGE_SIZE as u64) {
                 let cause = format_args!("doorbell buffer {page:#x} must start a page");
                 return Err(Failure::invalid_field(cause));
             }
             (memory.buffers(page, PAGE_SIZE, Access::Write)).map_err(Failure::invalid_field)?;
         }
-        let [doorbells, event_indexes] = pages;
-        self.queues.use_shadow(
-            ShadowBuffers {
-                doorbells,
-                event_indexes,
-            },
-            memory,
-        );
+        self.queues.use_shadow(buffers, memory);
         Ok(0)
     }
 
@@ -186,11 +179,8 @@ impl Controller {
             log_page::ERRORS => read.reply(self.history.errors().as_bytes()),
             log_page::HEALTH => {
                 let health = self.command_set.health(&self.drive);
-                read.reply(
-                    (self.history)
-                        .health_log(now, health, &self.features)
-                        .as_bytes(),
-                )
+                let page = self.history.health_log(now, health, &self.features);
+                read.reply(page.as_bytes())
             }
             log_page::FIRMWARE_SLOTS => read.reply(logs::firmware().as_bytes()),
             log_page::CHANGED_NAMESPACES => read.reply(&[0; PAGE_SIZE]),

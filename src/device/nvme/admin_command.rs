@@ -1,5 +1,6 @@
 //! An admin command, parsed once (NVMe 5).
 
+use super::doorbell::ShadowBuffers;
 use super::queue::Ring;
 use super::spec::SubmissionEntry;
 use super::spec::admin::*;
@@ -27,27 +28,17 @@ const SAVE: u32 = 1 << 31;
 const SELECT: u32 = 7 << 8;
 
 pub enum AdminCommand {
-    CreateSq {
-        queue: NewQueue,
-        cq: u16,
-    },
-    CreateCq {
-        queue: NewQueue,
-        vector: Option<u16>,
-    },
-    DeleteSq {
-        id: u16,
-    },
-    DeleteCq {
-        id: u16,
-    },
+    /// With its completion queue.
+    CreateSq(NewQueue, u16),
+    /// With its interrupt vector.
+    CreateCq(NewQueue, Option<u16>),
+    DeleteSq(u16),
+    DeleteCq(u16),
     Abort {
         sq: u16,
         id: u16,
     },
-    Identify {
-        page: u8,
-    },
+    Identify(u8),
     GetLogPage(LogRequest),
     GetFeatures {
         id: u8,
@@ -60,9 +51,7 @@ pub enum AdminCommand {
         save: bool,
     },
     AsyncEventRequest,
-    DoorbellBufferConfig {
-        pages: [u64; 2],
-    },
+    DoorbellBufferConfig(ShadowBuffers),
     /// The command set's own, if it has one with this opcode.
     Other,
 }
@@ -96,18 +85,15 @@ impl AdminCommand {
         };
         let id = entry.low_byte(10);
         match entry.opcode {
-            CREATE_SQ => Self::CreateSq { queue, cq: high_11 },
-            CREATE_CQ => Self::CreateCq {
-                queue,
-                vector: (low_11 & QUEUE_INTERRUPTS != 0).then_some(high_11),
-            },
-            DELETE_SQ => Self::DeleteSq { id: low_10 },
-            DELETE_CQ => Self::DeleteCq { id: low_10 },
+            CREATE_SQ => Self::CreateSq(queue, high_11),
+            CREATE_CQ => Self::CreateCq(queue, (low_11 & QUEUE_INTERRUPTS != 0).then_some(high_11)),
+            DELETE_SQ => Self::DeleteSq(low_10),
+            DELETE_CQ => Self::DeleteCq(low_10),
             ABORT => Self::Abort {
                 sq: low_10,
                 id: high_10,
             },
-            IDENTIFY => Self::Identify { page: id },
+            IDENTIFY => Self::Identify(id),
             GET_LOG_PAGE => Self::GetLogPage(LogRequest {
                 id,
                 offset: entry.qword(12),
@@ -125,9 +111,10 @@ impl AdminCommand {
                 save: entry.dword(10) & SAVE != 0,
             },
             ASYNC_EVENT_REQUEST => Self::AsyncEventRequest,
-            DOORBELL_BUFFER_CONFIG => Self::DoorbellBufferConfig {
-                pages: [entry.prp1.get(), entry.prp2.get()],
-            },
+            DOORBELL_BUFFER_CONFIG => Self::DoorbellBufferConfig(ShadowBuffers {
+                doorbells: entry.prp1.get(),
+                event_indexes: entry.prp2.get(),
+            }),
             _ => Self::Other,
         }
     }

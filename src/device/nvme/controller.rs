@@ -110,11 +110,8 @@ impl Controller {
 
     /// When [`run`](Self::run) next has something to do that the host does not ring for.
     pub fn next_event(&self) -> Option<Time> {
-        self.drive
-            .next_event()
-            .into_iter()
-            .chain(self.held.next_due())
-            .min()
+        let times = [self.drive.next_event(), self.held.next_due()];
+        times.into_iter().flatten().min()
     }
 
     /// Starts a burst of commands from each queue, and posts the completions that are due.
@@ -182,8 +179,6 @@ impl Controller {
     fn report_events(&mut self, now: Time) {
         if let Some(error) = self.queues.take_error() {
             self.drive
-                .nand()
-                .throttle
                 .warn(now, format_args!("doorbell ignored: {error}"));
             self.history.record_general();
             self.events.raise(error.event());
@@ -334,18 +329,12 @@ impl Controller {
     }
 
     /// Every command completes here, unless a reset dropped it.
-    pub(super) fn complete(&mut self, now: Time, origin: Origin, outcome: Outcome) {
+    pub(super) fn complete(&mut self, now: Time, mut origin: Origin, outcome: Outcome) {
         match origin.fault {
             Some(CommandFault::Lose) => return,
             Some(CommandFault::Delay(delay)) => {
-                return self.held.hold(
-                    now + delay,
-                    Origin {
-                        fault: None,
-                        ..origin
-                    },
-                    outcome,
-                );
+                origin.fault = None;
+                return self.held.hold(now + delay, origin, outcome);
             }
             _ => {}
         }
@@ -370,13 +359,10 @@ impl Controller {
     fn log_failure(&self, now: Time, origin: Origin, failure: &Failure) {
         let kind = if origin.sq == ADMIN { "admin" } else { "I/O" };
         let line = format_args!("{kind} command {:#04x}{failure}", origin.opcode);
+        let throttle = &self.drive.nand().throttle;
         match failure.severity {
             Severity::Unwritten => log::debug!("{line}"),
-            _ => self
-                .drive
-                .nand()
-                .throttle
-                .warn_of(failure.status.0, now, line),
+            _ => throttle.warn_of(failure.status.0, now, line),
         }
     }
 }

@@ -135,7 +135,7 @@ impl Controller {
     /// Stops, and reports Controller Fatal Status until the next reset.
     pub fn fail(&mut self, now: Time, cause: impl Display) {
         let line = format_args!("the controller has stopped until it is reset: {cause}");
-        self.drive.nand().throttle.warn(now, line);
+        self.drive.warn(now, line);
         let cause = cause.to_string();
         self.drive.media.trace(now, Event::Fatal { cause });
         self.drop_commands();

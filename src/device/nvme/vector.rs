@@ -60,11 +60,8 @@ impl<'a> Sectors<'a> {
             metadata_bytes,
         };
         request.append_data(&mut sectors.data, count.bytes(), access)?;
-        request.append_metadata(
-            &mut sectors.metadata,
-            count.times(ByteCount(metadata_bytes)),
-            access,
-        )?;
+        let len = count.times(ByteCount(metadata_bytes));
+        request.append_metadata(&mut sectors.metadata, len, access)?;
         Ok(sectors)
     }
 

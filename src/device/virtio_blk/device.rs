@@ -133,10 +133,8 @@ impl Device {
     pub fn next_event(&self) -> Option<Time> {
         let at_once = (!self.answered.is_empty()).then_some(Time::ZERO);
         let delayed = self.delayed.keys().next().map(|&(due, _)| due);
-        let next = [at_once, delayed, self.drive.next_event()]
-            .into_iter()
-            .flatten()
-            .min();
+        let times = [at_once, delayed, self.drive.next_event()];
+        let next = times.into_iter().flatten().min();
         next.filter(|_| self.drive.is_powered())
     }
 
@@ -166,7 +164,7 @@ impl Device {
             if head < size {
                 self.start(now, index, head, &Chain::gather(memory, descriptors));
             } else {
-                self.drive.nand().throttle.warn(
+                self.drive.warn(
                     now,
                     format_args!("queue {index} has no descriptor {head}: skipped it"),
                 );
@@ -193,13 +191,8 @@ impl Device {
             );
             refusal.status()
         });
-        self.start_parsed(
-            now,
-            Used { queue, head, len },
-            chain.status_at,
-            command,
-            durable,
-        );
+        let used = Used { queue, head, len };
+        self.start_parsed(now, used, chain.status_at, command, durable);
     }
 
     /// Starts a command, or refuses it with a status. A replay, which has no queues, comes in here.
@@ -264,12 +257,8 @@ impl Device {
             Some(CommandFault::Delay(delay)) => self.in_flight[key].delay = Some(delay),
             Some(CommandFault::Lose) => self.in_flight[key].used = None,
             Some(CommandFault::Fatal) => {
-                self.drive.nand().throttle.warn(
-                    now,
-                    format_args!(
-                        "every request fails until the device is reset: a fault rule says so"
-                    ),
-                );
+                let line = "every request fails until the device is reset: a fault rule says so";
+                self.drive.warn(now, format_args!("{line}"));
                 self.has_failed = true;
             }
         }
@@ -312,17 +301,13 @@ impl Device {
                 self.delayed.insert((now + delay, key), status);
                 continue;
             }
-            let InFlight {
-                used,
-                status_at,
-                number,
-                from_disk,
-                ..
-            } = self.in_flight.remove(key);
-            let Some(mut used) = used else { continue };
-            self.trace_completion(now, number, status, from_disk);
+            let request = self.in_flight.remove(key);
+            let Some(mut used) = request.used else {
+                continue;
+            };
+            self.trace_completion(now, request.number, status, request.from_disk);
             let has_status =
-                status_at.is_some_and(|at| memory.write_obj(to_u8(status), at).is_ok());
+                (request.status_at).is_some_and(|at| memory.write_obj(to_u8(status), at).is_ok());
             // After a failure the data in front of the status is not to be relied on.
             if !has_status || (status != VIRTIO_BLK_S_OK && used.len > 1) {
                 used.len = 0;

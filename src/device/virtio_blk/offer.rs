@@ -73,10 +73,8 @@ impl Offer {
     /// The segments of a request and its optimal size in blocks. QEMU's libblkio driver refuses a
     /// disk whose largest transfer is no multiple of that size, so one of them gives way.
     fn segments_and_optimal_size(&self) -> (u32, u32) {
-        let (optimal, per_segment) = (
-            self.topology.optimal_write,
-            MAX_SEGMENT_BYTES / to_u32(SECTOR_BYTES),
-        );
+        let optimal = self.topology.optimal_write;
+        let per_segment = MAX_SEGMENT_BYTES / to_u32(SECTOR_BYTES);
         let fitting =
             (1..=MAX_SEGMENTS).rfind(|count| (count * per_segment).is_multiple_of(optimal));
         fitting.map_or((MAX_SEGMENTS, 0), |segments| (segments, optimal))

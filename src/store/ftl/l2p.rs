@@ -39,10 +39,8 @@ pub struct L2pTable {
 
 /// The segment of a block, and its place there.
 fn locate(block: u64) -> (usize, usize) {
-    (
-        to_usize(block) / SEGMENT_BLOCKS,
-        to_usize(block) % SEGMENT_BLOCKS,
-    )
+    let block = to_usize(block);
+    (block / SEGMENT_BLOCKS, block % SEGMENT_BLOCKS)
 }
 
 fn part<T: Copy + Into<u64>>(segments: &Segments<T>, (segment, at): (usize, usize)) -> u64 {

@@ -232,10 +232,7 @@ impl Ftl {
             && error != DiskError::Cancelled
         {
             let line = format_args!("a request failed: {error}");
-            media
-                .nand
-                .throttle
-                .warn_of(error.kind(), self.log.now(), line);
+            (media.nand.throttle).warn_of(error.kind(), self.log.now(), line);
         }
         self.completions.push_back(completion);
     }

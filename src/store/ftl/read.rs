@@ -117,11 +117,8 @@ pub fn read(
         log.counters.rebuilt_reads += rebuilt;
         log.counters.repaired_reads += repaired;
     }
-    let lines = Vec::from_iter(
-        ailing
-            .iter()
-            .filter_map(|at| log.lines.owner(at.pu, at.chunk)),
-    );
+    let line_of = |at: &Ppa| log.lines.owner(at.pu, at.chunk);
+    let lines = Vec::from_iter(ailing.iter().filter_map(line_of));
     lines.iter().for_each(|&line| log.evacuate(line));
     Read {
         result,

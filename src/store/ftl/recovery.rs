@@ -42,10 +42,8 @@ fn replay(
     if sector.key >= log.index().keys() {
         return;
     }
-    log.set_place(
-        sector.key,
-        Place::Stored(log.shape.sector_number(sector.at)),
-    );
+    let number = log.shape.sector_number(sector.at);
+    log.set_place(sector.key, Place::Stored(number));
     let Some(region) = log.index().region_of_bitmap(sector.key) else {
         return;
     };

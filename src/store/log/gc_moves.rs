@@ -34,10 +34,8 @@ impl<I: Index> Log<I> {
     /// Reads as many valid sectors as the buffer has room for. True once there are none left.
     fn empty(&mut self, media: &mut Media, victim: &mut Victim, writes_wait: bool) -> bool {
         if victim.has_unread_tables() {
-            let (tag, cause) = (
-                self.pending.insert(Pending::P2lTables),
-                self.site.own_work(),
-            );
+            let tag = self.pending.insert(Pending::P2lTables);
+            let cause = self.site.own_work();
             let mut reader = self.reader(media);
             victim.read_tables(&mut reader);
             reader.job.submit_for(cause, tag as u64);
@@ -77,10 +75,8 @@ impl<I: Index> Log<I> {
         let mut moving: Vec<Moving> = valid.into_iter().map(read).collect();
         reader.job.submit_for(cause, tag as u64);
         if let Err(error) = media.nand.check_image_reads() {
-            media
-                .nand
-                .throttle
-                .warn(self.now, format_args!("GC cannot read the image: {error}"));
+            let line = format_args!("GC cannot read the image: {error}");
+            media.nand.throttle.warn(self.now, line);
             moving.iter_mut().for_each(|it| it.is_in_doubt = true);
         }
         self.pending.insert(Pending::GcRead(moving));

@@ -116,10 +116,8 @@ impl<I: Index> Log<I> {
     /// A log that has yet to [find its lines](Self::find_lines).
     pub fn new(media: &Media, site: Site, index: I, now: Time) -> Result<Self, Unsuitable> {
         let settings = &media.nand.profile().ftl;
-        let (shape, policy) = (
-            Shape::new(media.nand.profile())?,
-            policy::named(settings.policy),
-        );
+        let shape = Shape::new(media.nand.profile())?;
+        let policy = policy::named(settings.policy);
         Ok(Self {
             shape,
             site,
@@ -232,21 +230,14 @@ impl<I: Index> Log<I> {
         let all = self.index.take_tombstones();
         for copy in 0..2 {
             for Tombstones { keys, sector } in &all {
-                self.append(
-                    Stream::Main,
-                    keys[copy],
-                    Some(sector.clone()),
-                    Origin::Metadata,
-                );
+                let data = Some(sector.clone());
+                self.append(Stream::Main, keys[copy], data, Origin::Metadata);
             }
             // The second copies must be in another unit.
             if copy == 0 && !all.is_empty() {
                 for _ in all.len()..self.shape.unit as usize {
-                    (self.writer_mut(Stream::Main).buffer).push(
-                        Tag::NOTHING,
-                        None,
-                        Origin::Metadata,
-                    );
+                    let buffer = &mut self.writer_mut(Stream::Main).buffer;
+                    buffer.push(Tag::NOTHING, None, Origin::Metadata);
                 }
             }
         }
@@ -299,10 +290,7 @@ impl<I: Index> Log<I> {
     }
 
     pub fn has_waiting_flush(&self) -> bool {
-        self.barriers[Stream::Main as usize]
-            .flushes()
-            .next()
-            .is_some()
+        self.barriers[Stream::Main as usize].flushes().count() > 0
     }
 
     /// Gives up on the flushes that wait, and returns their tags.

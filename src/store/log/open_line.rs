@@ -122,7 +122,7 @@ impl OpenLine {
         }
         let parities = vec![UnitBytes::default(); if header.parity { shape.strides } else { 0 }];
         let broken_rows = Vec::new();
-        let mut filling = Self {
+        let mut open = Self {
             line,
             header,
             members,
@@ -133,8 +133,8 @@ impl OpenLine {
             broken_rows,
             room: 0,
         };
-        filling.recount(shape);
-        filling
+        open.recount(shape);
+        open
     }
 
     /// The members that are filled together, set by set.

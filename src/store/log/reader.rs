@@ -54,12 +54,8 @@ impl<'a> Reader<'a> {
 
     pub fn direct(&mut self, at: Ppa, data: &Buffers) -> Found {
         let mut oob = [0; OOB_BYTES];
-        let result = self.job.read(
-            self.shape.address(at),
-            data,
-            &(&mut oob[..]).into(),
-            self.hints,
-        );
+        let address = self.shape.address(at);
+        let result = (self.job).read(address, data, &(&mut oob[..]).into(), self.hints);
         Found {
             oob: OobEntry::decode(&oob, self.shape.sector_number(at)),
             data_is_good: result.is_ok(),

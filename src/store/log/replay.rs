@@ -53,11 +53,8 @@ impl<I: Index> Log<I> {
             let sector =
                 (tags.iter()).rposition(|&it| it == Tag::SNAPSHOT || it.key().is_some())?;
             let at = Ppa::new(pu, chunk, to_u32(sector));
-            Some((
-                sequences[sector / self.shape.unit as usize],
-                tags[sector],
-                at,
-            ))
+            let sequence = sequences[sector / self.shape.unit as usize];
+            Some((sequence, tags[sector], at))
         };
         chunks.filter_map(last_in_chunk).max_by_key(|it| it.0)
     }
@@ -74,12 +71,8 @@ impl<I: Index> Log<I> {
             let id = self.lines.all[line].header.id;
             for (pu, chunk) in self.lines.data_chunks_of(line) {
                 let first = self.reader(media).oob_entry(Ppa::new(pu, chunk, 0));
-                next_units.push(Reverse((
-                    first.map_or(id, |it| it.sequence),
-                    pu,
-                    chunk,
-                    None,
-                )));
+                let sequence = first.map_or(id, |it| it.sequence);
+                next_units.push(Reverse((sequence, pu, chunk, None)));
             }
         }
         let (mut tables, unit) = (HashMap::new(), self.shape.unit as usize);

@@ -139,10 +139,8 @@ impl<I: Index> Log<I> {
     fn seal_the_rest(&mut self, media: &mut Media) -> Result<(), OpenError> {
         let (shape, mut free) = (self.shape, Vec::new());
         for (pu, chunk) in shape.all_chunks() {
-            match (
-                shape.record(&media.nand, pu, chunk).state,
-                self.lines.owner(pu, chunk),
-            ) {
+            let state = shape.record(&media.nand, pu, chunk).state;
+            match (state, self.lines.owner(pu, chunk)) {
                 (_, Some(line)) if self.lines.all[line].state == LineState::Open => {}
                 (ChunkState::Free, _) => {
                     self.lines.disown(pu, chunk);
@@ -175,10 +173,7 @@ impl<I: Index> Log<I> {
         chunk: u32,
         goal: u32,
     ) -> Result<(), OpenError> {
-        media
-            .nand
-            .check_image_reads()
-            .map_err(OpenError::ImageRead)?;
+        (media.nand.check_image_reads()).map_err(OpenError::ImageRead)?;
         let (sectors, unit) = (self.shape.geometry.sectors, self.shape.unit);
         loop {
             let record = self.shape.record(&media.nand, pu, chunk);
@@ -191,12 +186,8 @@ impl<I: Index> Log<I> {
             let (zeros, at) = (zeros.as_mut_slice().into(), Ppa::new(pu, chunk, first));
             self.counters.padding_sectors += u64::from(count);
             let mut job = media.job(self.now);
-            match job.write(
-                self.shape.address(at),
-                &zeros,
-                &Buffers::default(),
-                Hints::default(),
-            ) {
+            let address = self.shape.address(at);
+            match job.write(address, &zeros, &Buffers::default(), Hints::default()) {
                 Err(error @ WriteError::Image(..)) => return Err(OpenError::Padding(error)),
                 // Only what an open-channel host left behind can refuse this, and that is garbage.
                 Err(error) if error.severity() == Severity::Refused => return Ok(()),

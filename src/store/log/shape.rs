@@ -59,12 +59,7 @@ pub struct Shape {
 impl Shape {
     pub fn new(profile: &Profile) -> Result<Self, Unsuitable> {
         let policy = policy::named(profile.ftl.policy);
-        let Profile {
-            geometry,
-            rules,
-            ftl,
-            ..
-        } = profile;
+        let (geometry, rules, ftl) = (&profile.geometry, &profile.rules, &profile.ftl);
         let (pus, unit, parity) = (geometry.total_pus(), rules.ws_opt, policy.has_parity());
         let streams = 1 + u64::from(policy.separates_gc());
         let require = |holds: bool, otherwise| if holds { Ok(()) } else { Err(otherwise) };
@@ -166,10 +161,8 @@ impl Shape {
     }
 
     pub fn ppa(&self, sector_number: u64) -> Ppa {
-        let (sectors, chunks) = (
-            u64::from(self.geometry.sectors),
-            u64::from(self.geometry.chunks),
-        );
+        let sectors = u64::from(self.geometry.sectors);
+        let chunks = u64::from(self.geometry.chunks);
         let chunk_number = sector_number / sectors;
         Ppa {
             pu: to_usize(chunk_number / chunks),

@@ -16,9 +16,9 @@ impl<I: Index> Log<I> {
     /// no flush, is reported any more.
     pub fn write_out(&mut self, media: &mut Media) -> bool {
         loop {
-            Stream::ALL
-                .into_iter()
-                .for_each(|it| _ = self.force_out(it));
+            for stream in Stream::ALL {
+                self.force_out(stream);
+            }
             while self.work(media, false, |_| {}) {}
             if media.nand.next_event().is_none() {
                 return self.is_written_out();

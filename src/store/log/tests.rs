@@ -176,10 +176,8 @@ fn start(media: &mut Media) -> Log<BTreeMap<u64, Place>> {
     log.find_lines(media).unwrap();
     log.set_capacity(KEYS, 2 * log.shape.line_sectors);
     log.replay(media, |log, _, sector| {
-        log.set_place(
-            sector.key,
-            Place::Stored(log.shape.sector_number(sector.at)),
-        );
+        let number = log.shape.sector_number(sector.at);
+        log.set_place(sector.key, Place::Stored(number));
     });
     log.finish_recovery();
     log

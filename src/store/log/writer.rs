@@ -236,12 +236,8 @@ impl Writer {
             place[..OOB_BYTES].copy_from_slice(entry);
         }
         let (data, metadata) = (self.bytes.data.as_mut_slice(), metadata.as_mut_slice());
-        let result = job.write(
-            self.shape.address(at),
-            &data.into(),
-            &metadata.into(),
-            hints,
-        );
+        let address = self.shape.address(at);
+        let result = job.write(address, &data.into(), &metadata.into(), hints);
         self.is_unsent = matches!(result, Err(WriteError::Image(..)));
         (self.retired_units + self.units.len() as u64 - 1, result)
     }

@@ -47,10 +47,8 @@ impl<I: Index> Log<I> {
         let (sequence, counters) = (self.take_sequence(), &mut self.counters);
         let before = (counters.host_sectors_written, counters.gc_sectors);
         self.writers[stream as usize].compose(member, sequence, &self.index, counters);
-        let (host, gc) = (
-            counters.host_sectors_written - before.0,
-            counters.gc_sectors - before.1,
-        );
+        let host = counters.host_sectors_written - before.0;
+        let gc = counters.gc_sectors - before.1;
         self.policy.observe(host, gc, self.shape.line_sectors);
         true
     }
@@ -87,11 +85,8 @@ impl<I: Index> Log<I> {
         if let Err(error) = &result
             && job.nand().is_powered()
         {
-            (job.nand().throttle).warn_of(
-                error.severity() as u16,
-                self.now,
-                format_args!("{error}"),
-            );
+            let kind = error.severity() as u16;
+            (job.nand().throttle).warn_of(kind, self.now, format_args!("{error}"));
         }
         if let Err(WriteError::Image(..)) = result {
             self.image_is_full = true;

@@ -28,15 +28,8 @@ pub fn get(nand: &Nand, format: PpaFormat, request: Request<'_>) -> Outcome {
     let mut header = TableHeader::new_zeroed();
     (header.signature, header.version) = (*b"BBLT", 1.into());
     header.entries = to_u32(entries.len()).into();
-    header.counts = std::array::from_fn(|bit| {
-        to_u32(
-            entries
-                .iter()
-                .filter(|&entry| entry & 1 << bit != 0)
-                .count(),
-        )
-        .into()
-    });
+    let count = |bit: usize| entries.iter().filter(|&&it| it & 1 << bit != 0).count();
+    header.counts = std::array::from_fn(|bit| to_u32(count(bit)).into());
     request.reply(&[header.as_bytes(), &entries].concat())?;
     Ok(0)
 }

@@ -76,10 +76,8 @@ impl<'a> Operations<'a> {
                             .sector(lba, at.sector == 0, Notification::UNRECOVERABLE);
                     }
                     if let Some(status) = read_status(&error, options) {
-                        failures.add(
-                            entry,
-                            Failure::graded(error.severity(), status, error).at(lba),
-                        );
+                        let failure = Failure::graded(error.severity(), status, error);
+                        failures.add(entry, failure.at(lba));
                     }
                 }
             }

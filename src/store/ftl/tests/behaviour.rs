@@ -55,7 +55,7 @@ fn a_write_is_acknowledged_from_the_buffer_and_a_flush_pads_it_out() {
     );
     rig.flush();
     assert!(rig.now >= Time::from_nanos(400_000));
-    let counters = rig.ftl.log.counters;
+    let counters = rig.counters();
     assert_eq!(
         (
             counters.metadata_sectors,
@@ -82,12 +82,12 @@ fn a_clean_stop_leaves_a_snapshot_and_a_crash_does_not() {
     let mut rig = Rig::new(&["rules.mw_cunits=8"]);
     rig.fill(0..1000);
     let mut rig = rig.restart().restart();
-    assert_eq!(rig.ftl.log.counters.recoveries, 0);
+    assert_eq!(rig.counters().recoveries, 0);
     rig.assert_filled(0..1000);
     rig.fill(1000..1100);
     rig.flush();
     let mut rig = rig.crash();
-    assert_eq!(rig.ftl.log.counters.recoveries, 1);
+    assert_eq!(rig.counters().recoveries, 1);
     rig.assert_filled(0..1100);
 }
 
@@ -111,7 +111,7 @@ fn gc_keeps_a_full_disk_writable_and_wears_it_evenly() {
     rig.fill(all.clone());
     rig.churn(all.clone(), 8 * all.end);
     rig.assert_filled(all);
-    let amplification = rig.ftl.log.counters.write_amplification().unwrap();
+    let amplification = rig.counters().write_amplification().unwrap();
     assert!((2.0..8.0).contains(&amplification), "{amplification}");
     let wear = crate::media::nand::Summary::of(&rig.media.nand).erase_counts;
     assert!(f64::from(wear.max - wear.min) < wear.mean / 4.0, "{wear:?}");
@@ -159,7 +159,7 @@ fn a_trimmed_block_stays_zero_through_gc_and_crashes() {
         );
         rig.churn(1000..end, end);
     }
-    assert_eq!(rig.ftl.log.counters.mapped_sectors, end - 5);
+    assert_eq!(rig.counters().mapped_sectors, end - 5);
 }
 
 #[test]
@@ -175,8 +175,8 @@ fn a_failed_write_is_remapped_and_its_line_evacuated() {
         rig.settle();
         assert_eq!(
             (
-                rig.ftl.log.counters.remapped_sectors,
-                rig.ftl.log.counters.lines_collected
+                rig.counters().remapped_sectors,
+                rig.counters().lines_collected
             ),
             (8, 1)
         );
@@ -194,10 +194,7 @@ fn an_unreadable_block_stays_an_error_until_it_is_written_again() {
     assert_eq!(rig.read(7), Err(DiskError::Unreadable(Lba(7))));
     rig.churn(8..end, 3 * end);
     assert_eq!(
-        (
-            rig.ftl.log.index().get(7),
-            rig.ftl.log.counters.lost_sectors
-        ),
+        (rig.ftl.log.index().get(7), rig.counters().lost_sectors),
         (Place::Lost, 1)
     );
     let mut rig = rig.crash().restart();
@@ -271,9 +268,9 @@ fn a_long_trim_is_done_once_and_a_gibibyte_at_a_poll() {
     while rig.poll().is_none() {
         assert!(!rig.ftl.ready());
         assert_eq!(rig.next_event(), Some(rig.now));
-        trimmed.push(rig.ftl.log.counters.host_sectors_trimmed);
+        trimmed.push(rig.counters().host_sectors_trimmed);
     }
-    trimmed.push(rig.ftl.log.counters.host_sectors_trimmed);
+    trimmed.push(rig.counters().host_sectors_trimmed);
     assert_eq!(trimmed, [0, 1 << 18, 2 << 18, 3 << 18, last]);
     let blocks = [0, 1 << 18, last - 1, last].map(|block| rig.read(block).unwrap());
     assert_eq!(blocks, [0, 0, 0, 7]);
@@ -287,7 +284,7 @@ fn gc_crosses_the_link_only_if_the_ftl_is_in_the_host() {
         let blocks = rig.ftl.capacity();
         rig.fill(0..blocks);
         rig.churn(0..blocks, blocks);
-        assert!(rig.ftl.log.counters.gc_sectors > 0);
+        assert!(rig.counters().gc_sectors > 0);
         rig.now
     };
     let links = ["controller.link_read=3GB/s", "controller.link_read=3MB/s"];

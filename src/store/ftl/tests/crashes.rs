@@ -111,7 +111,7 @@ impl Case {
         let block = dice.below(span);
         let longest = dice.pick(&[1, 4, 64]);
         let count = (1 + dice.below(longest)).min(self.model.len() as u64 - block);
-        let (blocks, durable) = (block..block + count, dice.one_in(30));
+        let (lba, blocks, durable) = (Lba(block), block..block + count, dice.one_in(30));
         let model = &mut self.model[block as usize..][..count as usize];
         let in_flight = match dice.below(40) {
             0 => {
@@ -119,13 +119,8 @@ impl Case {
                 InFlight::Flush(self.model.iter().map(|block| block.acknowledged).collect())
             }
             1..=2 => {
-                self.rig.submit(
-                    tag,
-                    Request::Discard {
-                        extents: &[extent(block, count)],
-                        durable,
-                    },
-                );
+                let extents = &[extent(block, count)];
+                self.rig.submit(tag, Request::Discard { extents, durable });
                 model
                     .iter_mut()
                     .for_each(|block| block.changes.push((tag, 0)));
@@ -133,13 +128,9 @@ impl Case {
             }
             3..=10 => {
                 let mut data = vec![0xee; count as usize * SECTOR_BYTES];
-                self.rig.submit(
-                    tag,
-                    Request::Read {
-                        lba: Lba(block),
-                        into: &data.as_mut_slice().into(),
-                    },
-                );
+                let into = data.as_mut_slice().into();
+                self.rig.submit(tag, Request::Read { lba, into: &into });
+                drop(into);
                 for (block, data) in model.iter().zip(data.chunks(SECTOR_BYTES)) {
                     assert!(
                         block.may_hold(stamp_of(data), block.acknowledged)
@@ -150,14 +141,8 @@ impl Case {
             }
             _ => {
                 let mut data = blocks_of(blocks.clone().map(|block| tag << 32 | block));
-                self.rig.submit(
-                    tag,
-                    Request::Write {
-                        lba: Lba(block),
-                        from: &data.as_mut_slice().into(),
-                        durable,
-                    },
-                );
+                let from = &data.as_mut_slice().into();
+                self.rig.submit(tag, Request::Write { lba, from, durable });
                 blocks
                     .clone()
                     .zip(model)
@@ -173,12 +158,7 @@ impl Case {
             match self.rig.poll() {
                 Some(completion) => break completion,
                 None if !self.rig.media.nand.is_powered() => return,
-                None => {
-                    self.rig.now = self
-                        .rig
-                        .now
-                        .max(self.rig.next_event().expect("a request hangs"))
-                }
+                None => self.rig.await_event(),
             }
         };
         match self.in_flight.remove(&finished.tag).unwrap() {
@@ -276,7 +256,7 @@ fn run_case(seed: u64, seen: &mut Seen) {
     assert_eq!(counters.refused, 0, "the FTL broke a NAND rule");
     seen.write_failures += counters.write_failures;
     seen.erase_failures += counters.erase_failures;
-    seen.worn_out += case.rig.ftl.log.counters.read_only;
+    seen.worn_out += case.rig.counters().read_only;
 }
 
 #[test]
@@ -288,17 +268,7 @@ fn no_flushed_data_is_lost_and_no_wrong_data_returned() {
         run_case(seed, &mut seen);
     }
     println!("{seen:?}");
-    let Seen {
-        cuts_in_recovery,
-        cuts_in_gc,
-        write_failures,
-        erase_failures,
-        worn_out,
-    } = seen;
-    assert!(
-        [cuts_in_recovery, cuts_in_gc, write_failures, erase_failures]
-            .iter()
-            .all(|&count| count > 10)
-    );
-    assert!(worn_out <= seeds / 20);
+    assert!(seen.cuts_in_recovery > 10 && seen.cuts_in_gc > 10);
+    assert!(seen.write_failures > 10 && seen.erase_failures > 10);
+    assert!(seen.worn_out <= seeds / 20);
 }

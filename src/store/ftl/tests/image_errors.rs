@@ -73,7 +73,7 @@ fn gc_gives_up_no_block_that_only_the_machine_cannot_read() {
     rig.churn(0..blocks, blocks);
     rig.assert_filled(0..blocks);
     assert_eq!(
-        (rig.ftl.log.counters.lost_sectors, rig.ftl.is_read_only()),
+        (rig.counters().lost_sectors, rig.ftl.is_read_only()),
         (0, false)
     );
 }

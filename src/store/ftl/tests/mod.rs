@@ -8,7 +8,7 @@ use crate::base::chance::{Draw, Topic};
 use crate::base::time::Timing;
 use crate::base::units::{Lba, SectorCount};
 use crate::media::faults::PowerCut;
-use crate::media::nand::View;
+use crate::media::nand::{FtlCounters, View};
 use crate::media::profile::{Profile, SECTOR_BYTES};
 use crate::store::log::records::Tag;
 use crate::store::log::{Index, LineState, Place, Ppa, Reader, Stream};
@@ -111,10 +111,18 @@ impl Rig {
         self.ftl.next_event(&self.media)
     }
 
+    fn await_event(&mut self) {
+        self.now = self.now.max(self.next_event().expect("a request hangs"));
+    }
+
     fn stop(&mut self) -> io::Result<()> {
         let stopped = self.ftl.stop(&mut self.media, self.now);
         self.now = self.ftl.log.now();
         stopped
+    }
+
+    fn counters(&self) -> FtlCounters {
+        self.ftl.log.counters
     }
 
     fn reader(&mut self) -> Reader<'_> {
@@ -127,7 +135,7 @@ impl Rig {
             if let Some(completion) = self.poll() {
                 return completion.result;
             }
-            self.now = self.now.max(self.next_event().expect("the request hangs"));
+            self.await_event();
         }
     }
 

@@ -28,14 +28,14 @@ fn rail_rebuilds_the_reads_that_pblk_and_tinytail_leave_waiting_for_a_write() {
     for policy in ["ftl.policy=pblk", "ftl.policy=tinytail"] {
         let (slowest, rig) = slowest_read(&[policy]);
         assert!(
-            slowest > Duration::from_micros(1900) && rig.ftl.log.counters.rebuilt_reads == 0,
+            slowest > Duration::from_micros(1900) && rig.counters().rebuilt_reads == 0,
             "{slowest:?}"
         );
     }
     for policy in ["ftl.policy=rail", "ftl.policy=rail-hc"] {
         let (slowest, rig) = slowest_read(&[policy, "rules.mw_cunits=16"]);
         assert!(
-            slowest < Duration::from_micros(300) && rig.ftl.log.counters.rebuilt_reads > 50,
+            slowest < Duration::from_micros(300) && rig.counters().rebuilt_reads > 50,
             "{slowest:?}"
         );
     }
@@ -73,7 +73,7 @@ fn one_read_can_mix_buffered_direct_and_rebuilt_blocks() {
     })
     .unwrap();
     assert!(data == blocks_of(1..=100));
-    let rebuilt = rig.ftl.log.counters.rebuilt_reads;
+    let rebuilt = rig.counters().rebuilt_reads;
     assert!((1..80).contains(&rebuilt));
     assert_eq!(
         rig.media.nand.counters().sectors_read - read_before,
@@ -88,10 +88,7 @@ fn parity_repairs_an_uncorrectable_read() {
     rig.flush();
     rig.settle();
     rig.inject("effect = 'uncorrectable-read', nth = 1");
-    assert_eq!(
-        (rig.read(7), rig.ftl.log.counters.repaired_reads),
-        (Ok(8), 1)
-    );
+    assert_eq!((rig.read(7), rig.counters().repaired_reads), (Ok(8), 1));
 }
 
 #[test]
