@@ -79,6 +79,11 @@ pub fn page_sectors(profile: &Profile) -> u32 {
     rules.ws_opt.min(MAX_VECTOR / rules.ws_min * rules.ws_min)
 }
 
+/// An even number of pages for each of `pus`, few enough that a wide drive is quick to measure.
+pub fn pages_each(pus: usize) -> u32 {
+    (4096 / pus as u32).clamp(2, 256) * 2
+}
+
 pub struct Drive {
     host: Host,
     geometry: DriveGeometry,

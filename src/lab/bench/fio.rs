@@ -98,6 +98,12 @@ pub enum Until {
     Written(u64),
 }
 
+impl Until {
+    pub const fn millis(millis: u64) -> Self {
+        Self::Elapsed(Duration::from_millis(millis))
+    }
+}
+
 /// What one job achieved.
 pub struct Achieved {
     pub iops: f64,

@@ -7,8 +7,8 @@ use rand::{RngExt, SeedableRng};
 
 use super::drive::{Drive, Thread, page_sectors};
 use super::io::{Io, Op};
-use super::{Subject, WESTLAKE, WESTLAKE_RAIL, doubling, error_summary};
-use crate::lab::report::{Measurement, Plot, Report, Section, Series, Style};
+use super::{Subject, WESTLAKE, WESTLAKE_RAIL, doubling, summarise_errors};
+use crate::lab::report::{Report, Section, Series, Style};
 use crate::media::profile::SECTOR_BYTES;
 
 /// Sectors in 64 KB.
@@ -58,8 +58,7 @@ pub(super) fn bandwidths(subject: &Subject) -> Result<Section> {
                 its figures need the channel never to be idle.";
     let mut section = Section::new("Bandwidths (Table 1)", note);
     let mut add = |name: &str, rate, lightnvm, rail| {
-        let reference = published(subject, lightnvm, rail);
-        (section.results).push(Measurement::new(name, rate, "MB/s").against(reference));
+        section.add(name, rate, "MB/s", published(subject, lightnvm, rail));
     };
 
     let size = write_size(subject);
@@ -74,12 +73,8 @@ pub(super) fn bandwidths(subject: &Subject) -> Result<Section> {
     ] {
         let thread = Thread::sequential(Op::Read, 0, size, 0..READS.min(filled / size));
         let rate = drive.bandwidth([thread.depth(depth)])?;
-        add(
-            &format!("PU read, sequential, {name}"),
-            rate,
-            sequential,
-            rail,
-        );
+        let row = format!("PU read, sequential, {name}");
+        add(&row, rate, sequential, rail);
         let reads = random_reads(subject.seed, &[0], size, filled).take(READS as usize);
         let rate = drive.bandwidth([Thread::new(reads).depth(depth)])?;
         add(&format!("PU read, random, {name}"), rate, random, None);
@@ -102,10 +97,9 @@ pub(super) fn bandwidths(subject: &Subject) -> Result<Section> {
         series.push(Series::new("paper", Style::Reference, reference));
     }
     let axes = ["PUs, taking the channels in turn", "MB/s"];
-    section.plots.push(Plot::chart("Scaling", axes, series));
+    section.chart("Scaling", axes, series);
     if subject.is(WESTLAKE) {
-        let summary = error_summary("Table 1", &section.results);
-        section.results.extend(summary);
+        summarise_errors(&mut section, "Table 1");
     } else if subject.is(WESTLAKE_RAIL) {
         section.note += " The references are the RAIL paper's. Its 25 MB/s for a PU contradicts \
                          its write latency, which the profile follows.";
@@ -139,27 +133,19 @@ pub(super) fn latencies(subject: &Subject) -> Result<Section> {
     );
     let mut section = Section::new("Latencies", note);
     let mut add = |name: &str, value, unit, lightnvm, rail| {
-        let reference = published(subject, lightnvm, rail);
-        (section.results).push(Measurement::new(name, value, unit).against(reference));
+        section.add(name, value, unit, published(subject, lightnvm, rail));
     };
 
     let size = write_size(subject);
     let mut drive = Drive::new(subject, COMMANDS * size)?;
     let random = random_reads(subject.seed, &[0], 1, COMMANDS * size).take(COMMANDS as usize);
     let mut mean = |op, thread| anyhow::Ok(drive.run([thread])?.latencies(op).mean());
-    let write = mean(
-        Op::Write,
-        Thread::sequential(Op::Write, 0, size, 0..COMMANDS),
-    )?;
+    let writer = Thread::sequential(Op::Write, 0, size, 0..COMMANDS);
+    let write = mean(Op::Write, writer)?;
     add("write latency", write, "us", None, Some(1700.0));
     let read = mean(Op::Read, Thread::sequential(Op::Read, 0, 1, 0..COMMANDS))?;
-    add(
-        "read latency, sequential, 4 KB",
-        read,
-        "us",
-        Some(40.0),
-        None,
-    );
+    let name = "read latency, sequential, 4 KB";
+    add(name, read, "us", Some(40.0), None);
     let read = mean(Op::Read, Thread::new(random))?;
     add("read latency, random, 4 KB", read, "us", None, Some(65.0));
     let erase = mean(Op::Erase, Thread::sequential(Op::Erase, 0, 1, 0..1))?;
@@ -207,17 +193,17 @@ pub(super) fn isolation(subject: &Subject) -> Result<Section> {
             let latencies = samples.latencies(Op::Read);
 
             let mix = format!("{reading}/{writing}");
-            section.results.extend([99.0, 99.9].map(|percent| {
+            for percent in [99.0, 99.9] {
                 let name = format!("{placement}, {mix}: read p{percent}");
-                Measurement::new(name, latencies.percentile(percent), "us")
-            }));
+                section.add(&name, latencies.percentile(percent), "us", None);
+            }
             let shares = (0..=50).map(|tenths| f64::from(tenths) / 10.0);
             let tail = shares.map(|slower| (slower, latencies.percentile(100.0 - slower)));
             series.push(Series::new(mix, Style::Line, tail));
         }
         let title = format!("The slowest 5% of reads, {placement}");
         let axes = ["% of reads that are slower", "latency (us)"];
-        section.plots.push(Plot::chart(title, axes, series));
+        section.chart(&title, axes, series);
     }
     Ok(section)
 }

@@ -56,17 +56,15 @@ impl Subject {
     }
 }
 
-/// The mean and the worst error of the rows that have a reference. Empty if none has.
-fn error_summary(of: &str, rows: &[Measurement]) -> Vec<Measurement> {
-    let errors = || rows.iter().filter_map(Measurement::error).map(f64::abs);
-    let Some(worst) = errors().reduce(f64::max) else {
-        return Vec::new();
-    };
-    let mean = errors().sum::<f64>() / errors().count() as f64;
-    vec![
-        Measurement::new(format!("mean error, {of}"), mean, "%"),
-        Measurement::new(format!("worst error, {of}"), worst, "%"),
-    ]
+/// Adds the mean and the worst error of the rows that have a reference, if any has.
+fn summarise_errors(section: &mut Section, of: &str) {
+    let errors = section.results.iter().filter_map(Measurement::error);
+    let errors = Vec::from_iter(errors.map(f64::abs));
+    if let Some(worst) = errors.iter().copied().reduce(f64::max) {
+        let mean = errors.iter().sum::<f64>() / errors.len() as f64;
+        section.add(&format!("mean error, {of}"), mean, "%", None);
+        section.add(&format!("worst error, {of}"), worst, "%", None);
+    }
 }
 
 /// 1, 2, 4 and so on, ending with `most`.

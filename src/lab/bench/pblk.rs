@@ -1,19 +1,17 @@
 //! The pblk experiments of the LightNVM paper (sections 5.1 to 5.3), on the built-in FTL.
 
-use std::time::Duration;
-
 use anyhow::Result;
 
 use super::fio::Pattern::{Sequential, Uniform};
 use super::fio::{Fio, Job, LARGE, Until};
 use super::{Subject, WESTLAKE, counted, doubling};
-use crate::lab::report::{Measurement, Plot, Section, Series, Style};
+use crate::lab::report::{Section, Series, Style};
 use crate::store::ftl;
 
 /// In each PU. The writes here are sequential, so GC needs few lines.
 const CHUNKS: u32 = 8;
-const WARM_UP: Until = Until::Elapsed(Duration::from_millis(100));
-const MEASURE: Until = Until::Elapsed(Duration::from_millis(400));
+const WARM_UP: Until = Until::millis(100);
+const MEASURE: Until = Until::millis(400);
 
 /// None of them on a drive that the FTL cannot use.
 pub fn sections(subject: &Subject) -> Result<Vec<Section>> {
@@ -21,21 +19,11 @@ pub fn sections(subject: &Subject) -> Result<Vec<Section>> {
         log::error!("the pblk experiments are left out: {error}");
         return Ok(Vec::new());
     }
-    Ok(vec![
-        writes(subject)?,
-        reads(subject)?,
-        active_pus(subject)?,
-    ])
-}
-
-fn row(
-    subject: &Subject,
-    name: impl Into<String>,
-    value: f64,
-    unit: &'static str,
-    paper: Option<f64>,
-) -> Measurement {
-    Measurement::new(name, value, unit).against(paper.filter(|_| subject.is(WESTLAKE)))
+    let mut sections = vec![writes(subject)?, reads(subject)?, active_pus(subject)?];
+    if !subject.is(WESTLAKE) {
+        sections.iter_mut().for_each(Section::drop_references);
+    }
+    Ok(sections)
 }
 
 fn drive(subject: &Subject) -> Result<Fio> {
@@ -67,19 +55,10 @@ pub(super) fn writes(subject: &Subject) -> Result<Section> {
         ("factory", 1, 4000.0),
         ("steady", u64::from(CHUNKS) - 2, 3200.0),
     ] {
-        let outcome = fio.run(
-            &job,
-            Until::Written(lines_before * line),
-            Until::Written(line),
-        )?;
+        let warm_up = Until::Written(lines_before * line);
+        let outcome = fio.run(&job, warm_up, Until::Written(line))?;
         let rate = outcome.jobs[0].megabytes_per_second;
-        section.results.push(row(
-            subject,
-            format!("pblk {name} write"),
-            rate,
-            "MB/s",
-            Some(paper),
-        ));
+        section.add(&format!("pblk {name} write"), rate, "MB/s", Some(paper));
     }
     Ok(section)
 }
@@ -89,47 +68,26 @@ pub(super) fn reads(subject: &Subject) -> Result<Section> {
                 that the paper's text states.";
     let mut section = Section::new("pblk reads (Figure 4)", note);
     let (mut fio, line) = prepared(subject)?;
-    for (name, pattern, size, depth, paper) in [
-        (
-            "sequential, 256 KB, depth 16",
-            Sequential,
-            LARGE,
-            16,
-            [Some(4000.0), Some(970.0), Some(1200.0)],
-        ),
-        (
-            "sequential, 4 KB, depth 1",
-            Sequential,
-            1,
-            1,
-            [Some(105.0), Some(40.0), Some(400.0)],
-        ),
-        (
-            "random, 256 KB, depth 16",
-            Uniform,
-            LARGE,
-            16,
-            [Some(3000.0), None, None],
-        ),
-    ] {
+    let cases = [
+        ("sequential, 256 KB, depth 16", Sequential, LARGE, 16),
+        ("sequential, 4 KB, depth 1", Sequential, 1, 1),
+        ("random, 256 KB, depth 16", Uniform, LARGE, 16),
+    ];
+    let published = [
+        [Some(4000.0), Some(970.0), Some(1200.0)],
+        [Some(105.0), Some(40.0), Some(400.0)],
+        [Some(3000.0), None, None],
+    ];
+    for ((name, pattern, size, depth), paper) in cases.into_iter().zip(published) {
         let job = Job::read(pattern, 0..line).size(size).threads(1, depth);
-        let read = fio
-            .run(&[job], Until::Elapsed(Duration::ZERO), MEASURE)?
-            .jobs
-            .remove(0);
+        let read = &fio.run(&[job], Until::millis(0), MEASURE)?.jobs[0];
         let figures = [
             ("bandwidth", read.megabytes_per_second, "MB/s"),
             ("mean", read.latencies.mean(), "us"),
             ("p99", read.latencies.percentile(99.0), "us"),
         ];
         for ((what, value, unit), paper) in figures.into_iter().zip(paper) {
-            section.results.push(row(
-                subject,
-                format!("pblk read, {name}: {what}"),
-                value,
-                unit,
-                paper,
-            ));
+            section.add(&format!("pblk read, {name}: {what}"), value, unit, paper);
         }
     }
     Ok(section)
@@ -148,10 +106,9 @@ pub(super) fn active_pus(subject: &Subject) -> Result<Section> {
         fio.set_active_pus(active);
         let writer = Job::write(Sequential, line..fio.blocks()).size(LARGE);
         let large = Job::read(Uniform, 0..line).size(LARGE).threads(1, 16);
+        let small = Job::read(Uniform, 0..line);
         let with_large = fio.run(&[writer.clone(), large], WARM_UP, MEASURE)?.jobs;
-        let with_small = fio
-            .run(&[writer, Job::read(Uniform, 0..line)], WARM_UP, MEASURE)?
-            .jobs;
+        let small_reads = &fio.run(&[writer, small], WARM_UP, MEASURE)?.jobs[1].latencies;
         let paper = match active {
             4 => [Some(200.0), Some(3000.0), None, None],
             128 => [Some(2000.0), Some(1500.0), None, None],
@@ -160,34 +117,22 @@ pub(super) fn active_pus(subject: &Subject) -> Result<Section> {
         let figures = [
             ("write", with_large[0].megabytes_per_second, "MB/s"),
             ("read", with_large[1].megabytes_per_second, "MB/s"),
-            ("4 KB read, mean", with_small[1].latencies.mean(), "us"),
-            (
-                "4 KB read, p99",
-                with_small[1].latencies.percentile(99.0),
-                "us",
-            ),
+            ("4 KB read, mean", small_reads.mean(), "us"),
+            ("4 KB read, p99", small_reads.percentile(99.0), "us"),
         ];
         for (((what, value, unit), paper), curve) in figures.into_iter().zip(paper).zip(&mut curves)
         {
             let name = format!("{}: {what}", counted(active, "active PU"));
-            section.results.push(row(subject, name, value, unit, paper));
+            section.add(&name, value, unit, paper);
             curve.push((active as f64, value));
         }
     }
     let [write, read, mean, tail] = curves;
-    for (title, y_label, curves) in [
-        ("Bandwidth", "MB/s", [("write", write), ("read", read)]),
-        (
-            "Latency of 4 KB reads",
-            "latency (us)",
-            [("mean", mean), ("p99", tail)],
-        ),
-    ] {
-        let series = curves
-            .map(|(name, points)| Series::new(name, Style::Line, points))
-            .into();
-        let axes = ["active write PUs", y_label];
-        section.plots.push(Plot::chart(title, axes, series));
-    }
+    let line = |name, points| Series::new(name, Style::Line, points);
+    let series = vec![line("write", write), line("read", read)];
+    section.chart("Bandwidth", ["active write PUs", "MB/s"], series);
+    let series = vec![line("mean", mean), line("p99", tail)];
+    let axes = ["active write PUs", "latency (us)"];
+    section.chart("Latency of 4 KB reads", axes, series);
     Ok(section)
 }

@@ -18,8 +18,8 @@ pub(super) const PALETTE: [RGBColor; 6] = [
 /// Both axes start at zero.
 pub struct Chart {
     pub title: String,
-    pub x_label: &'static str,
-    pub y_label: &'static str,
+    /// The labels of x and y.
+    pub axes: [&'static str; 2],
     pub series: Vec<Series>,
 }
 
@@ -64,8 +64,8 @@ impl Chart {
                 .build_cartesian_2d(self.axis(|point| point.0), self.axis(|point| point.1))?;
             let whole = self.points().all(|(x, _)| x.fract() == 0.0);
             (chart.configure_mesh())
-                .x_desc(self.x_label)
-                .y_desc(self.y_label)
+                .x_desc(self.axes[0])
+                .y_desc(self.axes[1])
                 .x_labels(9)
                 .y_labels(7)
                 .x_label_formatter(&|&x| match whole && x.fract() != 0.0 {

@@ -52,8 +52,7 @@ pub fn section(nand: &Nand) -> Section {
     };
     let states = Grid {
         title: "State".into(),
-        x_label: AXES[0],
-        y_label: AXES[1],
+        axes: AXES,
         cell,
         rows: states,
         legend: STATES.map(|(colour, name)| (colour, name.into())).into(),

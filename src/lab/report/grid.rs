@@ -8,8 +8,8 @@ use super::number::number;
 /// Row 0 is at the bottom.
 pub struct Grid {
     pub title: String,
-    pub x_label: &'static str,
-    pub y_label: &'static str,
+    /// The labels of x and y.
+    pub axes: [&'static str; 2],
     /// How many units of each axis a cell stands for.
     pub cell: (usize, usize),
     /// Each cell is a position in `legend`. Beyond it, the cell is blank.
@@ -29,11 +29,7 @@ const SHADES: [RGBColor; 6] = [
 impl Grid {
     /// Shades values from the least to the greatest. The legend gives each shade's lower bound.
     /// A NaN leaves its cell blank.
-    pub fn heat(
-        title: impl Into<String>,
-        [x_label, y_label]: [&'static str; 2],
-        values: &[Vec<f64>],
-    ) -> Self {
+    pub fn heat(title: impl Into<String>, axes: [&'static str; 2], values: &[Vec<f64>]) -> Self {
         let all = || values.iter().flatten().copied();
         let least = all().fold(f64::INFINITY, f64::min);
         let most = all().fold(least, f64::max);
@@ -49,8 +45,7 @@ impl Grid {
         };
         Self {
             title: title.into(),
-            x_label,
-            y_label,
+            axes,
             cell: (1, 1),
             rows: (values.iter().map(|row| row.iter().map(shade).collect())).collect(),
             legend: (0..shades).map(|at| (SHADES[at], label(at))).collect(),
@@ -83,8 +78,8 @@ impl Grid {
                 .y_label_area_size(50)
                 .build_cartesian_2d(x(0.0)..right, y(0.0)..top)?;
             (chart.configure_mesh().disable_mesh())
-                .x_desc(self.x_label)
-                .y_desc(self.y_label)
+                .x_desc(self.axes[0])
+                .y_desc(self.axes[1])
                 .x_label_formatter(&whole)
                 .y_label_formatter(&whole)
                 .label_style(FONT)

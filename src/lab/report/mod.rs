@@ -41,21 +41,6 @@ pub enum Plot {
     Texts(Texts),
 }
 
-impl Plot {
-    pub fn chart(
-        title: impl Into<String>,
-        [x_label, y_label]: [&'static str; 2],
-        series: Vec<Series>,
-    ) -> Self {
-        Self::Chart(Chart {
-            title: title.into(),
-            x_label,
-            y_label,
-            series,
-        })
-    }
-}
-
 /// A table of words. A cell keeps its line breaks.
 pub struct Texts {
     pub columns: &'static [&'static str],
@@ -74,19 +59,6 @@ pub struct Measurement {
 }
 
 impl Measurement {
-    pub fn new(name: impl Into<String>, value: f64, unit: &'static str) -> Self {
-        Self {
-            name: name.into(),
-            value,
-            unit,
-            reference: None,
-        }
-    }
-
-    pub fn against(self, reference: Option<f64>) -> Self {
-        Self { reference, ..self }
-    }
-
     /// How far the value is above its reference, in percent.
     pub fn error(&self) -> Option<f64> {
         let reference = self.reference.filter(|&reference| reference != 0.0)?;
@@ -122,6 +94,29 @@ impl Section {
             note: note.into(),
             ..Self::default()
         }
+    }
+
+    pub fn add(&mut self, name: &str, value: f64, unit: &'static str, reference: Option<f64>) {
+        self.results.push(Measurement {
+            name: name.into(),
+            value,
+            unit,
+            reference,
+        });
+    }
+
+    pub fn chart(&mut self, title: &str, axes: [&'static str; 2], series: Vec<Series>) {
+        let title = title.into();
+        self.plots.push(Plot::Chart(Chart {
+            title,
+            axes,
+            series,
+        }));
+    }
+
+    /// For a drive other than the one that the references were measured on.
+    pub fn drop_references(&mut self) {
+        self.results.iter_mut().for_each(|row| row.reference = None);
     }
 
     /// Which of [`COLUMNS`] have something to say.

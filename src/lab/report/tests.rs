@@ -6,14 +6,11 @@ use crate::media::profile::{ChunkAddr, Profile};
 fn report(text: &'static str) -> Report {
     let series = vec![Series::new(text, Style::Line, [(1.0, f64::NAN)])];
     let grid = Grid::heat(text, [text; 2], &[vec![1.0, 1.0]]);
-    let section = Section {
-        results: vec![
-            Measurement::new(text, 110.0, "MB/s").against(Some(100.0)),
-            Measurement::new("alone", 0.5, "us"),
-        ],
-        plots: vec![Plot::chart(text, [text; 2], series), Plot::Grid(grid)],
-        ..Section::new(text, text)
-    };
+    let mut section = Section::new(text, text);
+    section.add(text, 110.0, "MB/s", Some(100.0));
+    section.add("alone", 0.5, "us", None);
+    section.chart(text, [text; 2], series);
+    section.plots.push(Plot::Grid(grid));
     Report {
         title: text.into(),
         facts: vec![("profile", text.into())],

@@ -8,13 +8,16 @@ pub(super) mod with_gc;
 use anyhow::Result;
 
 pub(super) use self::setup::Bench;
-use super::Subject;
-use crate::lab::report::Report;
+use super::{Subject, WESTLAKE_RAIL};
+use crate::lab::report::{Report, Section};
 
 pub fn run(subject: &Subject, full: bool) -> Result<Report> {
     let bench = Bench { subject, full };
     let mut sections = vec![no_gc::tails(&bench)?];
     sections.extend(with_gc::rates(&bench)?);
     sections.extend([no_gc::strides(&bench)?, with_gc::over_provisioning(&bench)?]);
+    if !subject.is(WESTLAKE_RAIL) || subject.profile.ftl.stride != 4 {
+        sections.iter_mut().for_each(Section::drop_references);
+    }
     Ok(subject.report("RAIL", sections))
 }

@@ -1,14 +1,12 @@
 //! Experiments on a drive with so much free space that GC moves little.
 
-use std::time::Duration;
-
 use anyhow::Result;
 use rayon::prelude::*;
 
 use super::setup::{Bench, POLICIES, READ_IOPS, writer};
 use crate::lab::bench::WESTLAKE_RAIL;
 use crate::lab::bench::fio::{Fio, Job, Outcome, Pattern, Until};
-use crate::lab::report::{Plot, Section, Series, Style};
+use crate::lab::report::{Section, Series, Style};
 use crate::media::profile::PolicyName;
 
 /// The paper does not give its own. This is YCSB's, which it uses elsewhere.
@@ -36,11 +34,8 @@ pub(in crate::lab::bench) fn quarter_full(bench: &Bench, policy: PolicyName) -> 
         bench.readers(blocks, THETA),
         writer.at_most(bench.scaled(WRITE_IOPS)),
     ];
-    fio.run(
-        &jobs,
-        Until::Written(line / 16),
-        Until::Written(if bench.full { 4 * line } else { line }),
-    )
+    let measure = Until::Written(if bench.full { 4 * line } else { line });
+    fio.run(&jobs, Until::Written(line / 16), measure)
 }
 
 pub(in crate::lab::bench) fn tails(bench: &Bench) -> Result<Section> {
@@ -65,38 +60,23 @@ pub(in crate::lab::bench) fn tails(bench: &Bench) -> Result<Section> {
             PolicyName::RailHc => (None, None),
         };
         let latencies = &outcome.jobs[0].latencies;
+        let (kiops, amplification) = (outcome.jobs[0].iops / 1e3, outcome.amplification);
         for (what, value, unit, paper) in [
             ("mean_us", latencies.mean(), "us", paper_mean),
             ("p99_us", latencies.percentile(99.0), "us", None),
             ("p999_us", latencies.percentile(99.9), "us", None),
             ("p9999_us", latencies.percentile(99.99), "us", paper_tail),
             ("reads", latencies.len() as f64, "reads", None),
-            (
-                "read_kiops",
-                outcome.jobs[0].iops / 1e3,
-                "kIOPS",
-                Some(350.0),
-            ),
+            ("read_kiops", kiops, "kIOPS", Some(350.0)),
             ("rebuilt_percent", outcome.rebuilt_percent, "%", None),
-            (
-                "write_amplification",
-                outcome.amplification,
-                "x",
-                Some(1.05),
-            ),
+            ("write_amplification", amplification, "x", Some(1.05)),
         ] {
-            section
-                .results
-                .push(bench.row(format!("{name}_{what}"), value, unit, paper));
+            section.add(&format!("{name}_{what}"), value, unit, paper);
         }
         let nines = (0..=50).map(|tenths| f64::from(tenths) / 10.0);
-        let point = |nines: f64| {
-            (
-                latencies.percentile(100.0 - 100.0 * 10_f64.powf(-nines)),
-                nines,
-            )
-        };
-        series.push(Series::new(name, Style::Line, nines.map(point)));
+        let latency = |nines: f64| latencies.percentile(100.0 - 100.0 * 10_f64.powf(-nines));
+        let points = nines.map(|nines| (latency(nines), nines));
+        series.push(Series::new(name, Style::Line, points));
         let published = paper_tail
             .filter(|_| bench.subject.is(WESTLAKE_RAIL))
             .map(|tail| (tail, 4.0));
@@ -104,7 +84,7 @@ pub(in crate::lab::bench) fn tails(bench: &Bench) -> Result<Section> {
     }
     let title = "Read latency, complementary CDF";
     let axes = ["latency (us)", "1 read in 10^y is slower"];
-    section.plots.push(Plot::chart(title, axes, series));
+    section.chart(title, axes, series);
     Ok(section)
 }
 
@@ -114,7 +94,7 @@ pub(super) fn strides(bench: &Bench) -> Result<Section> {
     let note = "RAIL with 32 threads of depth 2 reading at random, and one writing 30K blocks a \
                 second. The references are the paper's differences between strides 16 and 4.";
     let mut section = Section::new("Stride width (5.1.4)", note);
-    let measure = Until::Elapsed(Duration::from_millis(if bench.full { 2000 } else { 400 }));
+    let measure = Until::millis(if bench.full { 2000 } else { 400 });
     let sweep = |stride: u32| -> Result<Vec<(f64, f64)>> {
         let mut profile = bench.profile(PolicyName::Rail);
         profile.ftl.stride = stride;
@@ -127,14 +107,8 @@ pub(super) fn strides(bench: &Bench) -> Result<Section> {
                 .at_most(bench.scaled(kiops * 1e3));
             let writer =
                 Job::write(Pattern::Uniform, blocks.clone()).at_most(bench.scaled(WRITE_IOPS));
-            let read = fio
-                .run(
-                    &[readers, writer],
-                    Until::Elapsed(Duration::from_millis(20)),
-                    measure,
-                )?
-                .jobs
-                .remove(0);
+            let outcome = fio.run(&[readers, writer], Until::millis(20), measure)?;
+            let read = &outcome.jobs[0];
             Ok((read.iops / 1e3, read.latencies.percentile(90.0)))
         };
         READ_KIOPS.into_iter().map(point).collect()
@@ -144,37 +118,18 @@ pub(super) fn strides(bench: &Bench) -> Result<Section> {
     let peak = |curve: usize| curves[curve][READ_KIOPS.len() - 1];
     let mut series = Vec::new();
     for (curve, stride) in strides.into_iter().enumerate() {
-        section.results.extend([
-            bench.row(
-                format!("stride_{stride}_max_read_kiops"),
-                peak(curve).0,
-                "kIOPS",
-                None,
-            ),
-            bench.row(format!("stride_{stride}_p90_us"), peak(curve).1, "us", None),
-        ]);
-        series.push(Series::new(
-            format!("stride {stride}"),
-            Style::Line,
-            curves[curve].clone(),
-        ));
+        let (kiops, p90) = peak(curve);
+        let name = format!("stride_{stride}");
+        section.add(&format!("{name}_max_read_kiops"), kiops, "kIOPS", None);
+        section.add(&format!("{name}_p90_us"), p90, "us", None);
+        let points = curves[curve].clone();
+        series.push(Series::new(format!("stride {stride}"), Style::Line, points));
     }
-    section.results.extend([
-        bench.row(
-            "stride_16_lost_read_kiops".into(),
-            peak(0).0 - peak(2).0,
-            "kIOPS",
-            Some(64.0),
-        ),
-        bench.row(
-            "stride_16_added_p90_us".into(),
-            peak(2).1 - peak(0).1,
-            "us",
-            Some(220.0),
-        ),
-    ]);
+    let (lost, added) = (peak(0).0 - peak(2).0, peak(2).1 - peak(0).1);
+    section.add("stride_16_lost_read_kiops", lost, "kIOPS", Some(64.0));
+    section.add("stride_16_added_p90_us", added, "us", Some(220.0));
     let title = "90th percentile against read rate";
     let axes = ["read kIOPS", "latency (us)"];
-    section.plots.push(Plot::chart(title, axes, series));
+    section.chart(title, axes, series);
     Ok(section)
 }

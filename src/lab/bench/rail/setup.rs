@@ -1,8 +1,7 @@
 //! What the experiments share: the paper's policies, readers and writer.
 
+use crate::lab::bench::Subject;
 use crate::lab::bench::fio::{Job, Pattern};
-use crate::lab::bench::{Subject, WESTLAKE_RAIL};
-use crate::lab::report::Measurement;
 use crate::media::profile::{PolicyName, Profile};
 
 pub const READ_IOPS: f64 = 350e3;
@@ -38,17 +37,6 @@ impl Bench<'_> {
         Job::read(Pattern::Zipf(theta), 0..blocks)
             .threads(40, 2)
             .at_most(self.scaled(READ_IOPS))
-    }
-
-    pub fn row(
-        &self,
-        name: String,
-        value: f64,
-        unit: &'static str,
-        paper: Option<f64>,
-    ) -> Measurement {
-        let is_papers = self.subject.is(WESTLAKE_RAIL) && self.subject.profile.ftl.stride == 4;
-        Measurement::new(name, value, unit).against(paper.filter(|_| is_papers))
     }
 }
 

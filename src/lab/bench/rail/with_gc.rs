@@ -1,14 +1,12 @@
 //! Experiments on a full drive. Bringing one to a steady state means writing it several times
 //! over, so these use short chunks unless the run is `--full`.
 
-use std::time::Duration;
-
 use anyhow::Result;
 use rayon::prelude::*;
 
 use super::setup::{Bench, POLICIES, writer};
 use crate::lab::bench::fio::{Fio, Until};
-use crate::lab::report::{Plot, Section, Series, Style};
+use crate::lab::report::{Section, Series, Style};
 use crate::media::profile::{PolicyName, Profile};
 
 const OVER_PROVISIONING: f64 = 0.12;
@@ -26,10 +24,8 @@ impl Bench<'_> {
     }
 
     fn tight_note(&self) -> String {
-        let ((chunks, pages), sectors) = (
-            self.tight_size(),
-            self.tight_profile(PolicyName::Pblk).geometry.sectors,
-        );
+        let (chunks, pages) = self.tight_size();
+        let sectors = self.tight_profile(PolicyName::Pblk).geometry.sectors;
         let shortened = match self.subject.profile.geometry.sectors.div_ceil(sectors) {
             1 => String::new(),
             times => format!(
@@ -43,10 +39,8 @@ impl Bench<'_> {
 
     fn tight_profile(&self, policy: PolicyName) -> Profile {
         let mut profile = self.profile(policy);
-        profile.geometry.sectors = profile
-            .geometry
-            .sectors
-            .min(self.tight_size().1 * profile.rules.ws_opt);
+        let most_sectors = self.tight_size().1 * profile.rules.ws_opt;
+        profile.geometry.sectors = profile.geometry.sectors.min(most_sectors);
         profile
     }
 
@@ -59,20 +53,15 @@ impl Bench<'_> {
         theta: f64,
     ) -> Result<Fio> {
         let mut profile = self.tight_profile(policy);
-        let (chunks, kept_free) = (
-            self.tight_size().0,
-            3 + crate::store::ftl::extra_lines(&profile),
-        );
+        let (chunks, _) = self.tight_size();
+        let kept_free = 3 + crate::store::ftl::extra_lines(&profile);
         profile.ftl.over_provisioning =
             1.0 - (1.0 - over_provisioning) * f64::from(chunks) / f64::from(chunks + kept_free);
         let mut fio = Fio::new(&profile, chunks + kept_free, self.subject.seed)?;
         let blocks = fio.blocks();
         fio.fill(0..blocks)?;
-        fio.run(
-            &[writer(blocks, theta)],
-            Until::Written(blocks / 2),
-            Until::Written(0),
-        )?;
+        let half = Until::Written(blocks / 2);
+        fio.run(&[writer(blocks, theta)], half, Until::Written(0))?;
         Ok(fio)
     }
 
@@ -82,14 +71,10 @@ impl Bench<'_> {
             self.readers(fio.blocks(), THETA),
             writer(fio.blocks(), THETA).at_most(self.scaled(write_kiops * 1e3)),
         ];
-        let measure = Until::Elapsed(Duration::from_millis(if self.full { 10_000 } else { 800 }));
-        let jobs = fio
-            .run(&jobs, Until::Elapsed(Duration::from_millis(100)), measure)?
-            .jobs;
-        Ok((
-            jobs[1].iops / 1e3,
-            PERCENTILES.map(|(_, percent)| jobs[0].latencies.percentile(percent)),
-        ))
+        let measure = Until::millis(if self.full { 10_000 } else { 800 });
+        let jobs = fio.run(&jobs, Until::millis(100), measure)?.jobs;
+        let percentiles = PERCENTILES.map(|(_, percent)| jobs[0].latencies.percentile(percent));
+        Ok((jobs[1].iops / 1e3, percentiles))
     }
 }
 
@@ -115,23 +100,18 @@ struct Rates {
 pub(super) fn rates(bench: &Bench) -> Result<[Section; 2]> {
     let measure = |&(policy, _): &(PolicyName, &str)| -> Result<Rates> {
         let (mut fio, first) = flat_out(bench, policy, THETA)?;
-        let latencies = WRITE_KIOPS
-            .iter()
-            .map(|&kiops| bench.percentiles_at(&mut fio, kiops))
-            .collect::<Result<_>>()?;
-        let others = OTHER_THETAS
-            .iter()
-            .map(|&theta| Ok(flat_out(bench, policy, theta)?.1));
-        Ok(Rates {
-            latencies,
-            writes: [Ok(first)]
-                .into_iter()
-                .chain(others)
-                .collect::<Result<_>>()?,
-        })
+        let mut latencies = Vec::new();
+        for kiops in WRITE_KIOPS {
+            latencies.push(bench.percentiles_at(&mut fio, kiops)?);
+        }
+        let mut writes = vec![first];
+        for theta in OTHER_THETAS {
+            writes.push(flat_out(bench, policy, theta)?.1);
+        }
+        Ok(Rates { latencies, writes })
     };
     let all: Vec<Rates> = POLICIES.par_iter().map(measure).collect::<Result<_>>()?;
-    Ok([latency_section(bench, &all), write_section(bench, &all)])
+    Ok([latency_section(bench, &all), write_section(&all)])
 }
 
 fn latency_section(bench: &Bench, all: &[Rates]) -> Section {
@@ -151,28 +131,20 @@ fn latency_section(bench: &Bench, all: &[Rates]) -> Section {
                 (PolicyName::Rail, "p9999") => Some(900.0),
                 _ => None,
             };
-            let mut points: Vec<_> = rates
-                .latencies
-                .iter()
-                .map(|(kiops, values)| (*kiops, values[column]))
-                .collect();
-            section.results.push(bench.row(
-                format!("{name}_gc_{percentile}_us"),
-                points[points.len() - 1].1,
-                "us",
-                paper,
-            ));
+            let point = |&(kiops, values): &(f64, [f64; 3])| (kiops, values[column]);
+            let mut points: Vec<_> = rates.latencies.iter().map(point).collect();
+            let (_, latency) = points[points.len() - 1];
+            section.add(&format!("{name}_gc_{percentile}_us"), latency, "us", paper);
             points.sort_by(|a, b| a.0.total_cmp(&b.0));
             series.push(Series::new(name, Style::Line, points));
         }
         let title = format!("Read latency at the {}th percentile", PERCENTILES[column].1);
-        let axes = ["write kIOPS", "latency (us)"];
-        section.plots.push(Plot::chart(title, axes, series));
+        section.chart(&title, ["write kIOPS", "latency (us)"], series);
     }
     section
 }
 
-fn write_section(bench: &Bench, all: &[Rates]) -> Section {
+fn write_section(all: &[Rates]) -> Section {
     let note = "The same drives with one writer and no reads, still throttled. Theta sets the write \
                 amplification; the paper's shares of pblk's rate are for an amplification of 5.";
     let mut section = Section::new("Write throughput (5.1.3)", note);
@@ -186,47 +158,24 @@ fn write_section(bench: &Bench, all: &[Rates]) -> Section {
     for (((_, name), rates), (paper_kiops, paper_share)) in POLICIES.into_iter().zip(all).zip(paper)
     {
         let (amplification, kiops) = rates.writes[0];
-        let shares = rates
-            .writes
-            .iter()
-            .zip(&all[0].writes)
-            .map(|(own, pblk)| (pblk.0, 100.0 * own.1 / pblk.1));
-        let mut shares: Vec<_> = shares.collect();
+        let pairs = rates.writes.iter().zip(&all[0].writes);
+        let mut shares = Vec::from_iter(pairs.map(|(own, pblk)| (pblk.0, 100.0 * own.1 / pblk.1)));
         shares.sort_by(|a, b| a.0.total_cmp(&b.0));
         let (highest, share) = shares[shares.len() - 1];
-        section.results.extend([
-            bench.row(
-                format!("{name}_max_write_kiops"),
-                kiops,
-                "kIOPS",
-                Some(paper_kiops),
-            ),
-            bench.row(
-                format!("{name}_gc_write_amplification"),
-                amplification,
-                "x",
-                None,
-            ),
-            match paper_share {
-                Some(_) => bench.row(
-                    format!("{name}_share_of_pblk_writes"),
-                    share,
-                    "%",
-                    paper_share,
-                ),
-                None => bench.row(
-                    "pblk_highest_write_amplification".into(),
-                    highest,
-                    "x",
-                    Some(5.0),
-                ),
-            },
-        ]);
+        let row = format!("{name}_max_write_kiops");
+        section.add(&row, kiops, "kIOPS", Some(paper_kiops));
+        let row = format!("{name}_gc_write_amplification");
+        section.add(&row, amplification, "x", None);
+        let row = format!("{name}_share_of_pblk_writes");
+        match paper_share {
+            Some(_) => section.add(&row, share, "%", paper_share),
+            None => section.add("pblk_highest_write_amplification", highest, "x", Some(5.0)),
+        }
         series.push(Series::new(name, Style::Line, shares));
     }
     let title = "Write rate against amplification";
     let axes = ["pblk's write amplification", "% of pblk's rate"];
-    section.plots.push(Plot::chart(title, axes, series));
+    section.chart(title, axes, series);
     section
 }
 
@@ -236,31 +185,26 @@ pub(super) fn over_provisioning(bench: &Bench) -> Result<Section> {
     let note = "The same drives and reads with 32K writes a second. The paper states no figures, but \
                 finds RAIL's tail unmoved.";
     let mut section = Section::new("Over-provisioning (5.1.5)", note);
-    let policies = POLICIES
-        .into_iter()
-        .filter(|&(policy, _)| policy != PolicyName::RailHc);
+    let mut policies = POLICIES.to_vec();
+    policies.retain(|&(policy, _)| policy != PolicyName::RailHc);
     let runs: Vec<_> = policies
-        .flat_map(|policy| PERCENTS.map(|percent| (policy, percent)))
+        .iter()
+        .flat_map(|&(policy, _)| PERCENTS.map(|percent| (policy, percent)))
         .collect();
-    let tail = |&((policy, _), percent): &((PolicyName, &str), f64)| -> Result<(f64, f64)> {
+    let tail = |&(policy, percent): &(PolicyName, f64)| -> Result<(f64, f64)> {
         let mut fio = bench.preconditioned(policy, percent / 100.0, THETA)?;
         Ok((percent, bench.percentiles_at(&mut fio, WRITE_KIOPS)?.1[2]))
     };
     let points: Vec<_> = runs.par_iter().map(tail).collect::<Result<_>>()?;
     let mut series = Vec::new();
-    for (runs, points) in runs
-        .chunks(PERCENTS.len())
-        .zip(points.chunks(PERCENTS.len()))
-    {
-        let name = runs[0].0.1;
-        let row = |&(percent, tail): &(f64, f64)| {
-            bench.row(format!("{name}_op{percent}_p9999_us"), tail, "us", None)
-        };
-        section.results.extend(points.iter().map(row));
+    for ((_, name), points) in policies.into_iter().zip(points.chunks(PERCENTS.len())) {
+        for &(percent, tail) in points {
+            section.add(&format!("{name}_op{percent}_p9999_us"), tail, "us", None);
+        }
         series.push(Series::new(name, Style::Line, points.iter().copied()));
     }
     let title = "Read latency at the 99.99th percentile";
     let axes = ["over-provisioning (%)", "latency (us)"];
-    section.plots.push(Plot::chart(title, axes, series));
+    section.chart(title, axes, series);
     Ok(section)
 }

@@ -12,7 +12,7 @@ use crate::base::time::Timing;
 use crate::host::Host;
 use crate::host::blk::{Client, Options, Request};
 use crate::lab::harness::{Attach, interrupt};
-use crate::lab::report::{Measurement, Section};
+use crate::lab::report::Section;
 use crate::media::profile::{Profile, SECTOR_BYTES};
 
 /// The chunks in each PU of `westlake`, of ten times that drive, and of one of 64 TiB.
@@ -42,8 +42,7 @@ pub fn capacity(folder: &Path, rounds: usize) -> Result<Section> {
         let scale = f64::from(chunks) / f64::from(SIZES[0].1);
         for (index, (cost, unit)) in COSTS.into_iter().enumerate() {
             let scaled = smallest.map(|costs: [f64; COSTS.len()]| costs[index] * scale);
-            let row = Measurement::new(format!("{size}, {cost}"), medians[index], unit);
-            section.results.push(row.against(scaled));
+            section.add(&format!("{size}, {cost}"), medians[index], unit, scaled);
         }
         smallest.get_or_insert(medians);
     }
@@ -106,8 +105,7 @@ pub fn idle(folder: &Path) -> Result<Section> {
                 busy_percent(server.pid())?
             }
         };
-        let name = format!("idle on --{attach}");
-        (section.results).push(Measurement::new(name, percent, "% of a core"));
+        section.add(&format!("idle on --{attach}"), percent, "% of a core", None);
     }
     Ok(section)
 }

@@ -15,7 +15,7 @@ use crate::base::chance::{Draw, Topic};
 use crate::base::time::{Time, Timing};
 use crate::host::{Command, CommandId, Completion, Host};
 use crate::lab::harness::Attach;
-use crate::lab::report::{Measurement, Plot, Section, Series, Style};
+use crate::lab::report::{Section, Series, Style};
 use crate::media::profile::{ChunkAddr, Profile, SECTOR_BYTES};
 
 const INTERVAL: Duration = Duration::from_micros(10);
@@ -44,19 +44,16 @@ pub fn measure(folder: &Path, rounds: usize) -> Result<Section> {
     lateness.sort_by(f64::total_cmp);
 
     let percentile = |percent: f64| lateness[(percent / 100.0 * (lbas.len() - 1) as f64) as usize];
-    let early = lateness.partition_point(|&late| late < 0.0);
+    let early = lateness.partition_point(|&late| late < 0.0) as f64;
     let iops = lbas.len() as f64 / seen[lbas.len() - 1].sent.as_secs_f64();
-    section.results = vec![
-        Measurement::new("lateness, rate of reads", iops, "IOPS"),
-        Measurement::new("lateness, early completions", early as f64, "commands"),
-        Measurement::new("lateness, least", percentile(0.0), "us"),
-        Measurement::new("lateness, median", percentile(50.0), "us"),
-        Measurement::new("lateness, 99th percentile", percentile(99.0), "us"),
-    ];
+    section.add("lateness, rate of reads", iops, "IOPS", None);
+    section.add("lateness, early completions", early, "commands", None);
+    section.add("lateness, least", percentile(0.0), "us", None);
+    section.add("lateness, median", percentile(50.0), "us", None);
+    section.add("lateness, 99th percentile", percentile(99.0), "us", None);
     let points = (0..100).map(f64::from).map(|at| (at, percentile(at)));
-    let axes = ["percentile", "us"];
     let series = vec![Series::new("ocssd", Style::Line, points)];
-    section.plots.push(Plot::chart("Lateness", axes, series));
+    section.chart("Lateness", ["percentile", "us"], series);
     Ok(section)
 }
 

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 
 use crate::base::chance::{Draw, Topic};
 use crate::lab::harness::interrupt;
-use crate::lab::report::{Measurement, Plot, Section, Series, Style};
+use crate::lab::report::{Section, Series, Style};
 use crate::media::profile::SECTOR_BYTES;
 
 /// The sectors that rows without a guest work on: 256 MiB, which no processor's cache holds.
@@ -31,17 +31,14 @@ impl Race {
     pub fn report(&self, section: &mut Section, name: &str, unit: &'static str, baseline: &str) {
         let rates = |side: usize| self.0.iter().map(move |round| round[side]);
         let [own, other] = [0, 1].map(|side| median(rates(side)));
-        section.results.extend([
-            Measurement::new(name, own, unit).against(Some(other)),
-            Measurement::new(format!("{name}, ratio"), own / other, "x"),
-        ]);
+        section.add(name, own, unit, Some(other));
+        section.add(&format!("{name}, ratio"), own / other, "x", None);
         let series = |name, side| {
             let rounds = (1..).map(f64::from);
             Series::new(name, Style::Line, rounds.zip(rates(side)))
         };
-        let axes = ["round", unit];
         let series = vec![series("ocssd", 0), series(baseline, 1)];
-        section.plots.push(Plot::chart(name, axes, series));
+        section.chart(name, ["round", unit], series);
     }
 }
 
@@ -94,11 +91,10 @@ mod tests {
         let race = Race::run(3, || Ok(rounds.next().unwrap())).unwrap();
         let mut section = Section::default();
         race.report(&mut section, "reads", "IOPS", "a loop");
-        let expected = [
-            Measurement::new("reads", 12.0, "IOPS").against(Some(4.0)),
-            Measurement::new("reads, ratio", 3.0, "x"),
-        ];
-        assert_eq!(section.results, expected);
+        let mut expected = Section::default();
+        expected.add("reads", 12.0, "IOPS", Some(4.0));
+        expected.add("reads, ratio", 3.0, "x", None);
+        assert_eq!(section.results, expected.results);
     }
 
     #[test]

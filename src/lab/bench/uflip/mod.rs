@@ -2,7 +2,6 @@
 //! Solid-State Drives" (Picoli et al., APSys 2017). The paper calls a PU a LUN, and a group a
 //! channel.
 
-mod pages;
 pub(super) mod parallelism;
 pub(super) mod single_lun;
 pub(super) mod wear;

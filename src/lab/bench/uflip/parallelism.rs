@@ -2,11 +2,10 @@
 
 use anyhow::Result;
 
-use super::pages::pages_each;
-use crate::lab::bench::drive::{Drive, MAX_VECTOR, Thread, page_sectors};
+use crate::lab::bench::drive::{Drive, MAX_VECTOR, Thread, page_sectors, pages_each};
 use crate::lab::bench::io::{Io, Op};
-use crate::lab::bench::{DFC, Subject, counted, doubling, error_summary};
-use crate::lab::report::{Measurement, Plot, Section, Series, Style};
+use crate::lab::bench::{DFC, Subject, counted, doubling, summarise_errors};
+use crate::lab::report::{Section, Series, Style};
 
 /// How the work on several LUNs is sent.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,8 +56,8 @@ fn scaling(
     published: &[f64],
 ) -> [Series; 2] {
     for (position, &(count, rate)) in rates.iter().enumerate() {
-        let row = Measurement::new(format!("{name}, {}", counted(count, noun)), rate, "MB/s");
-        (section.results).push(row.against(published.get(position).copied()));
+        let row = format!("{name}, {}", counted(count, noun));
+        section.add(&row, rate, "MB/s", published.get(position).copied());
     }
     let curve = rates.iter().map(|&(count, rate)| (count as f64, rate));
     let published = (curve.clone().zip(published)).map(|((count, _), &rate)| (count, rate));
@@ -66,10 +65,6 @@ fn scaling(
         Series::new(name, Style::Line, curve),
         Series::new("paper", Style::Reference, published),
     ]
-}
-
-fn chart(x_label: &'static str, series: Vec<Series>) -> Plot {
-    Plot::chart("Throughput", [x_label, "MB/s"], series)
 }
 
 pub fn within_a_channel(subject: &Subject) -> Result<Section> {
@@ -86,25 +81,17 @@ pub fn within_a_channel(subject: &Subject) -> Result<Section> {
     ];
     for (op, issue, published) in experiments {
         let measure = |count| {
-            Ok((
-                count,
-                bandwidth(subject, op, issue, &Vec::from_iter(0..count))?,
-            ))
+            let luns = Vec::from_iter(0..count);
+            Ok((count, bandwidth(subject, op, issue, &luns)?))
         };
         let counts = doubling(subject.profile.geometry.pus as usize);
         let rates: Vec<_> = counts.map(measure).collect::<Result<_>>()?;
         let published = if subject.is(DFC) { published } else { &[] };
-        series.extend(scaling(
-            &mut section,
-            &issue.name(op),
-            "LUN",
-            &rates,
-            published,
-        ));
+        let name = issue.name(op);
+        series.extend(scaling(&mut section, &name, "LUN", &rates, published));
     }
-    let summary = error_summary("Table 2", &section.results);
-    section.results.extend(summary);
-    section.plots.push(chart("LUNs", series));
+    summarise_errors(&mut section, "Table 2");
+    section.chart("Throughput", ["LUNs", "MB/s"], series);
     Ok(section)
 }
 
@@ -126,22 +113,16 @@ pub fn across_channels(subject: &Subject) -> Result<Section> {
                 Ok((count, bandwidth(subject, op, issue, &Vec::from_iter(luns))?))
             };
             let rates: Vec<_> = doubling(most).map(measure).collect::<Result<_>>()?;
-            series.extend(scaling(
-                &mut section,
-                &issue.name(op),
-                "channel",
-                &rates,
-                &[],
-            ));
+            let name = issue.name(op);
+            series.extend(scaling(&mut section, &name, "channel", &rates, &[]));
         }
     }
     let all = Vec::from_iter(0..geometry.total_pus());
     for (op, published) in [(Op::Write, 300.0), (Op::Read, 400.0)] {
         let name = format!("{}, all LUNs", Issue::ThreadEach.name(op));
         let rate = bandwidth(subject, op, Issue::ThreadEach, &all)?;
-        let published = subject.is(DFC).then_some(published);
-        (section.results).push(Measurement::new(name, rate, "MB/s").against(published));
+        section.add(&name, rate, "MB/s", subject.is(DFC).then_some(published));
     }
-    section.plots.push(chart("channels", series));
+    section.chart("Throughput", ["channels", "MB/s"], series);
     Ok(section)
 }

@@ -2,12 +2,11 @@
 
 use anyhow::Result;
 
-use super::pages::pages_each;
-use crate::lab::bench::drive::{Drive, Thread, page_sectors};
+use crate::lab::bench::drive::{Drive, Thread, page_sectors, pages_each};
 use crate::lab::bench::io::{Io, Op};
 use crate::lab::bench::samples::Samples;
 use crate::lab::bench::{DFC, Subject};
-use crate::lab::report::{Grid, Measurement, Plot, Section, Series, Style};
+use crate::lab::report::{Grid, Plot, Section, Series, Style};
 use crate::media::profile::SECTOR_BYTES;
 
 const COMMANDS: u32 = 1024;
@@ -39,24 +38,22 @@ pub fn mixes(subject: &Subject) -> Result<Section> {
             let latencies = samples.latencies(op);
             if !latencies.is_empty() {
                 let name = format!("{name}: mean {label} latency");
-                (section.results).push(Measurement::new(name, latencies.mean(), "us"));
+                section.add(&name, latencies.mean(), "us", None);
             }
         }
-        section.plots.push(bands(name, &samples));
+        section.chart(name, ["command", "latency (us)"], bands(&samples));
     }
     Ok(section)
 }
 
-fn bands(title: &str, samples: &Samples) -> Plot {
+fn bands(samples: &Samples) -> Vec<Series> {
     let series = |name, op| {
         let numbered = (0..).map(f64::from).zip(samples.iter());
         let of_op = numbered.filter(|(_, sample)| sample.io.op == op);
         let points = of_op.map(|(number, sample)| (number, sample.micros()));
         Series::new(name, Style::Dots, points)
     };
-    let axes = ["command", "latency (us)"];
-    let series = vec![series("write", Op::Write), series("read", Op::Read)];
-    Plot::chart(title, axes, series)
+    vec![series("write", Op::Write), series("read", Op::Read)]
 }
 
 pub fn every_lun(subject: &Subject) -> Result<Section> {
@@ -73,8 +70,8 @@ pub fn every_lun(subject: &Subject) -> Result<Section> {
             rates[pu % geometry.pus as usize].push(rate);
         }
         let mean = rates.iter().flatten().sum::<f64>() / geometry.total_pus() as f64;
-        let row = Measurement::new(format!("{name}, mean of all LUNs"), mean, "MB/s");
-        (section.results).push(row.against(subject.is(DFC).then_some(published)));
+        let row = format!("{name}, mean of all LUNs");
+        section.add(&row, mean, "MB/s", subject.is(DFC).then_some(published));
         let map = Grid::heat(format!("{name} (MB/s)"), ["channel", "LUN"], &rates);
         section.plots.push(Plot::Grid(map));
     }

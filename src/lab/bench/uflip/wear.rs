@@ -5,7 +5,7 @@ use anyhow::Result;
 use crate::lab::bench::drive::{Drive, Thread, page_sectors, unhindered};
 use crate::lab::bench::io::{Io, Op};
 use crate::lab::bench::{DFC, Subject};
-use crate::lab::report::{Measurement, Plot, Section, Series, Style};
+use crate::lab::report::{Section, Series, Style};
 use crate::media::nand::Nand;
 use crate::media::profile::ChunkAddr;
 
@@ -27,6 +27,7 @@ pub struct Cycle {
     pub failed_percent: f64,
 }
 
+#[derive(Default)]
 pub struct Life {
     pub measured: Vec<Cycle>,
     pub failed_erase: Option<u32>,
@@ -43,10 +44,8 @@ impl Life {
 /// written and read only in a sample of cycles, and in the one where the model has its first weak
 /// page.
 pub fn live(subject: &Subject, cycles: u32, sample_every: u32) -> Result<Life> {
-    let (sectors, page) = (
-        subject.profile.geometry.sectors,
-        page_sectors(&subject.profile),
-    );
+    let sectors = subject.profile.geometry.sectors;
+    let page = page_sectors(&subject.profile);
     let first_weak = Nand::in_memory(&unhindered(&subject.profile, sectors), subject.seed)
         .first_unreadable_cycle(ChunkAddr::new(0, 0, 0), cycles);
     let whole_block = |op| {
@@ -57,11 +56,11 @@ pub fn live(subject: &Subject, cycles: u32, sample_every: u32) -> Result<Life> {
         }))
     };
     let mut drive = Drive::new(subject, sectors)?;
-    let (mut measured, mut failed_erase) = (Vec::new(), None);
+    let mut life = Life::default();
     for number in 1..=cycles {
         let erase = drive.run([Thread::sequential(Op::Erase, 0, 1, 0..1)])?;
         if erase.failures() > 0 {
-            failed_erase = Some(number);
+            life.failed_erase = Some(number);
             break;
         }
         if number == 1
@@ -71,7 +70,7 @@ pub fn live(subject: &Subject, cycles: u32, sample_every: u32) -> Result<Life> {
         {
             let writes = drive.run([whole_block(Op::Write)])?;
             let reads = drive.run([whole_block(Op::Read)])?;
-            measured.push(Cycle {
+            life.measured.push(Cycle {
                 number,
                 erase: erase.latencies(Op::Erase).mean(),
                 write: writes.latencies(Op::Write).mean(),
@@ -80,10 +79,7 @@ pub fn live(subject: &Subject, cycles: u32, sample_every: u32) -> Result<Life> {
             });
         }
     }
-    Ok(Life {
-        measured,
-        failed_erase,
-    })
+    Ok(life)
 }
 
 pub fn section(subject: &Subject) -> Result<Section> {
@@ -93,36 +89,36 @@ pub fn section(subject: &Subject) -> Result<Section> {
          sample of the cycles: every {SAMPLE_EVERY}th, the last {LAST_CYCLES}, and the first in \
          which the model has an uncorrectable page, so that figure is exact."
     );
-    let is_published = subject.is(DFC);
-    Ok(Section {
-        results: results(&life, is_published),
-        plots: plots(&life.measured, is_published),
-        ..Section::new("μOC1: wear", note)
-    })
+    let mut section = Section::new("μOC1: wear", note);
+    add_results(&mut section, &life);
+    add_plots(&mut section, &life.measured, subject.is(DFC));
+    if !subject.is(DFC) {
+        section.drop_references();
+    }
+    Ok(section)
 }
 
-fn results(life: &Life, is_published: bool) -> Vec<Measurement> {
-    let cycle = |name, number: u32| Measurement::new(name, number.into(), "cycles");
-    let mut rows = Vec::new();
-    rows.extend(life.first_failure().map(|number| {
-        cycle("first read failure", number).against(is_published.then_some(PUBLISHED_FIRST_FAILURE))
-    }));
-    rows.extend((life.failed_erase).map(|number| cycle("erase failure", number)));
+fn add_results(section: &mut Section, life: &Life) {
+    if let Some(cycle) = life.first_failure() {
+        let published = Some(PUBLISHED_FIRST_FAILURE);
+        section.add("first read failure", cycle.into(), "cycles", published);
+    }
+    if let Some(cycle) = life.failed_erase {
+        section.add("erase failure", cycle.into(), "cycles", None);
+    }
     let [first, .., last] = &life.measured[..] else {
-        return rows;
+        return;
     };
     let end = (life.measured.iter()).filter(|cycle| cycle.number + LAST_CYCLES > last.number);
     let failed = end.clone().map(|cycle| cycle.failed_percent).sum::<f64>() / end.count() as f64;
     let name = format!("read failures at cycle {}", last.number);
-    let published = is_published.then_some(PUBLISHED_LAST_FAILURES);
-    rows.push(Measurement::new(name, failed, "%").against(published));
+    section.add(&name, failed, "%", Some(PUBLISHED_LAST_FAILURES));
     for (name, latency) in LATENCIES {
-        rows.extend([first, last].map(|cycle| {
+        for cycle in [first, last] {
             let name = format!("{name} latency at cycle {}", cycle.number);
-            Measurement::new(name, latency(cycle), "us")
-        }));
+            section.add(&name, latency(cycle), "us", None);
+        }
     }
-    rows
 }
 
 type Figure = fn(&Cycle) -> f64;
@@ -133,7 +129,7 @@ const LATENCIES: [(&str, Figure); 3] = [
     ("erase", |cycle| cycle.erase),
 ];
 
-fn plots(cycles: &[Cycle], is_published: bool) -> Vec<Plot> {
+fn add_plots(section: &mut Section, cycles: &[Cycle], is_published: bool) {
     let curve = |(name, figure): (&str, Figure)| {
         let points = cycles.iter().map(|it| (it.number.into(), figure(it)));
         Series::new(name, Style::Line, points)
@@ -147,10 +143,7 @@ fn plots(cycles: &[Cycle], is_published: bool) -> Vec<Plot> {
         curve(("model", |cycle| cycle.failed_percent)),
         Series::new("paper", Style::Reference, published),
     ];
-    let chart =
-        |title: &str, y_label, series| Plot::chart(title, ["erase cycles", y_label], series);
-    vec![
-        chart("Latency", "mean (us)", LATENCIES.map(curve).into()),
-        chart("Read failures", "% of reads", failures),
-    ]
+    let latencies = LATENCIES.map(curve).into();
+    section.chart("Latency", ["erase cycles", "mean (us)"], latencies);
+    section.chart("Read failures", ["erase cycles", "% of reads"], failures);
 }
