@@ -75,19 +75,19 @@ impl Job {
         Self { size, ..self }
     }
 
-    pub fn threads(self, threads: usize, depth: usize) -> Self {
-        Self {
-            threads,
-            depth,
-            ..self
-        }
+    pub fn threads(mut self, threads: usize, depth: usize) -> Self {
+        (self.threads, self.depth) = (threads, depth);
+        self
     }
 
-    pub fn at_most(self, iops: f64) -> Self {
-        Self {
-            iops: Some(iops),
-            ..self
-        }
+    pub fn at_most(mut self, iops: f64) -> Self {
+        self.iops = Some(iops);
+        self
+    }
+
+    fn interval(&self) -> Duration {
+        let seconds = self.iops.map_or(0.0, |iops| self.threads as f64 / iops);
+        Duration::from_secs_f64(seconds)
     }
 }
 
@@ -142,42 +142,28 @@ impl<'a> Running<'a> {
             Pattern::Zipf(theta) => Some(Zipf::new(places as f64, theta)?),
             _ => None,
         };
-        let mut running = Self {
+        let due = (0..job.threads).map(|_| now + job.interval().mul_f64(random.random()));
+        Ok(Self {
             job,
             zipf,
             issued: 0,
             completed: 0,
-            due: Vec::new(),
+            due: due.collect(),
             micros: Vec::new(),
-        };
-        running.due = (0..job.threads)
-            .map(|_| now + running.interval().mul_f64(random.random()))
-            .collect();
-        Ok(running)
-    }
-
-    fn interval(&self) -> Duration {
-        self.job.iops.map_or(Duration::ZERO, |iops| {
-            Duration::from_secs_f64(self.job.threads as f64 / iops)
         })
     }
 
     /// Books the thread's next turn. Like fio, it catches up on those that it has missed.
     fn next_turn(&mut self, thread: usize, now: Time) -> Time {
-        let (due, interval) = (self.due[thread], self.interval());
-        self.due[thread] += interval;
+        let due = self.due[thread];
+        self.due[thread] += self.job.interval();
         due.max(now)
     }
 
     fn next_block(&mut self, random: &mut Xoshiro256PlusPlus) -> u64 {
-        let Job {
-            blocks,
-            size,
-            pattern,
-            ..
-        } = self.job;
+        let Job { blocks, size, .. } = self.job;
         let places = (blocks.end - blocks.start) / size;
-        let place = match (self.zipf, pattern) {
+        let place = match (self.zipf, self.job.pattern) {
             (Some(zipf), _) => zipf.sample(random) as u64 * SCATTER,
             (None, Pattern::Sequential) => self.issued,
             (None, _) => random.random_range(0..places),
@@ -210,17 +196,12 @@ impl Fio {
         let media = Media::new(Nand::in_memory(&profile, seed));
         // The papers' FTLs run in the kernel.
         let started = Drive::start_with_ftl_at(Site::Host, media, View::Ftl);
-        let drive = started.map_err(|refusal| refusal.error)?;
-        let (random, buffer) = (
-            Xoshiro256PlusPlus::seed_from_u64(seed),
-            vec![0; LARGE as usize * SECTOR_BYTES],
-        );
         Ok(Self {
-            drive,
+            drive: started.map_err(|refusal| refusal.error)?,
             line_blocks: ftl::check(&profile)?.line_sectors,
             now: Time::ZERO,
-            random,
-            buffer,
+            random: Xoshiro256PlusPlus::seed_from_u64(seed),
+            buffer: vec![0; LARGE as usize * SECTOR_BYTES],
         })
     }
 
@@ -239,51 +220,40 @@ impl Fio {
         for block in blocks.clone().step_by(LARGE as usize) {
             let bytes = LARGE.min(blocks.end - block) as usize * SECTOR_BYTES;
             let from = &(&mut self.buffer[..bytes]).into();
-            self.drive.submit(
-                self.now,
-                0,
-                Request::Write {
-                    lba: Lba(block),
-                    from,
-                    durable: false,
-                },
-            );
-            self.drive
-                .poll(self.now)
-                .context("a write did not complete")?
-                .result?;
+            let write = Request::Write {
+                lba: Lba(block),
+                from,
+                durable: false,
+            };
+            self.drive.submit(self.now, 0, write);
+            let done = self.drive.poll(self.now);
+            done.context("a write did not complete")?.result?;
         }
         self.drive.submit(self.now, 0, Request::Flush);
-        self.drive
-            .poll(self.now)
-            .context("a flush did not complete")?
-            .result?;
+        let done = self.drive.poll(self.now);
+        done.context("a flush did not complete")?.result?;
         self.drive.media.nand.set_timing(Timing::REAL);
         Ok(())
     }
 
     /// Runs the jobs side by side, and measures what follows the warm-up.
     pub fn run(&mut self, jobs: &[Job], warm_up: Until, measure: Until) -> Result<Outcome> {
-        let mut running: Vec<_> = jobs
-            .iter()
-            .map(|job| Running::new(job, self.now, &mut self.random))
-            .collect::<Result<_>>()?;
+        let start_job = |job| Running::new(job, self.now, &mut self.random);
+        let mut running: Vec<_> = jobs.iter().map(start_job).collect::<Result<_>>()?;
         // A slot is one request of one thread: its job, its thread, and when it was last sent.
         let (mut slots, mut turns) = (Vec::new(), BinaryHeap::new());
         for (index, job) in running.iter_mut().enumerate() {
-            for thread in (0..job.job.threads)
-                .cycle()
-                .take(job.job.threads * job.job.depth)
-            {
+            let Job { threads, depth, .. } = *job.job;
+            for thread in (0..threads).cycle().take(threads * depth) {
                 turns.push(Reverse((job.next_turn(thread, self.now), slots.len())));
                 slots.push((index, thread, self.now));
             }
         }
         let (mut start, mut before) = (self.now, FtlCounters::default());
         for until in [warm_up, measure] {
-            running
-                .iter_mut()
-                .for_each(|job| (job.completed, job.micros) = (0, Vec::new()));
+            for job in &mut running {
+                (job.completed, job.micros) = (0, Vec::new());
+            }
             (start, before) = (self.now, *self.drive.nand().ftl_counters());
             let mut written = 0;
             while match until {
@@ -293,31 +263,26 @@ impl Fio {
                 if let Some(done) = self.drive.poll(self.now) {
                     done.result?;
                     let slot = done.finished.tag as usize;
-                    let (job, thread, sent) =
-                        (&mut running[slots[slot].0], slots[slot].1, slots[slot].2);
+                    let (index, thread, sent) = slots[slot];
+                    let job = &mut running[index];
                     job.completed += 1;
                     if job.job.writes {
                         written += job.job.size;
                     } else {
                         job.micros.push((self.now - sent).as_nanos() as f64 / 1e3);
                     }
-                    turns.push(Reverse((
-                        job.next_turn(thread, self.now + HOST_TURNAROUND),
-                        slot,
-                    )));
-                } else if let Some(&Reverse((_, slot))) =
-                    turns.peek().filter(|turn| turn.0.0 <= self.now)
+                    let turn = job.next_turn(thread, self.now + HOST_TURNAROUND);
+                    turns.push(Reverse((turn, slot)));
+                } else if let Some(&Reverse((turn, slot))) = turns.peek()
+                    && turn <= self.now
                 {
                     turns.pop();
                     slots[slot].2 = self.now;
                     self.submit(&mut running[slots[slot].0], slot as u64);
                 } else {
                     let turn = turns.peek().map(|turn| turn.0.0);
-                    self.now = turn
-                        .into_iter()
-                        .chain(self.drive.next_event())
-                        .min()
-                        .context("the FTL is stuck")?;
+                    let next = turn.into_iter().chain(self.drive.next_event()).min();
+                    self.now = next.context("the FTL is stuck")?;
                 }
             }
         }
@@ -331,33 +296,27 @@ impl Fio {
     }
 
     fn submit(&mut self, job: &mut Running, tag: u64) {
-        let block = job.next_block(&mut self.random);
+        let lba = Lba(job.next_block(&mut self.random));
         let data = &(&mut self.buffer[..job.job.size as usize * SECTOR_BYTES]).into();
         let request = match job.job.writes {
             true => Request::Write {
-                lba: Lba(block),
+                lba,
                 from: data,
                 durable: false,
             },
-            false => Request::Read {
-                lba: Lba(block),
-                into: data,
-            },
+            false => Request::Read { lba, into: data },
         };
         self.drive.submit(self.now, tag, request);
     }
 
     fn outcome(&self, running: Vec<Running>, start: Time, before: &FtlCounters) -> Outcome {
-        let (seconds, after) = (
-            (self.now - start).as_secs_f64(),
-            self.drive.nand().ftl_counters(),
-        );
+        let seconds = (self.now - start).as_secs_f64();
+        let after = self.drive.nand().ftl_counters();
         let grown = |counter: fn(&FtlCounters) -> u64| (counter(after) - counter(before)) as f64;
+        let bytes = |job: &Running| job.completed * job.job.size * SECTOR_BYTES as u64;
         let achieved = |job: Running| Achieved {
             iops: job.completed as f64 / seconds,
-            megabytes_per_second: (job.completed * job.job.size * SECTOR_BYTES as u64) as f64
-                / 1e6
-                / seconds,
+            megabytes_per_second: bytes(&job) as f64 / 1e6 / seconds,
             latencies: Latencies::new(job.micros),
         };
         Outcome {

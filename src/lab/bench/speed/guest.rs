@@ -88,27 +88,15 @@ fn built_in_nvme(raw: &Path) -> Result<[String; 4]> {
         "driver": "nvme", "drive": "baseline", "serial": "baseline",
         "logical_block_size": 4096, "physical_block_size": 4096,
     });
-    let node = format!(
-        "driver=file,node-name=baseline,filename={}",
-        option_value(raw)?
-    );
-    Ok([
-        "-blockdev".into(),
-        node,
-        "-device".into(),
-        device.to_string(),
-    ])
+    let file = option_value(raw)?;
+    let node = format!("driver=file,node-name=baseline,filename={file}");
+    Ok(["-blockdev", &node, "-device", &device.to_string()].map(String::from))
 }
 
 fn virtio_disk(socket: &Path) -> Result<[String; 4]> {
     let device = json!({"driver": "vhost-user-blk-pci", "chardev": "baseline"});
     let chardev = format!("socket,id=baseline,path={}", option_value(socket)?);
-    Ok([
-        "-chardev".into(),
-        chardev,
-        "-device".into(),
-        device.to_string(),
-    ])
+    Ok(["-chardev", &chardev, "-device", &device.to_string()].map(String::from))
 }
 
 fn rounds_at(depth: u32, output: &str) -> Result<Race> {
@@ -118,8 +106,6 @@ fn rounds_at(depth: u32, output: &str) -> Result<Race> {
         Some([own.parse().ok()?, baseline.parse().ok()?])
     };
     let lines = output.lines().filter_map(|line| line.strip_prefix(&prefix));
-    let rounds = lines.map(rates).collect::<Option<_>>();
-    Ok(Race(
-        rounds.with_context(|| format!("the guest printed: {output}"))?,
-    ))
+    let race = lines.map(rates).collect::<Option<_>>().map(Race);
+    race.with_context(|| format!("the guest printed: {output}"))
 }

@@ -113,10 +113,8 @@ pub fn reads(folder: &Path, rounds: usize) -> Result<Section> {
     );
     let mut drive = Drive::new(folder)?;
     let file = tempfile::tempfile_in(folder)?;
-    for (first, lbas) in (0..)
-        .step_by(RUN as usize)
-        .zip(drive.lbas.chunks(RUN as usize))
-    {
+    let runs = drive.lbas.chunks(RUN as usize);
+    for (first, lbas) in (0..).step_by(RUN as usize).zip(runs) {
         let data = contents(first, RUN);
         drive.host.vector_write(lbas, &data, &[])?;
         file.write_all_at(&data, u64::from(first) * SECTOR_BYTES as u64)?;
@@ -230,10 +228,8 @@ fn bare_format_rates(folder: &Path, data: &[u8]) -> Result<Vec<f64>> {
         }
         Ok(())
     };
-    BARE_CASES
-        .iter()
-        .map(|_| megabytes_per_second(write_all))
-        .collect()
+    let rates = BARE_CASES.iter().map(|_| megabytes_per_second(write_all));
+    rates.collect()
 }
 
 fn megabytes_per_second(write_all: impl FnOnce() -> Result<()>) -> Result<f64> {
