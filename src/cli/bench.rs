@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use super::profile_changes::ProfileChanges;
 use crate::lab::bench::{DFC, Subject, WESTLAKE, WESTLAKE_RAIL, lightnvm, rail, speed, uflip};
-use crate::lab::harness::{PlatformOptions, interrupt};
+use crate::lab::harness::interrupt;
 
 /// Measure a profile against the published hardware, or the daemon against its peers
 #[derive(clap::Args)]
@@ -40,30 +40,7 @@ enum Benchmark {
         full: bool,
     },
     /// The daemon's own speed and size, each beside its baseline; needs a quiet machine
-    Speed(SpeedArgs),
-}
-
-#[derive(clap::Args)]
-struct SpeedArgs {
-    /// Measure just these rows, with commas between them
-    #[arg(long, value_enum, value_name = "ROWS", value_delimiter = ',')]
-    only: Vec<speed::Row>,
-    /// How often to measure each figure; the median is reported
-    #[arg(long, value_name = "N", default_value_t = 5)]
-    #[arg(value_parser = clap::value_parser!(u8).range(1..=100))]
-    rounds: u8,
-    #[command(flatten)]
-    platform: PlatformOptions,
-}
-
-impl From<SpeedArgs> for speed::Options {
-    fn from(args: SpeedArgs) -> Self {
-        Self {
-            rows: args.only,
-            rounds: args.rounds.into(),
-            platform: args.platform,
-        }
-    }
+    Speed(speed::Options),
 }
 
 #[derive(clap::Args)]
@@ -100,9 +77,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         Benchmark::Uflip(drive) => uflip::run(&drive.subject(DFC)?)?,
         Benchmark::Lightnvm(drive) => lightnvm::run(&drive.subject(WESTLAKE)?)?,
         Benchmark::Rail { drive, full } => rail::run(&drive.subject(WESTLAKE_RAIL)?, full)?,
-        Benchmark::Speed(options) => {
-            interrupt::deferring(|| speed::run(&options.into(), &mut not_run))?
-        }
+        Benchmark::Speed(options) => interrupt::deferring(|| speed::run(&options, &mut not_run))?,
     };
     // A page that cannot be written must not cost the results, nor a closed pipe the page.
     let written = args.html.map(|path| report.write_html(&path)).transpose();

@@ -37,11 +37,17 @@ pub enum Row {
     GuestBlk,
 }
 
+#[derive(clap::Args)]
 pub struct Options {
-    /// Empty for all.
-    pub rows: Vec<Row>,
-    pub rounds: usize,
-    pub platform: PlatformOptions,
+    /// Measure just these rows, with commas between them
+    #[arg(long, value_enum, value_name = "ROWS", value_delimiter = ',')]
+    only: Vec<Row>,
+    /// How often to measure each figure; the median is reported
+    #[arg(long, value_name = "N", default_value_t = 5)]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..=100))]
+    rounds: u8,
+    #[command(flatten)]
+    platform: PlatformOptions,
 }
 
 impl Row {
@@ -51,7 +57,7 @@ impl Row {
     }
 
     fn measure(self, folder: &Path, options: &Options) -> Result<Section> {
-        let (platform, rounds) = (&options.platform, options.rounds);
+        let (platform, rounds) = (&options.platform, options.rounds.into());
         match self {
             Self::Capacity => footprint::capacity(folder, rounds),
             Self::Idle => footprint::idle(folder),
@@ -71,7 +77,7 @@ pub fn run(options: &Options, not_run: &mut Vec<String>) -> Result<Report> {
         log::warn!("this is a debug build: build with --release for figures that mean something");
     }
     let mut sections = Vec::new();
-    let is_chosen = |row: &&Row| options.rows.is_empty() || options.rows.contains(row);
+    let is_chosen = |row: &&Row| options.only.is_empty() || options.only.contains(row);
     for row in Row::value_variants().iter().filter(is_chosen) {
         log::info!("measuring {}", row.name());
         let measured = row.measure(harness::scratch_dir()?.path(), options);
