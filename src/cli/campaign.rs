@@ -12,7 +12,7 @@ use crate::lab::campaign::{
     Campaign, Case, Journal, Kind, Rig, Runner, Seeds, Shard, Shelf, Summary, Trial, Verdict,
     agent, rerun_command, shrink,
 };
-use crate::lab::harness::{PlatformOptions, interrupt};
+use crate::lab::harness::{PlatformOptions, interrupt, numbered_folder};
 
 /// Where results go unless `--out` says otherwise.
 const LOGS: &str = "ocssd-logs";
@@ -196,19 +196,9 @@ fn list(name: Option<&Path>) -> Result<()> {
 
 /// `chosen`, or else the first of `ocssd-logs/NAME.1`, `ocssd-logs/NAME.2`, ... which it makes.
 fn out_folder(chosen: Option<PathBuf>, name: &str) -> Result<PathBuf> {
-    if let Some(folder) = chosen {
-        return Ok(folder);
-    }
     let advice = || format!("cannot write to {LOGS}; name another folder with --out");
-    std::fs::create_dir_all(LOGS).with_context(advice)?;
-    let mut number = 1;
-    loop {
-        let folder = Path::new(LOGS).join(format!("{name}.{number}"));
-        match std::fs::create_dir(&folder) {
-            Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => number += 1,
-            made => return made.map(|()| folder).with_context(advice),
-        }
-    }
+    let new_folder = || numbered_folder(Path::new(LOGS), name).with_context(advice);
+    chosen.map_or_else(new_folder, Ok)
 }
 
 fn run_seeds(args: RunArgs) -> Result<bool> {

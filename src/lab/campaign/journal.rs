@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::case::{Exposure, Target};
 use super::finding::Finding;
 use super::seeds::Seeds;
+use crate::lab::harness::copy_folder;
 use crate::media::faults::Effect;
 
 const JOURNAL: &str = "journal.jsonl";
@@ -204,18 +205,4 @@ fn lock(folder: &Path, options: &fs::OpenOptions) -> Result<File> {
 fn write_line(file: &mut File, value: &impl Serialize) -> Result<()> {
     let line = serde_json::to_string(value)? + "\n";
     (file.write_all(line.as_bytes())).context("cannot write the campaign's journal")
-}
-
-/// By hard links where it can, as images are large.
-fn copy_folder(from: &Path, to: &Path) -> Result<()> {
-    for entry in walkdir::WalkDir::new(from) {
-        let entry = entry?;
-        let copy = to.join(entry.path().strip_prefix(from)?);
-        if entry.file_type().is_dir() {
-            fs::create_dir(copy)?;
-        } else if fs::hard_link(entry.path(), &copy).is_err() {
-            fs::copy(entry.path(), copy)?;
-        }
-    }
-    Ok(())
 }

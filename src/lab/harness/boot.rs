@@ -12,12 +12,13 @@ use tempfile::TempDir;
 use super::channel::{Channel, Control, Request};
 use super::console::Console;
 use super::drive::{Daemon, serial_number};
+use super::folders::{scratch_dir, scratch_dir_in};
 use super::log_file::{Follower, tail};
 use super::process::{Process, create_log};
 use super::qemu_args::{MAX_SOCKET_PATH_BYTES, option_value};
 use super::{
     Drive, Ending, GuestFiles, Memory, Outcome, Platform, Plug, attach_args, clock, initramfs,
-    interrupt, scratch_dir, scratch_dir_in,
+    interrupt,
 };
 use crate::base::input::Source;
 

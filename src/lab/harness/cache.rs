@@ -7,8 +7,9 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 
+use super::folders::scratch_dir_in;
+use super::interrupt;
 use super::recipe::{self, Recipe};
-use super::{interrupt, scratch_dir_in};
 
 pub struct Cache {
     root: PathBuf,

@@ -11,6 +11,7 @@ mod clock;
 mod console;
 mod drive;
 mod fingerprint;
+mod folders;
 mod initramfs;
 pub mod interrupt;
 mod junit;
@@ -30,6 +31,7 @@ mod suite;
 pub use boot::{Boot, Task};
 pub use console::without_time;
 pub use drive::{Drive, NewImage, serial_number};
+pub use folders::{copy_folder, numbered_folder, scratch_dir};
 pub use initramfs::GuestFiles;
 pub use junit::write_junit;
 pub use outcome::{Ending, Outcome, and_more};
@@ -38,20 +40,3 @@ pub use process::Process;
 pub use qemu_args::{Attach, Memory, Plug, Reconnect, attach_args, option_value};
 pub use scenario::{Catalog, Scenario};
 pub use suite::{Report, Suite};
-
-/// A private folder that is removed when dropped.
-pub fn scratch_dir() -> anyhow::Result<tempfile::TempDir> {
-    scratch_dir_in(&std::path::absolute(std::env::temp_dir())?)
-}
-
-fn scratch_dir_in(parent: &std::path::Path) -> anyhow::Result<tempfile::TempDir> {
-    use std::os::unix::fs::PermissionsExt;
-
-    use anyhow::Context;
-
-    tempfile::Builder::new()
-        .prefix("ocssd-")
-        .permissions(PermissionsExt::from_mode(0o700))
-        .tempdir_in(parent)
-        .context("cannot make a temporary folder; set TMPDIR to a folder you can write to")
-}

@@ -9,9 +9,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
-use super::{
-    Attach, Boot, Drive, Guest, Platform, PlatformOptions, Scenario, interrupt, scratch_dir,
-};
+use super::folders::{copy_folder, numbered_folder, scratch_dir};
+use super::{Attach, Boot, Drive, Guest, Platform, PlatformOptions, Scenario, interrupt};
 
 /// How one scenario went.
 pub struct Report {
@@ -197,25 +196,9 @@ fn excerpt(label: &str, text: &str) -> String {
     lines.collect()
 }
 
-/// Copies `logs` to the first of `parent/name.1`, `parent/name.2`, ... that is free.
+/// Copies `logs` to a new folder under `parent`.
 fn keep(logs: &Path, parent: &Path, name: &str) -> Result<PathBuf> {
-    fs::create_dir_all(parent)?;
-    let mut number = 1;
-    let folder = loop {
-        let folder = parent.join(format!("{name}.{number}"));
-        match fs::create_dir(&folder) {
-            Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => number += 1,
-            result => break result.map(|()| folder)?,
-        }
-    };
-    for entry in walkdir::WalkDir::new(logs).min_depth(1) {
-        let entry = entry?;
-        let copy = folder.join(entry.path().strip_prefix(logs)?);
-        if entry.file_type().is_dir() {
-            fs::create_dir(copy)?;
-        } else {
-            fs::copy(entry.path(), copy)?;
-        }
-    }
+    let folder = numbered_folder(parent, name)?;
+    copy_folder(logs, &folder)?;
     Ok(folder)
 }

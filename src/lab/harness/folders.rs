@@ -1,0 +1,48 @@
+//! Folders to work in, and to keep results in.
+
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use anyhow::{Context, Result};
+use tempfile::TempDir;
+
+/// A private folder that is removed when dropped.
+pub fn scratch_dir() -> Result<TempDir> {
+    scratch_dir_in(&std::path::absolute(std::env::temp_dir())?)
+}
+
+pub fn scratch_dir_in(parent: &Path) -> Result<TempDir> {
+    tempfile::Builder::new()
+        .prefix("ocssd-")
+        .permissions(PermissionsExt::from_mode(0o700))
+        .tempdir_in(parent)
+        .context("cannot make a temporary folder; set TMPDIR to a folder you can write to")
+}
+
+/// Makes the first of `parent/name.1`, `parent/name.2`, ... that is free.
+pub fn numbered_folder(parent: &Path, name: &str) -> io::Result<PathBuf> {
+    fs::create_dir_all(parent)?;
+    let mut number = 1;
+    loop {
+        let folder = parent.join(format!("{name}.{number}"));
+        match fs::create_dir(&folder) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => number += 1,
+            made => return made.map(|()| folder),
+        }
+    }
+}
+
+/// By hard links where it can, as images are large.
+pub fn copy_folder(from: &Path, to: &Path) -> Result<()> {
+    for entry in walkdir::WalkDir::new(from) {
+        let entry = entry?;
+        let copy = to.join(entry.path().strip_prefix(from)?);
+        if entry.file_type().is_dir() {
+            fs::create_dir_all(copy)?;
+        } else if fs::hard_link(entry.path(), &copy).is_err() {
+            fs::copy(entry.path(), copy)?;
+        }
+    }
+    Ok(())
+}
