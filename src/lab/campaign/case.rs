@@ -189,10 +189,8 @@ impl Case {
         profile::built_in(&self.profile).map_err(|error| Mistake::new("profile", error))?;
         let profile = Profile::load(&self.profile, &self.set).map_err(|error| {
             let (origin, message) = error.into_parts();
-            match origin
-                .strip_prefix("--set ")
-                .and_then(|s| s.split('=').next())
-            {
+            let setting = origin.strip_prefix("--set ");
+            match setting.and_then(|setting| setting.split('=').next()) {
                 Some(key) => Mistake::new(key, message).under("set"),
                 None => Mistake::new("set", message),
             }

@@ -167,12 +167,8 @@ impl Campaign {
 
     /// The texts by which its expectations tell findings apart.
     pub fn telling_texts(&self) -> Vec<String> {
-        (self
-            .ranges
-            .expect
-            .iter()
-            .filter_map(|known| known.text.clone()))
-        .collect()
+        let expected = self.ranges.expect.iter();
+        expected.filter_map(|known| known.text.clone()).collect()
     }
 
     /// Why `finding` is no news, if it is not.
@@ -184,10 +180,9 @@ impl Campaign {
     ) -> Option<String> {
         let has_fired = |effect| faults.get(effect).is_some_and(|it| it.fired > 0);
         let known = self.ranges.expect.iter().find(|known| {
+            let text = known.text.as_deref().unwrap_or("");
             known.kinds.contains(&finding.kind)
-                && finding
-                    .message
-                    .contains(known.text.as_deref().unwrap_or(""))
+                && finding.message.contains(text)
                 && (known.fired.is_empty() || known.fired.iter().any(has_fired))
                 && known.set.iter().all(|setting| case.set.contains(setting))
         });

@@ -108,10 +108,9 @@ impl Trial {
     /// What had fired by the time of a finding in `boot`. The cut that ends a boot comes after it.
     pub fn fired_by(&self, boot: usize) -> Vec<Fired> {
         let mut fired = self.fired[..boot.min(self.fired.len())].to_vec();
-        fired
-            .last_mut()
-            .into_iter()
-            .for_each(|last| last.end = false);
+        if let Some(last) = fired.last_mut() {
+            last.end = false;
+        }
         fired
     }
 

@@ -79,11 +79,8 @@ impl Machine {
             let was_clean = outcome.ending == Ending::Exited(0) && !trial.boot().end;
             judge_ending(&outcome, &output, trial);
             if was_clean && !is_done && oracle.is_some() {
-                trial.find(
-                    Kind::Stopped,
-                    1,
-                    "the script succeeded, but `workload` did not finish",
-                );
+                let message = "the script succeeded, but `workload` did not finish";
+                trial.find(Kind::Stopped, 1, message);
             }
 
             trial.boot().rules = vec![0; stage.plan.rules.len()];
@@ -91,9 +88,7 @@ impl Machine {
             let before = refused;
             refused = Nand::open(&image, Access::Read)?.counters().refused;
             if refused > before {
-                let cause = refusal
-                    .as_deref()
-                    .unwrap_or("the NAND refused an operation");
+                let cause = refusal.unwrap_or("the NAND refused an operation".into());
                 trial.find(Kind::BrokenRule, refused - before, cause);
             }
             if trial.findings.len() > known {
@@ -118,11 +113,8 @@ impl Machine {
             End::Stop => "",
             End::PowerCut => "ask-host ctl power-cut",
         };
-        let launcher = &self.launcher;
-        add(
-            "/bin/workload",
-            &format!("#!/bin/sh -e\n{launcher} campaign agent {FOLDER}/order \"$@\"\n{end}\n"),
-        );
+        let agent = format!("{} campaign agent {FOLDER}/order \"$@\"", self.launcher);
+        add("/bin/workload", &format!("#!/bin/sh -e\n{agent}\n{end}\n"));
 
         let mut serve_args: Vec<OsString> = vec![
             "--exit-on-power-cut".into(),

@@ -157,13 +157,9 @@ impl<'a> Summary<'a> {
             let verdict = format!("{:?}", record.verdict).to_lowercase();
             let fired = record.faults.iter().filter(|(_, it)| it.fired > 0);
             let fired = fired.map(|(effect, it)| format!("{effect}\u{a0}x{}\n", it.fired));
-            let (seed, fired) = (record.seed.to_string(), String::from_iter(fired));
-            vec![
-                seed,
-                verdict,
-                fired.replace('-', "\u{2011}"),
-                self.describe(record),
-            ]
+            let fired = String::from_iter(fired).replace('-', "\u{2011}");
+            let seed = record.seed.to_string();
+            vec![seed, verdict, fired, self.describe(record)]
         });
         let logs = described().filter(|it| it.verdict == Verdict::Failed && !it.logs.is_empty());
         let logs = logs.map(|record| vec![record.seed.to_string(), record.logs.clone()]);

@@ -159,10 +159,8 @@ impl Boot {
             Task::Shell => "stdio,mux=on,signal=off".into(),
             Task::Script(_) => file(OUTPUT_LOG)?,
         };
-        let channel = format!(
-            "socket,path={}",
-            option_value(&scratch.join(CHANNEL_SOCKET))?
-        );
+        let socket = option_value(&scratch.join(CHANNEL_SOCKET))?;
+        let channel = format!("socket,path={socket}");
         for (port, backend) in [file(CONSOLE_LOG)?, output, channel].iter().enumerate() {
             qemu.args(["-chardev", &format!("{backend},id=ttyS{port}")]);
             qemu.args(["-serial", &format!("chardev:ttyS{port}")]);

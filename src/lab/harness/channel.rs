@@ -94,10 +94,8 @@ impl Channel {
         }
         let mut bytes = [0; 4096];
         // An error means that nothing has come, or that QEMU is gone, which shows elsewhere.
-        let count = self
-            .stream
-            .as_ref()
-            .and_then(|mut s| s.read(&mut bytes).ok());
+        let stream = self.stream.as_mut();
+        let count = stream.and_then(|stream| stream.read(&mut bytes).ok());
         let mut requests = Vec::new();
         for line in self.lines.feed(&bytes[..count.unwrap_or(0)]) {
             match line.parse() {

@@ -85,13 +85,10 @@ impl Console {
             }
             match classify(&line) {
                 Some(Trouble::Warning) => self.warn(line),
-                Some(Trouble::Crash) if self.fatal.is_none() => {
-                    self.fatal = Some(Ending::Crashed(line));
-                }
-                Some(Trouble::Hang) if self.fatal.is_none() => {
-                    self.fatal = Some(Ending::Hung(line));
-                }
-                _ => {}
+                _ if self.fatal.is_some() => {}
+                Some(Trouble::Crash) => self.fatal = Some(Ending::Crashed(line)),
+                Some(Trouble::Hang) => self.fatal = Some(Ending::Hung(line)),
+                None => {}
             }
         }
     }

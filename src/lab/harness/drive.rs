@@ -71,7 +71,7 @@ impl Drive {
     /// Starts a daemon, and waits until it listens on `socket` or has lost power.
     pub(super) fn serve(&self, socket: PathBuf, log: PathBuf) -> Result<Daemon> {
         let mut command = ocssd("serve", &self.image);
-        command.arg(self.attach.serve_option()).arg(&socket);
+        command.arg(format!("--{}", self.attach)).arg(&socket);
         let control = socket.with_extension("ctl");
         command.arg("--control").arg(&control);
         let mut process = Process::background(command.args(&self.serve_args), &log)?;

@@ -15,13 +15,10 @@ pub struct Follower(File);
 impl Follower {
     /// Starts at the beginning of the file, which is created if its writer has yet to do so.
     pub fn open(path: &Path) -> Result<Self> {
-        let file = File::options()
-            .read(true)
-            .append(true)
-            .create(true)
-            .open(path);
-        file.map(Self)
-            .with_context(|| format!("cannot open {}", path.display()))
+        let mut options = File::options();
+        let file = options.read(true).append(true).create(true).open(path);
+        let file = file.with_context(|| format!("cannot open {}", path.display()))?;
+        Ok(Self(file))
     }
 
     /// What has been added since the last call.

@@ -58,12 +58,8 @@ pub struct Warning {
 
 impl fmt::Display for Warning {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "the kernel warned: {}{}",
-            self.line,
-            and_more(self.count)
-        )
+        let more = and_more(self.count);
+        write!(f, "the kernel warned: {}{more}", self.line)
     }
 }
 

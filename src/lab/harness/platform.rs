@@ -34,10 +34,7 @@ impl Guest {
 
 impl fmt::Display for Guest {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Lightnvm => "lightnvm",
-            Self::Current => "current",
-        })
+        self.serialize(f)
     }
 }
 

@@ -62,11 +62,8 @@ impl Platform {
         }
         let machine = std::fs::read("/proc/version").unwrap_or_default();
         let version = self.qemu.version.to_string();
-        let question = fingerprint([
-            &machine,
-            version.as_bytes(),
-            self.kernel.as_os_str().as_bytes(),
-        ]);
+        let kernel = self.kernel.as_os_str().as_bytes();
+        let question = fingerprint([&machine, version.as_bytes(), kernel]);
         let answer = cache.remember(&format!("kvm-{question}"), || {
             log::info!("trying whether KVM works here");
             let start = Instant::now();

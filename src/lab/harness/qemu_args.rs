@@ -37,10 +37,7 @@ pub enum Attach {
 
 impl fmt::Display for Attach {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Nvme => "nvme",
-            Self::Blk => "blk",
-        })
+        self.serialize(f)
     }
 }
 
@@ -50,14 +47,6 @@ impl Attach {
         match self {
             Self::Nvme => ("vfio-user-pci", Version([10, 1, 1])),
             Self::Blk => ("vhost-user-blk-pci", Version([7, 2, 0])),
-        }
-    }
-
-    /// The option of `serve` that takes the socket.
-    pub(super) fn serve_option(self) -> &'static str {
-        match self {
-            Self::Nvme => "--nvme",
-            Self::Blk => "--blk",
         }
     }
 }

@@ -24,40 +24,31 @@ const MAX_MANIFEST_BYTES: u64 = 64 << 10;
 const GUEST_FOLDER: &str = "/scenario";
 const DEFAULT_TIMEOUT_SECS: u32 = 600;
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
 struct Manifest {
-    #[serde(default)]
     description: String,
-    #[serde(default)]
     guest: Choices<Guest>,
-    #[serde(default)]
     attach: Choices<Attach>,
     cpus: Option<NonZeroU8>,
-    #[serde(default)]
     memory: Memory,
-    #[serde(default)]
     iommu: bool,
-    #[serde(default)]
     append: String,
     timeout: Option<NonZeroU32>,
     drive: Option<Vec<DriveEntry>>,
-    #[serde(default)]
     boot: Vec<BootEntry>,
 }
 
 #[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(default, deny_unknown_fields)]
 struct DriveEntry {
     profile: Option<String>,
     spec: Option<String>,
     seed: Option<u64>,
     timing: Option<String>,
     view: Option<String>,
-    #[serde(default)]
     set: toml::Table,
     faults: Option<String>,
-    #[serde(default)]
     exit_on_power_cut: bool,
 }
 
@@ -114,10 +105,8 @@ impl Scenario {
                 let message = "an empty text would allow every line: quote part of the line";
                 bail!(source.error_at_key(&format!("boot.{index}.allow"), message));
             }
-            let command = format!(
-                "cd {GUEST_FOLDER} && sh -e ./{}",
-                shlex::try_quote(&script)?
-            );
+            let word = shlex::try_quote(&script)?;
+            let command = format!("cd {GUEST_FOLDER} && sh -e ./{word}");
             let boot = Boot {
                 files: files.clone(),
                 cpus: manifest.cpus.map_or(1, u8::from),

@@ -3,8 +3,7 @@
 use std::fs;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
-use std::sync::mpsc;
+use std::sync::{Mutex, mpsc};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -57,10 +56,8 @@ impl Suite {
         let mut cases: Vec<Case> = Vec::new();
         for scenario in scenarios {
             let needs = |scenario: &Scenario| (scenario.guest, scenario.attach);
-            let platform = match cases
-                .iter()
-                .find(|c| needs(&c.scenario) == needs(&scenario))
-            {
+            let is_alike = |case: &&Case| needs(&case.scenario) == needs(&scenario);
+            let platform = match cases.iter().find(is_alike) {
                 Some(alike) => alike.platform.clone(),
                 None => Platform::prepare(options, scenario.guest, scenario.attach)?,
             };
@@ -112,19 +109,15 @@ impl Case {
         })
     }
 
-    fn run_and_keep_logs(
-        &self,
-        kept_logs: &Path,
-        notes: &mut Vec<String>,
-    ) -> Result<Option<Failure>> {
+    fn run_and_keep_logs(&self, kept: &Path, notes: &mut Vec<String>) -> Result<Option<Failure>> {
         let logs = scratch_dir()?;
         let result = self.run_boots(logs.path(), notes);
         interrupt::check()?;
         let mut failure = result.unwrap_or_else(|error| Some(Failure::of_harness(&error)));
         if let Some(failure) = &mut failure {
-            failure.details += &match keep(logs.path(), kept_logs, &self.scenario.name) {
+            failure.details += &match keep(logs.path(), kept, &self.scenario.name) {
                 Ok(folder) => format!("logs: {}\n", folder.display()),
-                Err(error) => format!("cannot keep logs in {}: {error}\n", kept_logs.display()),
+                Err(error) => format!("cannot keep logs in {}: {error}\n", kept.display()),
             };
         }
         Ok(failure)
@@ -141,12 +134,8 @@ impl Case {
                 ..boot.clone()
             };
             let outcome = boot.run(&self.platform, &logs)?;
-            notes.extend(
-                outcome
-                    .unfired
-                    .iter()
-                    .map(|line| format!("{script}: {line}")),
-            );
+            let unfired = outcome.unfired.iter();
+            notes.extend(unfired.map(|line| format!("{script}: {line}")));
             let mut failure = outcome.failure();
             match outcome.early_cut() {
                 // No later boot is there to check anything.

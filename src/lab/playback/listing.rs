@@ -162,9 +162,7 @@ pub fn name(submission: &Submission) -> String {
         (0, GEOMETRY) => "geometry",
         (0, SET_BAD_BLOCKS) => "set-bad-blocks",
         (0, GET_BAD_BLOCKS) => "get-bad-blocks",
-        (_, opcode) if submission.op == Op::Admin => {
-            return format!("opcode {opcode:#04x}");
-        }
+        (_, opcode) if submission.op == Op::Admin => return format!("opcode {opcode:#04x}"),
         (_, VECTOR_COPY) => "copy to",
         (_, nvm::WRITE_ZEROES) => "write-zeroes",
         _ => return submission.op.to_string(),

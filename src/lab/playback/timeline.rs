@@ -19,10 +19,8 @@ pub fn write_timeline(
     out: &mut impl Write,
 ) -> anyhow::Result<()> {
     let host = json!({"ph": "M", "name": "process_name", "pid": HOST, "args": {"name": "host"}});
-    write!(
-        out,
-        "{{\"displayTimeUnit\":\"ns\",\"traceEvents\":[\n{host}"
-    )?;
+    writeln!(out, r#"{{"displayTimeUnit":"ns","traceEvents":["#)?;
+    write!(out, "{host}")?;
     let mut timeline = Timeline {
         out,
         named: HashSet::new(),

@@ -116,11 +116,8 @@ fn draw(workload: &Workload, dice: Dice, span: u64) -> (Action, Range<u64>, bool
     } else {
         Action::Write
     };
-    let first = first.below(if hot.happens(workload.hot) {
-        span.min(HOT_BLOCKS)
-    } else {
-        span
-    });
+    let is_hot = hot.happens(workload.hot);
+    let first = first.below(if is_hot { span.min(HOT_BLOCKS) } else { span });
     let end = span.min(first + 1 + count.below(workload.blocks.into()));
     (action, first..end, fua.happens(workload.fua))
 }

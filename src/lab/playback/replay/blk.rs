@@ -11,7 +11,7 @@ use crate::device::virtio_blk::{Command, Device, MAX_TRANSFER_BYTES, Used};
 use crate::drive::Drive;
 use crate::media::Media;
 use crate::media::faults::Op;
-use crate::media::trace::{BlkRequest, Event, Submission, Wire};
+use crate::media::trace::{Event, Submission, Wire};
 
 pub struct Blk {
     device: Device,
@@ -33,12 +33,7 @@ impl Target for Blk {
     }
 
     fn submit(&mut self, now: Time, submission: &Submission, _: Option<u16>) -> Result<()> {
-        let Wire::Blk(BlkRequest {
-            durable,
-            zeroes,
-            refused,
-        }) = submission.wire
-        else {
+        let Wire::Blk(request) = &submission.wire else {
             bail!("a virtio disk takes no NVMe commands");
         };
         let [block, count] = submission.blocks.first().copied().unwrap_or_default();
@@ -47,10 +42,10 @@ impl Target for Blk {
         };
         let (lba, bytes) = (Lba(block), count.bytes().0);
         let data = self.data.get_mut(..bytes).map(Buffers::from);
-        let command = match (submission.op, data, refused) {
+        let command = match (submission.op, data, request.refused) {
             (_, _, Some(status)) => Err(status),
             (Op::Read, Some(into), _) => Ok(Command::Read { lba, into }),
-            (Op::Write, ..) if zeroes => Ok(Command::WriteZeroes(Extent::new(lba, count))),
+            (Op::Write, ..) if request.zeroes => Ok(Command::WriteZeroes(Extent::new(lba, count))),
             (Op::Write, Some(from), _) => Ok(Command::Write { lba, from }),
             (Op::Admin, Some(into), _) => Ok(Command::Serial { into }),
             (Op::Erase, ..) => Ok(Command::Discard(Extent::new(lba, count))),
@@ -62,7 +57,8 @@ impl Target for Blk {
             head: 0,
             len: 0,
         };
-        self.device.start_parsed(now, used, None, command, durable);
+        self.device
+            .start_parsed(now, used, None, command, request.durable);
         Ok(())
     }
 

@@ -9,7 +9,7 @@ mod target;
 use std::collections::HashMap;
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Error, Result, bail, ensure};
 
 use self::tally::Tally;
 pub use self::tally::Verdict;
@@ -47,9 +47,8 @@ pub fn replay(trace: &Path, image: Option<&Path>) -> Result<Verdict> {
             break socket;
         }
         if let Event::Submit(_) = event {
-            return Err(reader
-                .error("this command comes before `attach`; only a whole trace can be replayed")
-                .into());
+            let message = "this command comes before `attach`; only a whole trace can be replayed";
+            bail!(reader.error(message));
         }
         (changes.apply(&mut media, Time::from_nanos(at), &event)).map_err(|e| reader.error(e))?;
     };
@@ -147,9 +146,7 @@ impl Changes {
     fn apply(&mut self, media: &mut Media, now: Time, event: &Event) -> Result<()> {
         match event {
             Event::Preset(preset) => {
-                preset
-                    .check(media.nand.profile())
-                    .map_err(anyhow::Error::msg)?;
+                preset.check(media.nand.profile()).map_err(Error::msg)?;
                 media.preset(*preset)?;
             }
             Event::AddRule { id, seed, rule } => {
@@ -161,9 +158,7 @@ impl Changes {
                 let id = self.rules.remove(id).context("there is no such rule")?;
                 media.faults.remove(id);
             }
-            Event::Timing { timing } => media
-                .nand
-                .set_timing(timing.parse().map_err(anyhow::Error::msg)?),
+            Event::Timing { timing } => media.nand.set_timing(timing.parse().map_err(Error::msg)?),
             Event::PowerCut { paired_page } => {
                 let cut = PowerCut {
                     damages_paired_page: *paired_page,

@@ -39,10 +39,8 @@ impl fmt::Display for Verdict {
             writeln!(f, "was {}, is now {}", it.recorded, it.replayed)?;
         }
         let (commands, compared) = (self.commands, self.compared);
-        write!(
-            f,
-            "replayed {commands} commands; of the {compared} that had completed, "
-        )?;
+        write!(f, "replayed {commands} commands; ")?;
+        write!(f, "of the {compared} that had completed, ")?;
         match self.different {
             0 => write!(f, "all have the same status")?,
             count => write!(f, "{count} have another status")?,
