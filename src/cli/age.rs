@@ -26,12 +26,10 @@ pub struct Args {
 }
 
 fn hours_in_days(text: &str) -> Result<u32, String> {
-    let days = text
-        .parse()
-        .ok()
-        .filter(|days| (0.0..=100_000.0).contains(days));
-    days.map(|days: f64| (days * 24.0).round() as u32)
-        .ok_or_else(|| "give a number of days from 0 to 100000".into())
+    match text.parse::<f64>() {
+        Ok(days @ 0.0..=100_000.0) => Ok((days * 24.0).round() as u32),
+        _ => Err("give a number of days from 0 to 100000".into()),
+    }
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {

@@ -103,11 +103,8 @@ impl Subject {
         if let Some(folder) = &self.out {
             // Until its parents exist, `new/..` does not seem to.
             let _ = folder.parent().map(std::fs::create_dir_all);
-            ensure!(
-                !folder.exists(),
-                "{} exists: choose another --out",
-                folder.display()
-            );
+            let name = folder.display();
+            ensure!(!folder.exists(), "{name} exists: choose another --out");
         }
         let rig = Rig::prepare(&case, &self.platform)?;
         Ok((case, rig))
@@ -206,10 +203,8 @@ fn run_seeds(args: RunArgs) -> Result<bool> {
     let seeds = args.seeds.unwrap_or(Seeds::up_to(campaign.seeds()));
     let mut rig = Rig::prepare(&campaign.draw(seeds.first())?, &args.platform)?;
     rig.telling_texts = campaign.telling_texts();
-    let (folder, heading) = (
-        out_folder(args.out, &campaign.name)?,
-        campaign.heading(seeds)?,
-    );
+    let folder = out_folder(args.out, &campaign.name)?;
+    let heading = campaign.heading(seeds)?;
     let mut journal = if args.resume {
         Journal::resume(&folder, heading, args.seeds.is_some())?
     } else {
@@ -311,9 +306,7 @@ fn shrink_case(args: ShrinkArgs) -> Result<bool> {
     println!("faults: {after}, down from {before}; firings: {firings}");
     faults.iter().for_each(|fault| println!("  {fault}"));
     let failures = trials.iter().filter(|trial| trial.has(kind)).count();
-    println!(
-        "{kind} in {failures} of {runs} runs of: {}",
-        rerun_command(&folder)
-    );
+    let command = rerun_command(&folder);
+    println!("{kind} in {failures} of {runs} runs of: {command}");
     Ok(false)
 }

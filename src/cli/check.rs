@@ -19,11 +19,8 @@ pub struct Args {
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let error = match Image::open(&args.image, Access::Read) {
         Ok(image) => {
-            println!(
-                "{}: clean, {} chunks",
-                args.image.display(),
-                image.chunks().len()
-            );
+            let chunks = image.chunks().len();
+            println!("{}: clean, {chunks} chunks", args.image.display());
             return Ok(ExitCode::SUCCESS);
         }
         Err(error) => error,

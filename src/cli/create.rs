@@ -32,21 +32,14 @@ pub struct Args {
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let profile = args.changes.apply_to(&args.profile)?;
-    let nand = Nand::create(
-        &args.image,
-        Existing::replace_if(args.force),
-        &profile,
-        args.seed,
-    )?;
+    let existing = Existing::replace_if(args.force);
+    let nand = Nand::create(&args.image, existing, &profile, args.seed)?;
 
     let geometry = profile.geometry;
     let good_chunks = |line: u32| {
-        let chunks = nand.chunks()[line as usize..]
-            .iter()
-            .step_by(geometry.chunks as usize);
-        chunks
-            .filter(|chunk| chunk.state != ChunkState::Offline)
-            .count()
+        let onwards = nand.chunks()[line as usize..].iter();
+        let in_line = onwards.step_by(geometry.chunks as usize);
+        in_line.filter(|it| it.state != ChunkState::Offline).count()
     };
     for reason in pblk::objections(&profile, good_chunks) {
         log::warn!("pblk cannot use this drive: {reason}");
@@ -54,6 +47,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     if let Some(warning) = pblk::window_loss(&profile) {
         log::warn!("{warning}");
     }
+    let factory_bad = nand.chunks().iter().filter(|chunk| chunk.is_factory_bad());
     println!(
         "{}: OCSSD {}, {} ({} groups x {} PUs x {} chunks x {} sectors, {} planes), \
          {} factory bad chunks",
@@ -65,10 +59,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         geometry.chunks,
         geometry.sectors,
         geometry.planes,
-        nand.chunks()
-            .iter()
-            .filter(|chunk| chunk.is_factory_bad())
-            .count(),
+        factory_bad.count(),
     );
     Ok(ExitCode::SUCCESS)
 }

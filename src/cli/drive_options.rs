@@ -64,20 +64,16 @@ impl DriveOptions {
         for (option, path) in self.inputs() {
             args.extend([option.into(), path.into()]);
         }
-        if self.exit_on_power_cut {
-            args.push("--exit-on-power-cut".into());
-        }
         if let Some(trace) = &self.trace {
             args.extend(["--trace".into(), trace.into()]);
         }
-        if self.sync {
-            args.push("--sync".into());
-        }
-        if self.force {
-            args.push("--force".into());
-        }
-        if self.read_only {
-            args.push("--read-only".into());
+        for (flag, is_given) in [
+            ("--exit-on-power-cut", self.exit_on_power_cut),
+            ("--sync", self.sync),
+            ("--force", self.force),
+            ("--read-only", self.read_only),
+        ] {
+            args.extend(is_given.then(|| flag.into()));
         }
         args
     }
@@ -137,16 +133,12 @@ impl DriveOptions {
             plans.push(Plan::load(path, geometry)?);
         }
         if let Some(path) = &self.write_fail {
-            plans.push(qemu_nvme::write_failures(
-                &qemu_nvme::read(path)?,
-                geometry,
-            )?);
+            let source = qemu_nvme::read(path)?;
+            plans.push(qemu_nvme::write_failures(&source, geometry)?);
         }
         if let Some(path) = &self.reset_fail {
-            plans.push(qemu_nvme::reset_failures(
-                &qemu_nvme::read(path)?,
-                geometry,
-            )?);
+            let source = qemu_nvme::read(path)?;
+            plans.push(qemu_nvme::reset_failures(&source, geometry)?);
         }
         let rules = plans.iter().map(|plan| plan.rules.len()).sum();
         (Faults::default().check_room_for(rules))

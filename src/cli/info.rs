@@ -62,13 +62,8 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 }
 
 fn rows(summary: &Summary, sizes: &Sizes) -> Vec<(&'static str, String)> {
-    let Summary {
-        profile,
-        chunks,
-        erase_counts,
-        counters,
-        ..
-    } = summary;
+    let (profile, chunks, counters) = (&summary.profile, &summary.chunks, &summary.counters);
+    let erases = &summary.erase_counts;
     let (geometry, rules) = (&profile.geometry, &profile.rules);
     let drive = format!(
         "OCSSD {}, {sizes}, seed {}, format version {}",
@@ -98,11 +93,7 @@ fn rows(summary: &Summary, sizes: &Sizes) -> Vec<(&'static str, String)> {
     );
     let wear = format!(
         "{} to {} erases a chunk, mean {:.1}, rated for {}; aged {:.0} days",
-        erase_counts.min,
-        erase_counts.max,
-        erase_counts.mean,
-        profile.wear.endurance,
-        summary.age_days
+        erases.min, erases.max, erases.mean, profile.wear.endurance, summary.age_days
     );
     let work = format!(
         "{} written, {} read, {} erases, {} read retries",

@@ -53,17 +53,12 @@ pub fn run(args: Args) -> Result<ExitCode> {
             None => Guest::value_variants(),
         };
         for &guest in guests {
-            let Platform {
-                qemu, kernel, kvm, ..
-            } = Platform::prepare(&args.platform, guest, args.attach)?;
-            let accel = if kvm { "KVM" } else { "TCG" };
+            let platform = Platform::prepare(&args.platform, guest, args.attach)?;
+            let (program, version) = (platform.qemu.program.display(), platform.qemu.version);
+            let accel = if platform.kvm { "KVM" } else { "TCG" };
             println!("guest {guest} is ready");
-            println!("  kernel  {}", kernel.display());
-            println!(
-                "  QEMU    {} ({}, {accel})",
-                qemu.program.display(),
-                qemu.version
-            );
+            println!("  kernel  {}", platform.kernel.display());
+            println!("  QEMU    {program} ({version}, {accel})");
         }
         Ok(ExitCode::SUCCESS)
     })

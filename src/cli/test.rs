@@ -7,9 +7,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 
 use crate::base::output;
-use crate::lab::harness::{
-    Catalog, PlatformOptions, Report, Scenario, Suite, interrupt, write_junit,
-};
+use crate::lab::harness::{Catalog, PlatformOptions, Report, Suite, interrupt, write_junit};
 
 /// Run scenarios in real guests
 ///
@@ -56,11 +54,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
         let scenarios = catalog.select(&args.scenarios)?;
         let width = scenarios.iter().map(|s| s.name.len()).max().unwrap_or(0);
         if args.list {
-            for Scenario {
-                name, description, ..
-            } in &scenarios
-            {
-                println!("{name:width$}  {description}");
+            for scenario in &scenarios {
+                println!("{:width$}  {}", scenario.name, scenario.description);
             }
             return Ok(ExitCode::SUCCESS);
         }
@@ -77,11 +72,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
 }
 
 fn print(report: &Report, width: usize) {
-    let line = format!(
-        "{:width$} {:6.1}s",
-        report.name,
-        report.duration.as_secs_f64()
-    );
+    let seconds = report.duration.as_secs_f64();
+    let line = format!("{:width$} {seconds:6.1}s", report.name);
     match &report.failure {
         None => println!("PASS {line}"),
         Some(failure) => {
