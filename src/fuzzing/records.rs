@@ -84,12 +84,9 @@ impl Log {
                 };
                 let len = if choice < 30 { 4 } else { WORD_BYTES };
                 let value = number(input)?.to_le_bytes();
+                let replaces = choice.is_multiple_of(2);
                 for (byte, new) in sector[offset..offset + len].iter_mut().zip(value) {
-                    *byte = if choice.is_multiple_of(2) {
-                        new
-                    } else {
-                        *byte ^ new
-                    };
+                    *byte = if replaces { new } else { *byte ^ new };
                 }
                 *sector = records::seal(|body| body.copy_from_slice(&sector[..body.len()]));
             }
@@ -106,10 +103,8 @@ impl Log {
     }
 
     fn into_media(self) -> Media {
-        let (mut media, geometry) = (
-            Media::new(Nand::in_memory(&self.profile, 1)),
-            self.profile.geometry,
-        );
+        let mut media = Media::new(Nand::in_memory(&self.profile, 1));
+        let geometry = self.profile.geometry;
         media.nand.set_view(View::Ftl);
         for unit in self.sectors.chunks(self.profile.rules.ws_opt as usize) {
             let (mut data, mut oob) = (Vec::new(), Vec::new());
@@ -121,10 +116,8 @@ impl Log {
             let chunk = geometry.chunk_at((first / geometry.sectors) as usize);
             let at = chunk.sector(first % geometry.sectors);
             let (data, oob) = (data.as_mut_slice().into(), oob.as_mut_slice().into());
-            (media
-                .job(Time::ZERO)
-                .write(at, &data, &oob, Hints::default()))
-            .unwrap();
+            let mut job = media.job(Time::ZERO);
+            job.write(at, &data, &oob, Hints::default()).unwrap();
         }
         media
     }

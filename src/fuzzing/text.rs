@@ -8,8 +8,7 @@ use crate::base::input::Source;
 use crate::media::Media;
 use crate::media::faults::{Plan, qemu_nvme};
 use crate::media::nand::{Nand, View};
-use crate::media::profile::Profile;
-use crate::media::profile::{BUILT_IN, pblk};
+use crate::media::profile::{BUILT_IN, Profile, pblk};
 use crate::server::control::{self, Words};
 
 /// Larger drives are sound, but too slow to make.
@@ -93,11 +92,9 @@ pub fn qemu_nvme(input: &mut Unstructured) -> Result<()> {
         return Ok(());
     };
     let mut media = Media::new(Nand::in_memory(profile, 1));
-    let plans = [qemu_nvme::write_failures, qemu_nvme::reset_failures];
-    for plan in plans
-        .iter()
-        .flat_map(|read| read(&source, &profile.geometry))
-    {
+    let readers = [qemu_nvme::write_failures, qemu_nvme::reset_failures];
+    let plans = readers.map(|read| read(&source, &profile.geometry));
+    for plan in plans.into_iter().flatten() {
         (plan.rules.iter()).for_each(|rule| rule.check(&profile.geometry).unwrap());
         media.add_faults(&plan);
     }

@@ -8,6 +8,7 @@ use arbitrary::{Result, Unstructured};
 
 use super::drives::{self, PROFILES, RULES};
 use super::files::file_of;
+use crate::base::buffers::Buffers;
 use crate::base::time::Time;
 use crate::base::units::{Extent, Lba, SectorCount};
 use crate::device::virtio_blk::{self as blk, Device, Used};
@@ -56,10 +57,7 @@ fn over_virtio(drive: Drive) {
     let (mut device, mut now) = (Device::new(drive, 0, false), Time::ZERO);
     device.activate(now, u64::MAX);
     let mut data = vec![0; 8 * SECTOR_BYTES];
-    let (lba, from) = (
-        Lba(0),
-        crate::base::buffers::Buffers::from(data.as_mut_slice()),
-    );
+    let (lba, from) = (Lba(0), Buffers::from(data.as_mut_slice()));
     let into = from.clone();
     for command in [
         blk::Command::Write { lba, from },

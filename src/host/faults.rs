@@ -43,10 +43,8 @@ impl Host {
     /// # }
     /// ```
     pub fn add_faults(&mut self, plan: &str) -> Result<Vec<u64>, Error> {
-        let plan = Plan::parse(
-            &Source::new("plan", plan),
-            self.own_media()?.nand.geometry(),
-        )?;
+        let source = Source::new("plan", plan);
+        let plan = Plan::parse(&source, self.own_media()?.nand.geometry())?;
         self.add_plan(plan)
     }
 
@@ -79,10 +77,8 @@ impl Host {
     }
 
     fn add_plan(&mut self, plan: Plan) -> Result<Vec<u64>, Error> {
-        let faults = &self.own_media()?.faults;
-        faults
-            .check_room_for(plan.rules.len())
-            .map_err(Error::drive)?;
+        let room = self.own_media()?.faults.check_room_for(plan.rules.len());
+        room.map_err(Error::drive)?;
         self.change(Change::AddRules(plan))
     }
 

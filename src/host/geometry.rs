@@ -104,10 +104,7 @@ impl Host {
     pub fn geometry(&mut self) -> Result<DriveGeometry, Error> {
         let page: GeometryPage = self.fetch(Command::admin(GEOMETRY))?;
         match page.major {
-            1 => {
-                let identity: Identity = zerocopy::transmute!(page);
-                return Ok(from_identity(&identity));
-            }
+            1 => return Ok(from_identity(&zerocopy::transmute!(page))),
             2 => {}
             other => return Err(Error::Unexpected(format!("it has revision {other}"))),
         }

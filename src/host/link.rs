@@ -170,10 +170,8 @@ impl Socket {
     fn await_interrupt(&self, timeout: Duration) -> Result<bool, Error> {
         let timeout = Timespec::try_from(timeout).map_err(Error::drive)?;
         // Whatever ended the wait, the read tells what matters.
-        let _ = poll(
-            &mut [PollFd::new(&self.interrupt, PollFlags::IN)],
-            Some(&timeout),
-        );
+        let mut watched = [PollFd::new(&self.interrupt, PollFlags::IN)];
+        let _ = poll(&mut watched, Some(&timeout));
         Ok(rustix::io::read(&self.interrupt, &mut [0; 8]).is_ok())
     }
 }

@@ -3,6 +3,7 @@
 use super::{Command, Error, Host};
 use crate::device::nvme::ocssd1::spec::*;
 use crate::media::image::BAD;
+use crate::media::nand::ChunkState;
 use crate::media::profile::ChunkAddr;
 
 /// Hints for vector commands. A 2.0 drive heeds only the limited retry.
@@ -66,8 +67,7 @@ impl Host {
         let geometry = self.geometry()?;
         let Some(planes) = geometry.planes() else {
             let chunks = self.chunks()?.into_iter();
-            let offline =
-                chunks.filter(|chunk| chunk.state == crate::media::nand::ChunkState::Offline);
+            let offline = chunks.filter(|chunk| chunk.state == ChunkState::Offline);
             return Ok(offline.map(|chunk| chunk.address).collect());
         };
         let mut bad = Vec::new();

@@ -156,12 +156,12 @@ impl Host {
             let create = (Command::admin(opcode).namespace(0).prps(ring.base, 0))
                 .dword(10, u32::from(ring.entries - 1) << 16 | u32::from(IO))
                 .dword(11, details | CONTIGUOUS);
-            self.execute(&create)?.success()?;
+            self.run(&create)?;
         }
         // Over a socket, each register write is a round trip.
         if matches!(self.link, Link::Socket(_)) {
             let configure = Command::admin(admin::DOORBELL_BUFFER_CONFIG).namespace(0);
-            (self.execute(&configure.prps(SHADOW_DOORBELLS, EVENT_INDEXES))?).success()?;
+            self.run(&configure.prps(SHADOW_DOORBELLS, EVENT_INDEXES))?;
             self.shadow_doorbells = true;
         }
         Ok(())

@@ -194,23 +194,21 @@ impl Client {
 
     /// Lets the back end serve a queue, from this entry of its ring on.
     pub fn start_queue(&mut self, index: usize, base: u16) -> Result<()> {
-        let Queue {
-            ring, kick, call, ..
-        } = &self.queues[index];
+        let queue = &self.queues[index];
         let start = self.memory.get_host_address(GuestAddress(0))? as u64;
         let addresses = VringConfigData {
             queue_max_size: Ring::SIZE,
             queue_size: Ring::SIZE,
-            desc_table_addr: start + ring.table,
-            avail_ring_addr: start + ring.available,
-            used_ring_addr: start + ring.used,
+            desc_table_addr: start + queue.ring.table,
+            avail_ring_addr: start + queue.ring.available,
+            used_ring_addr: start + queue.ring.used,
             ..VringConfigData::default()
         };
         self.frontend.set_vring_num(index, Ring::SIZE)?;
         self.frontend.set_vring_base(index, base)?;
         self.frontend.set_vring_addr(index, &addresses)?;
-        self.frontend.set_vring_call(index, call)?;
-        self.frontend.set_vring_kick(index, kick)?;
+        self.frontend.set_vring_call(index, &queue.call)?;
+        self.frontend.set_vring_kick(index, &queue.kick)?;
         Ok(self.frontend.set_vring_enable(index, true)?)
     }
 
