@@ -59,12 +59,10 @@ pub struct Source {
 
 impl Source {
     pub fn new(origin: impl fmt::Display, text: &str) -> Self {
+        let text = text.trim_start_matches('\u{feff}');
         Self {
             origin: origin.to_string(),
-            text: text
-                .trim_start_matches('\u{feff}')
-                .replace("\r\n", "\n")
-                .replace('\r', "\n"),
+            text: text.replace("\r\n", "\n").replace('\r', "\n"),
         }
     }
 
@@ -91,27 +89,23 @@ impl Source {
         let unit: fn([u8; 2]) -> u16 = match bytes {
             [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => u16::from_le_bytes,
             [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => u16::from_be_bytes,
-            _ => {
-                return match std::str::from_utf8(bytes) {
-                    Ok(text) => Ok(Self::new(origin, text)),
-                    Err(error) => Err(InputError::new(
-                        origin,
-                        Some(line_at(bytes, error.valid_up_to())),
-                        "this is neither UTF-8 nor UTF-16 text; save the file as UTF-8",
-                    )),
-                };
-            }
+            _ => return Self::decode_utf8(origin, bytes),
         };
         let (pairs, odd) = bytes.as_chunks();
         let units: Vec<u16> = pairs.iter().copied().map(unit).collect();
+        let advice = "this is neither UTF-8 nor whole UTF-16 text; save the file as UTF-8";
         match String::from_utf16(&units) {
             Ok(text) if odd.is_empty() && !text.contains('\0') => Ok(Self::new(origin, &text)),
-            _ => Err(InputError::new(
-                origin,
-                None,
-                "this is neither UTF-8 nor whole UTF-16 text; save the file as UTF-8",
-            )),
+            _ => Err(InputError::new(origin, None, advice)),
         }
+    }
+
+    fn decode_utf8(origin: impl fmt::Display, bytes: &[u8]) -> Result<Self, InputError> {
+        let advice = "this is neither UTF-8 nor UTF-16 text; save the file as UTF-8";
+        let text = std::str::from_utf8(bytes).map_err(|error| {
+            InputError::new(&origin, Some(line_at(bytes, error.valid_up_to())), advice)
+        })?;
+        Ok(Self::new(origin, text))
     }
 
     pub fn text(&self) -> &str {
@@ -235,9 +229,8 @@ mod tests {
 
     #[test]
     fn a_misspelt_key_names_the_line_and_the_right_key() {
-        let error = Source::new("f", "\nchunk = 7")
-            .toml::<Sample>()
-            .unwrap_err();
+        let source = Source::new("f", "\nchunk = 7");
+        let error = source.toml::<Sample>().unwrap_err();
         assert_eq!(
             error.to_string(),
             "f:2: unknown key `chunk`, expected `chunks`; did you mean `chunks`?"
@@ -247,10 +240,8 @@ mod tests {
     #[test]
     fn a_key_is_found_inside_an_array_of_tables() {
         let source = Source::new("f", "[[rule]]\npu = 1\n[[rule]]\n\npu = 2\n");
-        assert_eq!(
-            source.error_at_key("rule.1.pu", "no").to_string(),
-            "f:5: no"
-        );
+        let error = source.error_at_key("rule.1.pu", "no");
+        assert_eq!(error.to_string(), "f:5: no");
     }
 
     #[test]
@@ -280,10 +271,8 @@ mod tests {
         ] {
             let source = Source::new("f", &format!("# first\n{line}\n"));
             let error = source.toml::<Sample>().unwrap_err().to_string();
-            assert!(
-                error.starts_with("f:2: ") && error.contains(advice),
-                "{error}"
-            );
+            assert!(error.starts_with("f:2: "), "{error}");
+            assert!(error.contains(advice), "{error}");
         }
     }
 

@@ -60,43 +60,26 @@ pub fn slip_in(line: &str) -> Option<&'static str> {
     let has_pair = |first: u8| matches!(value.as_bytes(), [a, b'0'..=b'9', ..] if *a == first);
     let is_grouped =
         (value.as_bytes().windows(3)).any(|it| matches!(it, [b'0'..=b'9', b',', b'0'..=b'9']));
-    let slips = [
-        (
-            bare.starts_with("```"),
-            "this line is a Markdown fence: remove it, and the one at the end",
-        ),
-        (
-            bare.contains(['“', '”', '„', '‘', '’']),
-            "these quotes are curly: type straight ones, as in \"60us\"",
-        ),
-        (
-            bare.contains(';'),
-            "`;` neither starts a comment nor ends a line: write `#` before a comment",
-        ),
-        (
-            bare.contains("//"),
-            "`//` does not start a comment: write `#`",
-        ),
-        (
-            value.contains('%'),
-            "a number takes no `%`: write a fraction, such as 0.01 for 1%",
-        ),
-        (
-            is_grouped && !is_list,
-            "a number takes no comma: write 1024 or 0.5, and a list as [1, 2]",
-        ),
-        (
-            value.ends_with(',') && !is_list,
-            "a line does not end in a comma: remove it",
-        ),
-        (
-            has_pair(b'0') && !value.contains(char::is_alphabetic),
-            "a number may not begin with a zero: write 64, not 064",
-        ),
-        (
-            bare.contains(':') && !bare.contains('='),
-            "`:` does not give a key its value: write `=`",
-        ),
-    ];
-    (slips.into_iter()).find_map(|(is_there, advice)| is_there.then_some(advice))
+    let advice = if bare.starts_with("```") {
+        "this line is a Markdown fence: remove it, and the one at the end"
+    } else if bare.contains(['“', '”', '„', '‘', '’']) {
+        "these quotes are curly: type straight ones, as in \"60us\""
+    } else if bare.contains(';') {
+        "`;` neither starts a comment nor ends a line: write `#` before a comment"
+    } else if bare.contains("//") {
+        "`//` does not start a comment: write `#`"
+    } else if value.contains('%') {
+        "a number takes no `%`: write a fraction, such as 0.01 for 1%"
+    } else if is_grouped && !is_list {
+        "a number takes no comma: write 1024 or 0.5, and a list as [1, 2]"
+    } else if value.ends_with(',') && !is_list {
+        "a line does not end in a comma: remove it"
+    } else if has_pair(b'0') && !value.contains(char::is_alphabetic) {
+        "a number may not begin with a zero: write 64, not 064"
+    } else if bare.contains(':') && !bare.contains('=') {
+        "`:` does not give a key its value: write `=`"
+    } else {
+        return None;
+    };
+    Some(advice)
 }
