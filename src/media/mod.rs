@@ -51,11 +51,8 @@ impl Media {
     /// Puts the rules of a checked plan in force, and returns their ids.
     pub fn add_faults(&mut self, plan: &Plan) -> Vec<u64> {
         let seed = plan.seed.unwrap_or(self.nand.seed());
-        (plan
-            .rules
-            .iter()
-            .map(|rule| self.faults.add(rule.clone(), seed)))
-        .collect()
+        let rules = plan.rules.iter().cloned();
+        rules.map(|rule| self.faults.add(rule, seed)).collect()
     }
 
     /// Applies a checked preset, before the drive starts.

@@ -10,8 +10,6 @@ mod tally;
 use std::ops::Range;
 use std::time::Duration;
 
-use serde::Serialize;
-
 pub use self::numbers::Numbers;
 pub use self::plan::Plan;
 pub use self::rule::{Effect, Op, Rule};
@@ -19,7 +17,8 @@ pub use self::tally::{NEVER_FIRED, Tally, unfired};
 use crate::base::chance::{Draw, Topic};
 use crate::base::throttle::Throttle;
 use crate::base::time::Time;
-use crate::media::profile::{SectorAddr, WriteFailure};
+use crate::media::profile::units::Span;
+use crate::media::profile::{ChunkAddr, SectorAddr, WriteFailure};
 
 pub const MAX_RULES: usize = 10_000;
 
@@ -40,6 +39,15 @@ pub struct Attempt {
     pub erase_count: u32,
     /// False for a read that will give filler anyway.
     pub has_data: bool,
+}
+
+impl Attempt {
+    /// The facts that a rule's probability is a function of.
+    fn place(&self) -> [u64; 6] {
+        let ChunkAddr { group, pu, chunk } = self.at.chunk;
+        let (op, sector) = (self.op as u32, self.at.sector);
+        [op, group, pu, chunk, sector, self.erase_count].map(u64::from)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -116,41 +124,32 @@ pub enum CommandFault {
 }
 
 /// A rule in force.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug)]
 pub struct Armed {
     pub id: u64,
     pub rule: Rule,
     /// Operations that were in its place once its time had come.
     pub matched: u64,
     pub fired: u64,
-    #[serde(skip)]
     pub seed: u64,
     /// Depends on what the rule says and not on its position, so that taking other rules out of
     /// a plan leaves its luck as it was.
-    #[serde(skip)]
     luck: Draw,
-    #[serde(skip)]
     last_job: Option<u64>,
 }
 
 impl Armed {
     fn is_due(&self, now: Time, op: Op) -> bool {
         let rule = &self.rule;
-        self.fired < rule.limit()
-            && rule.is_on(op)
-            && rule
-                .after
-                .is_none_or(|after| now >= Time::ZERO + after.into())
+        let has_come = |after: Span| now >= Time::ZERO + after.into();
+        self.fired < rule.limit() && rule.is_on(op) && rule.after.is_none_or(has_come)
     }
 
     /// `facts` are what its probability is a function of.
     fn triggers(&self, facts: &[u64]) -> bool {
         let draw = || facts.iter().fold(self.luck, |draw, &fact| draw.and(fact));
-        self.matched >= self.rule.nth.unwrap_or(0)
-            && self
-                .rule
-                .probability
-                .is_none_or(|chance| draw().fraction() < chance)
+        let is_lucky = |chance| draw().fraction() < chance;
+        self.matched >= self.rule.nth.unwrap_or(0) && self.rule.probability.is_none_or(is_lucky)
     }
 }
 
@@ -182,13 +181,9 @@ impl Faults {
             after: None,
             times: None,
             ..rule.clone()
-        }
-        .to_string();
-        let luck = Draw::new(
-            seed,
-            Topic::FaultRule,
-            &[crc32fast::hash(essence.as_bytes()).into()],
-        );
+        };
+        let hash = crc32fast::hash(essence.to_string().as_bytes());
+        let luck = Draw::new(seed, Topic::FaultRule, &[hash.into()]);
         self.armed.push(Armed {
             id: self.last_id,
             rule,
@@ -249,42 +244,23 @@ impl Faults {
     /// Slow PUs multiply. Of the other effects, the first rule to trigger has its way.
     pub fn on_media(&mut self, attempt: &Attempt) -> Verdict {
         let mut verdict = Verdict::HARMLESS;
-        let Attempt {
-            now,
-            op,
-            job,
-            at,
-            count,
-            erase_count,
-            has_data,
-        } = *attempt;
+        let Attempt { now, op, at, .. } = *attempt;
         for armed in &mut self.armed {
             let (rule, effect) = (&armed.rule, armed.rule.effect);
             let needs_data = !matches!(effect, Effect::SlowPu | Effect::DeadPu | Effect::PowerCut);
             if effect.is_on_commands()
-                || !(rule.covers(at, count) && armed.is_due(now, op))
-                || erase_count < rule.after_erases.unwrap_or(0)
-                || (needs_data && !has_data)
+                || !(rule.covers(at, attempt.count) && armed.is_due(now, op))
+                || attempt.erase_count < rule.after_erases.unwrap_or(0)
+                || (needs_data && !attempt.has_data)
             {
                 continue;
             }
-            armed.matched += u64::from(armed.last_job.replace(job) != Some(job));
-            let chunk = at.chunk;
-            let place = [
-                op as u32,
-                chunk.group,
-                chunk.pu,
-                chunk.chunk,
-                at.sector,
-                erase_count,
-            ]
-            .map(u64::from);
+            armed.matched += u64::from(armed.last_job.replace(attempt.job) != Some(attempt.job));
             // A cut that went by place would strike again whenever recovery came to that place.
-            let triggers = armed.triggers(if effect == Effect::PowerCut {
-                std::slice::from_ref(&armed.matched)
-            } else {
-                &place
-            });
+            let triggers = match effect {
+                Effect::PowerCut => armed.triggers(&[armed.matched]),
+                _ => armed.triggers(&attempt.place()),
+            };
             match (triggers, media_fault(&armed.rule)) {
                 (true, None) => verdict.slowdown *= armed.rule.factor.unwrap_or(1.0),
                 (true, fault) if verdict.fault.is_none() => verdict.fault = fault,
@@ -297,42 +273,26 @@ impl Faults {
 
     /// Whether [`Faults::on_command`] could find anything, so that describing a command is worth it.
     pub fn watches_commands(&self) -> bool {
-        self.armed
-            .iter()
-            .any(|armed| armed.rule.effect.is_on_commands())
+        let is_on_commands = |armed: &Armed| armed.rule.effect.is_on_commands();
+        self.armed.iter().any(is_on_commands)
     }
 
     pub fn on_command(&mut self, now: Time, command: &Command) -> Option<CommandFault> {
         let mut fault = None;
         for armed in &mut self.armed {
             let rule = &armed.rule;
-            let on_nand = || {
-                command
-                    .sectors
-                    .iter()
-                    .any(|&(at, count)| rule.covers(at, count))
-            };
-            let on_disk = || {
-                command
-                    .blocks
-                    .iter()
-                    .any(|blocks| rule.block.meets(blocks.start, blocks.end - blocks.start))
-            };
-            let in_place =
-                (!rule.has_place_on_nand() || on_nand()) && (rule.block.is_all() || on_disk());
+            let on_nand = |&(at, count): &(SectorAddr, u32)| rule.covers(at, count);
+            let on_disk = |run: &Range<u64>| rule.block.meets(run.start, run.end - run.start);
+            let in_place = (!rule.has_place_on_nand() || command.sectors.iter().any(on_nand))
+                && (rule.block.is_all() || command.blocks.iter().any(on_disk));
             if !(rule.effect.is_on_commands() && in_place && armed.is_due(now, command.op)) {
                 continue;
             }
             armed.matched += 1;
             if fault.is_none() && armed.triggers(&[armed.matched]) {
                 fault = command_fault(&armed.rule);
-                fire(
-                    armed,
-                    &mut self.firings,
-                    &self.throttle,
-                    now,
-                    command.sectors.first().map(|&(at, _)| at),
-                );
+                let sector = command.sectors.first().map(|&(at, _)| at);
+                fire(armed, &mut self.firings, &self.throttle, now, sector);
             }
         }
         fault
@@ -350,10 +310,8 @@ fn fire(
     armed.fired += 1;
     if armed.fired == 1 {
         let place = sector.map_or(String::new(), |sector| format!(" at {sector}"));
-        throttle.warn(
-            at,
-            format_args!("fault rule {rule} ({effect}) fires for the first time{place}"),
-        );
+        let line = format_args!("fault rule {rule} ({effect}) fires for the first time{place}");
+        throttle.warn(at, line);
     }
     if let Some(firings) = firings {
         firings.push(Firing {

@@ -28,10 +28,8 @@ impl Plan {
     /// Reads a plan, and checks that each rule makes sense on a drive of this geometry.
     pub fn parse(source: &Source, geometry: &Geometry) -> Result<Self, InputError> {
         if source.text().trim().is_empty() {
-            return Err(source.error_at(
-                None,
-                "the plan is empty; add a [[rule]], or `rule = []` for none",
-            ));
+            let advice = "the plan is empty; add a [[rule]], or `rule = []` for none";
+            return Err(source.error_at(None, advice));
         }
         let plan: Self = source.toml()?;
         if plan.rules.len() > MAX_RULES {
@@ -103,10 +101,8 @@ mod tests {
             let error =
                 parse(&format!("[[rule]]\neffect = 'dead-pu'\n[[rule]]\n{lines}")).unwrap_err();
             let start = format!("p.toml:{}: ", 3 + lines.lines().count());
-            assert!(
-                error.starts_with(&start) && error.contains(message),
-                "{error}"
-            );
+            assert!(error.starts_with(&start), "{error}");
+            assert!(error.contains(message), "{error}");
         }
         let error = parse("effect = 'dead-pu'").unwrap_err();
         assert!(error.ends_with("it belongs below [[rule]]"), "{error}");

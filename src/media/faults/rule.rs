@@ -1,6 +1,7 @@
 //! One rule: an effect, a place and a trigger. docs/guides/faults.md describes each key.
 
 use std::fmt;
+use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Deserializer, Serialize};
 
@@ -148,14 +149,13 @@ pub struct BadRule {
     pub message: String,
 }
 
-fn require(holds: bool, key: &'static str, message: fmt::Arguments) -> Result<(), BadRule> {
-    if holds {
-        return Ok(());
-    }
-    Err(BadRule {
-        key,
-        message: format!("`{key}` {message}"),
-    })
+fn refuse(key: &'static str, advice: impl fmt::Display) -> Result<(), BadRule> {
+    let message = format!("`{key}` {advice}");
+    Err(BadRule { key, message })
+}
+
+fn is_outside<T: PartialOrd>(value: Option<T>, range: RangeInclusive<T>) -> bool {
+    value.is_some_and(|value| !range.contains(&value))
 }
 
 impl Rule {
@@ -171,9 +171,7 @@ impl Rule {
     }
 
     pub fn has_place_on_nand(&self) -> bool {
-        ![&self.group, &self.pu, &self.chunk, &self.sector]
-            .into_iter()
-            .all(Numbers::is_all)
+        !(self.group.is_all() && self.pu.is_all() && self.chunk.is_all() && self.sector.is_all())
     }
 
     /// Whether any of the `count` sectors from `at` is in its place.
@@ -195,23 +193,19 @@ impl Rule {
         self.check_place(geometry)?;
         self.check_settings()?;
         let (effect, ops) = (self.effect, self.effect.ops().0);
-        let choices = ops.iter().map(Op::to_string).collect::<Vec<_>>().join(", ");
-        let suits = self.on.is_none_or(|on| ops.contains(&on));
-        require(
-            suits,
-            "on",
-            format_args!("does not suit {effect}: use {choices}, or leave it out"),
-        )?;
-        if let Some(chance) = self.probability {
-            let advice = format_args!("is {chance}: it must be from 0 to 1, such as 0.05 for 5%");
-            require((0.0..=1.0).contains(&chance), "probability", advice)?;
+        if self.on.is_some_and(|on| !ops.contains(&on)) {
+            let choices = ops.iter().map(Op::to_string).collect::<Vec<_>>().join(", ");
+            let advice = format!("does not suit {effect}: use {choices}, or leave it out");
+            return refuse("on", advice);
+        }
+        if let Some(chance) = self.probability.filter(|it| !(0.0..=1.0).contains(it)) {
+            let advice = format!("is {chance}: it must be from 0 to 1, such as 0.05 for 5%");
+            return refuse("probability", advice);
         }
         for (key, count) in [("nth", self.nth), ("times", self.times)] {
-            require(
-                count != Some(0),
-                key,
-                format_args!("is 0: it must be 1 or more"),
-            )?;
+            if count == Some(0) {
+                return refuse(key, "is 0: it must be 1 or more");
+            }
         }
         Ok(())
     }
@@ -225,90 +219,55 @@ impl Rule {
             ("block", &self.block, geometry.total_sectors()),
         ] {
             let (highest, last) = (numbers.highest().unwrap_or(0), count - 1);
-            require(
-                highest <= last,
-                key,
-                format_args!("{highest} is outside the drive: use 0 to {last}"),
-            )?;
+            if highest > last {
+                let advice = format!("{highest} is outside the drive: use 0 to {last}");
+                return refuse(key, advice);
+            }
         }
         let on_commands = self.effect.is_on_commands();
-        require(
-            self.block.is_all() || on_commands,
-            "block",
-            format_args!(
-                "is for controller effects: place this one by group, pu, chunk and sector"
-            ),
-        )?;
-        require(
-            self.after_erases.is_none() || !on_commands,
-            "after_erases",
-            format_args!("is for media effects: use `after` or `nth`"),
-        )
+        if !on_commands && !self.block.is_all() {
+            let advice = "is for controller effects: place this one by group, pu, chunk and sector";
+            return refuse("block", advice);
+        }
+        if on_commands && self.after_erases.is_some() {
+            return refuse("after_erases", "is for media effects: use `after` or `nth`");
+        }
+        Ok(())
     }
 
     /// The keys that belong to one effect each.
     fn check_settings(&self) -> Result<(), BadRule> {
         use Effect::*;
+        let (effect, has_delay) = (self.effect, self.delay.is_some());
         for (key, owner, given, example) in [
             ("lasting", UncorrectableRead, self.lasting.is_some(), None),
             ("paired_page", PowerCut, self.paired_page.is_some(), None),
             ("bits", BitFlips, self.bits.is_some(), None),
             ("factor", SlowPu, self.factor.is_some(), Some("10")),
             ("status", Status, self.status.is_some(), Some("0x4006")),
-            (
-                "delay",
-                DelayCompletion,
-                self.delay.is_some(),
-                Some("\"5ms\""),
-            ),
+            ("delay", DelayCompletion, has_delay, Some("\"5ms\"")),
         ] {
-            let (ours, effect) = (owner == self.effect, self.effect);
-            require(
-                !given || ours,
-                key,
-                format_args!("belongs to {owner}, not {effect}: remove it"),
-            )?;
-            if let Some(example) = example {
-                require(
-                    given || !ours,
-                    key,
-                    format_args!("is needed by {owner}: add {key} = {example}"),
-                )?;
+            if given && owner != effect {
+                return refuse(key, format!("belongs to {owner}, not {effect}: remove it"));
+            }
+            if let Some(example) = example.filter(|_| !given && owner == effect) {
+                return refuse(key, format!("is needed by {owner}: add {key} = {example}"));
             }
         }
         let sector_bits = to_u32(8 * SECTOR_BYTES);
-        let bits = self
-            .bits
-            .is_none_or(|bits| (1..=sector_bits).contains(&bits));
-        require(
-            bits,
-            "bits",
-            format_args!("must be from 1 to {sector_bits}"),
-        )?;
-        let factor = self
-            .factor
-            .is_none_or(|factor| (1.0..=MAX_SLOWDOWN).contains(&factor));
-        require(
-            factor,
-            "factor",
-            format_args!("must be from 1 to {MAX_SLOWDOWN}"),
-        )?;
-        let status = self
-            .status
-            .is_none_or(|status| (1..=0x7fff).contains(&status));
-        require(
-            status,
-            "status",
-            format_args!("must be from 0x1 to 0x7fff, as Linux prints it"),
-        )?;
-        let delay = self
-            .delay
-            .is_none_or(|delay| delay.nanos <= MAX_DELAY_NANOS);
-        require(
-            delay,
-            "delay",
-            format_args!("must be at most 3600s; or use lose-completion"),
-        )
+        if is_outside(self.bits, 1..=sector_bits) {
+            return refuse("bits", format!("must be from 1 to {sector_bits}"));
+        }
+        if is_outside(self.factor, 1.0..=MAX_SLOWDOWN) {
+            return refuse("factor", format!("must be from 1 to {MAX_SLOWDOWN}"));
+        }
+        if is_outside(self.status, 1..=0x7fff) {
+            return refuse("status", "must be from 0x1 to 0x7fff, as Linux prints it");
+        }
+        if self.delay.is_some_and(|span| span.nanos > MAX_DELAY_NANOS) {
+            return refuse("delay", "must be at most 3600s; or use lose-completion");
+        }
+        Ok(())
     }
 }
 

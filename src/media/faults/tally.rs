@@ -19,9 +19,8 @@ pub struct Tally {
 /// A line for each rule that has not fired, up to a number that people can still read.
 pub fn unfired(tallies: impl IntoIterator<Item = Tally>) -> Vec<String> {
     let mut idle = tallies.into_iter().filter(|tally| tally.fired == 0);
-    let describe = |Tally {
-                        id, rule, matched, ..
-                    }| {
+    let describe = |tally: Tally| {
+        let (id, matched, rule) = (tally.id, tally.matched, tally.rule);
         format!("fault rule {id} {NEVER_FIRED}; operations matched: {matched}; {rule}")
     };
     let mut lines: Vec<_> = idle.by_ref().take(MAX_LINES).map(describe).collect();

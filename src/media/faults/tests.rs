@@ -4,14 +4,8 @@ use crate::media::profile::ChunkAddr;
 fn faults(rules: &[&str]) -> Faults {
     let mut faults = Faults::default();
     for rule in rules {
-        faults.add(
-            format!("{{ {rule} }}")
-                .parse::<toml::Value>()
-                .unwrap()
-                .try_into()
-                .unwrap(),
-            0,
-        );
+        let table: toml::Value = format!("{{ {rule} }}").parse().unwrap();
+        faults.add(table.try_into().unwrap(), 0);
     }
     faults
 }
@@ -57,10 +51,8 @@ fn places_and_triggers_narrow_a_rule_together() {
 fn a_probability_picks_the_same_places_in_any_order_and_beside_any_other_rule() {
     let rule = "effect = 'write-early-close', probability = 0.1";
     let forwards = struck(&mut faults(&[rule]), 0..5000);
-    let mut backwards = struck(
-        &mut faults(&["effect = 'erase-fail'", rule]),
-        (0..5000).rev(),
-    );
+    let mut with_another = faults(&["effect = 'erase-fail'", rule]);
+    let mut backwards = struck(&mut with_another, (0..5000).rev());
     backwards.reverse();
     assert_eq!(forwards, backwards);
     assert!((440..560).contains(&forwards.len()), "{}", forwards.len());
@@ -79,13 +71,8 @@ fn slow_pus_add_to_another_fault_and_a_rule_that_is_beaten_fires_next() {
         Some(MediaFault::GrownBad),
         None,
     ];
-    assert_eq!(
-        verdicts,
-        expected.map(|fault| Verdict {
-            fault,
-            slowdown: 3.0
-        })
-    );
+    assert_eq!(verdicts.map(|verdict| verdict.fault), expected);
+    assert_eq!(verdicts.map(|verdict| verdict.slowdown), [3.0; 3]);
 }
 
 #[test]
@@ -116,10 +103,8 @@ fn a_controller_rule_goes_by_the_commands_addresses() {
 #[test]
 fn a_count_beyond_the_integers_of_toml_can_be_shown_and_read_again() {
     let most = u64::MAX;
-    let rule: Rule = toml::from_str(&format!(
-        "effect = 'high-ecc'\nnth = {most}\ntimes = {most}"
-    ))
-    .unwrap();
+    let text = format!("effect = 'high-ecc'\nnth = {most}\ntimes = {most}");
+    let rule: Rule = toml::from_str(&text).unwrap();
     assert_eq!([rule.nth, rule.times], [Some(most >> 1); 2]);
     let shown: toml::Value = rule.to_string().parse().unwrap();
     assert_eq!(shown.try_into::<Rule>().unwrap(), rule);

@@ -73,15 +73,12 @@ impl<'a> Line<'a> {
     fn unknown_key(&self, name: &str, keys: &[Key]) -> InputError {
         let known: Vec<_> = keys.iter().map(|&key| either(key)).collect();
         let meant = (name.len() < 100).then(|| nearest(name, keys.iter().flatten().copied()));
-        let hint = meant
-            .flatten()
-            .map(|key| format!("; did you mean `{key}`?"));
-        self.error(format_args!(
-            "unknown key {}: this file takes {}{}",
-            quoted(name),
-            known.join(", "),
-            hint.unwrap_or_default()
-        ))
+        let (name, known) = (quoted(name), known.join(", "));
+        let mut message = format!("unknown key {name}: this file takes {known}");
+        if let Some(key) = meant.flatten() {
+            message += &format!("; did you mean `{key}`?");
+        }
+        self.error(message)
     }
 
     pub fn error(&self, message: impl Display) -> InputError {

@@ -109,20 +109,16 @@ impl Change {
                  drive with --view open-channel",
             ));
         }
-        let erase_count = match (
-            line.number(ERASES, u32::MAX)?,
-            line.number(WEAR_INDEX, 255)?,
-        ) {
-            (Some(_), Some(_)) => {
-                return Err(line.error("`wi` and `pe_cycles` both set the wear: remove one"));
-            }
-            (erases, wear_index) => erases.or(wear_index.map(|index| erases_for(index, profile))),
-        };
+        let erases = line.number(ERASES, u32::MAX)?;
+        let wear_index = line.number(WEAR_INDEX, 255)?;
+        if erases.is_some() && wear_index.is_some() {
+            return Err(line.error("`wi` and `pe_cycles` both set the wear: remove one"));
+        }
         Ok(Self {
             state,
             write_pointer,
             sectors,
-            erase_count,
+            erase_count: erases.or(wear_index.map(|index| erases_for(index, profile))),
         })
     }
 
