@@ -58,10 +58,8 @@ impl Draft {
             Some(file) => (file, None),
             None => {
                 let mut builder = Builder::new();
-                builder
-                    .prefix(PREFIX)
-                    .permissions(Permissions::from_mode(mode));
-                let (file, name) = builder.tempfile_in(&folder)?.into_parts();
+                builder.permissions(Permissions::from_mode(mode));
+                let (file, name) = builder.prefix(PREFIX).tempfile_in(&folder)?.into_parts();
                 (file, Some(name))
             }
         };
@@ -88,15 +86,8 @@ impl Draft {
 
     pub fn publish(self) -> Result<(), Problem> {
         self.file.sync_all()?;
-        let link = |name: &Path| {
-            Ok(linkat(
-                CWD,
-                in_proc(&self.file),
-                CWD,
-                name,
-                AtFlags::SYMLINK_FOLLOW,
-            )?)
-        };
+        let source = in_proc(&self.file);
+        let link = |name: &Path| Ok(linkat(CWD, &source, CWD, name, AtFlags::SYMLINK_FOLLOW)?);
         let name = match self.temporary_name {
             Some(name) => name,
             None => Builder::new()
@@ -122,11 +113,8 @@ impl Draft {
 /// A file that vanishes with its process, if one can be made here and named later.
 fn nameless(folder: &Path, mode: u32) -> Option<File> {
     let mut options = File::options();
-    options
-        .read(true)
-        .write(true)
-        .mode(mode)
-        .custom_flags(libc::O_TMPFILE);
+    options.read(true).write(true);
+    options.mode(mode).custom_flags(libc::O_TMPFILE);
     (options.open(folder).ok()).filter(|file| in_proc(file).exists())
 }
 
@@ -144,9 +132,7 @@ mod tests {
         let draft = Draft::new(&folder.path().join("image"), Existing::Keep, USUAL_MODE).unwrap();
         let needs_name = nameless(folder.path(), USUAL_MODE).is_none();
         std::mem::forget(draft);
-        assert_eq!(
-            fs::read_dir(&folder).unwrap().count(),
-            usize::from(needs_name)
-        );
+        let files = fs::read_dir(&folder).unwrap().count();
+        assert_eq!(files, usize::from(needs_name));
     }
 }

@@ -1,5 +1,7 @@
 //! Reads an image's own structures, and trusts none until it has checked them.
 
+use std::fmt;
+
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 use super::format::{
@@ -31,7 +33,7 @@ pub fn load(storage: &dyn Storage) -> Result<Loaded, Problem> {
 
     let mut findings = Vec::new();
     let mut block = StateBlock::new_zeroed();
-    storage.read(STATE_OFFSET, &block.as_mut_bytes().into())?;
+    storage.read_bytes(STATE_OFFSET, block.as_mut_bytes())?;
     let state = block.decode().unwrap_or_else(|fault| {
         findings.push(format!("the state block {fault}"));
         DriveState::default()
@@ -64,14 +66,14 @@ fn require_len(storage: &dyn Storage, needed: u64) -> Result<(), Problem> {
 fn bytes(storage: &dyn Storage, offset: u64, end: u64) -> Result<Vec<u8>, Problem> {
     require_len(storage, end)?;
     let mut bytes = vec![0; to_usize(end - offset)];
-    storage.read(offset, &bytes.as_mut_slice().into())?;
+    storage.read_bytes(offset, &mut bytes)?;
     Ok(bytes)
 }
 
 fn header(storage: &dyn Storage) -> Result<Header, Problem> {
     let mut header = Header::new_zeroed();
     let present = size_of::<Header>().min(to_usize(storage.len()));
-    storage.read(0, &(&mut header.as_mut_bytes()[..present]).into())?;
+    storage.read_bytes(0, &mut header.as_mut_bytes()[..present])?;
     if header.magic != MAGIC {
         return Err(Problem::Foreign);
     }
@@ -99,9 +101,9 @@ fn profile(storage: &dyn Storage, header: &Header) -> Result<Profile, Problem> {
         .map_err(|error| Problem::NewerProfile(error.to_string()))
 }
 
-fn note(findings: &mut Vec<String>, finding: impl FnOnce() -> String) {
+fn note(findings: &mut Vec<String>, finding: fmt::Arguments) {
     if findings.len() < MAX_FINDINGS {
-        findings.push(finding());
+        findings.push(finding.to_string());
     }
 }
 
@@ -119,20 +121,16 @@ fn table(
         for (index, record) in (first..).zip(piece.chunks_exact(RECORD_BYTES)) {
             let record = Record::ref_from_bytes(record).expect("the piece is a record long");
             chunks.push(record.decode(index, geometry).unwrap_or_else(|fault| {
-                note(findings, || {
-                    format!("the record of {} {fault}", geometry.chunk_at(index))
-                });
+                let at = geometry.chunk_at(index);
+                note(findings, format_args!("the record of {at} {fault}"));
                 Chunk::default()
             }));
         }
     }
-    if bytes(storage, layout.record(total), layout.slots)?
-        .iter()
-        .any(|&byte| byte != 0)
-    {
-        note(findings, || {
-            "the padding after the chunk table is not zero".into()
-        });
+    let padding = bytes(storage, layout.record(total), layout.slots)?;
+    if padding.iter().any(|&byte| byte != 0) {
+        let finding = format_args!("the padding after the chunk table is not zero");
+        note(findings, finding);
     }
     Ok(chunks)
 }
@@ -145,27 +143,18 @@ fn check_slots(
     findings: &mut Vec<String>,
 ) -> Result<(), Problem> {
     let mut taken = vec![false; chunks.len() + 1];
-    for (index, chunk) in chunks
-        .iter()
-        .enumerate()
-        .filter(|(_, chunk)| chunk.slot != 0)
-    {
+    for (index, chunk) in (0..).zip(chunks).filter(|(_, chunk)| chunk.slot != 0) {
         let at = geometry.chunk_at(index);
         if std::mem::replace(&mut taken[chunk.slot as usize], true) {
-            note(findings, || {
-                format!("{at} shares its place with another chunk")
-            });
+            let finding = format_args!("{at} shares its place with another chunk");
+            note(findings, finding);
         }
         if chunk.flags.contains(ChunkFlags::DAMAGED) {
             let start = layout.damage(chunk.slot, 0);
             let map = bytes(storage, start, start + u64::from(geometry.sectors))?;
-            if map
-                .iter()
-                .any(|entry| ![READABLE, UNREADABLE].contains(entry))
-            {
-                note(findings, || {
-                    format!("the damage map of {at} has an unknown entry")
-                });
+            if map.iter().any(|&it| it != READABLE && it != UNREADABLE) {
+                let finding = format_args!("the damage map of {at} has an unknown entry");
+                note(findings, finding);
             }
         }
     }

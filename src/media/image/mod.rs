@@ -97,10 +97,7 @@ impl Image {
     /// Writes a copy that leaves out the room erased chunks take up. A new file is as private as
     /// this one, but its owner can write it.
     pub fn copy_to(&self, path: &Path, existing: Existing) -> Result<(), ImageError> {
-        let mode = self
-            .storage
-            .mode()
-            .map_or(USUAL_MODE, |mode| mode & USUAL_MODE | 0o600);
+        let mode = self.storage.mode().unwrap_or(USUAL_MODE) & USUAL_MODE | 0o600;
         Self::create_with(path, existing, mode, |storage| self.copy_into(storage)).map(drop)
     }
 
@@ -122,23 +119,15 @@ impl Image {
     }
 
     fn new(storage: Box<dyn Storage>, loaded: load::Loaded) -> Self {
-        let load::Loaded {
-            profile,
-            seed,
-            layout,
-            state,
-            chunks,
-            slots,
-        } = loaded;
         Self {
-            stale_runs: vec![false; chunks.len().div_ceil(RECORDS_PER_TRANSFER)],
+            stale_runs: vec![false; loaded.chunks.len().div_ceil(RECORDS_PER_TRANSFER)],
             storage,
-            profile,
-            seed,
-            layout,
-            chunks,
-            slots,
-            state,
+            profile: loaded.profile,
+            seed: loaded.seed,
+            layout: loaded.layout,
+            chunks: loaded.chunks,
+            slots: loaded.slots,
+            state: loaded.state,
             commits: 0,
             sync_each_commit: false,
             sync_error: None,
@@ -164,14 +153,13 @@ impl Image {
         header.profile_checksum = crc32fast::hash(&text).into();
 
         storage.grow(layout.slots)?;
-        storage.write(0, &header.sealed(0).as_mut_bytes().into())?;
-        storage.write(format::PROFILE_OFFSET, &text.as_mut_slice().into())?;
-        let (profile, state) = (profile.clone(), DriveState::default());
+        storage.write_bytes(0, header.sealed(0).as_mut_bytes())?;
+        storage.write_bytes(format::PROFILE_OFFSET, &mut text)?;
         let loaded = load::Loaded {
-            profile,
+            profile: profile.clone(),
             seed,
             layout,
-            state,
+            state: DriveState::default(),
             chunks,
             slots: 0,
         };
@@ -188,10 +176,8 @@ impl Image {
         let mut data = vec![0; SECTORS_PER_TRANSFER as usize * SECTOR_BYTES];
         let mut metadata = vec![0; (SECTORS_PER_TRANSFER * geometry.metadata) as usize];
         for (index, &original) in self.chunks.iter().enumerate() {
-            let mut chunk = Chunk {
-                slot: 0,
-                ..original
-            };
+            let mut chunk = original;
+            chunk.slot = 0;
             for first in (0..chunk.write_pointer).step_by(SECTORS_PER_TRANSFER as usize) {
                 let count = SECTORS_PER_TRANSFER.min(chunk.write_pointer - first) as usize;
                 let data = (&mut data[..count * SECTOR_BYTES]).into();
@@ -252,13 +238,12 @@ impl Image {
         if self.fails_reads {
             return Err(io::Error::other("a test says so"));
         }
+        let (storage, layout) = (&self.storage, &self.layout);
         if !data.is_empty() {
-            self.storage
-                .read(self.layout.data(chunk.slot, first), data)?;
+            storage.read(layout.data(chunk.slot, first), data)?;
         }
         if !metadata.is_empty() {
-            self.storage
-                .read(self.layout.metadata(chunk.slot, first), metadata)?;
+            storage.read(layout.metadata(chunk.slot, first), metadata)?;
         }
         Ok(())
     }
@@ -274,7 +259,9 @@ impl Image {
     ) -> io::Result<()> {
         self.place(chunk)?;
         // A failed write that a power cut or a kill took back may have left its marks here.
-        self.undamage(chunk, first..first + to_u32(data.len() / SECTOR_BYTES))?;
+        if chunk.flags.contains(ChunkFlags::DAMAGED) {
+            self.set_damage(chunk, first..first + data.sectors().0, READABLE)?;
+        }
         self.storage
             .write(self.layout.data(chunk.slot, first), data)?;
         let offset = self.layout.metadata(chunk.slot, first);
@@ -282,44 +269,33 @@ impl Image {
         if metadata.len() == len {
             self.storage.write(offset, metadata)
         } else {
-            self.storage
-                .write(offset, &vec![0; len].as_mut_slice().into())
+            self.storage.write_bytes(offset, &mut vec![0; len])
         }
     }
 
     /// Marks sectors as lost, to count once `chunk` is committed and until its flag is cleared.
     pub fn damage(&mut self, chunk: &mut Chunk, sectors: Range<u32>) -> io::Result<()> {
         self.place(chunk)?;
-        let mut fill = |sectors: Range<u32>, entry: u8| {
-            let offset = self.layout.damage(chunk.slot, sectors.start);
-            self.storage
-                .write(offset, &vec![entry; sectors.len()].as_mut_slice().into())
-        };
         if !chunk.flags.contains(ChunkFlags::DAMAGED) {
-            fill(0..self.profile.geometry.sectors, READABLE)?;
+            self.set_damage(chunk, 0..self.profile.geometry.sectors, READABLE)?;
         }
-        fill(sectors, UNREADABLE)?;
+        self.set_damage(chunk, sectors, UNREADABLE)?;
         chunk.flags |= ChunkFlags::DAMAGED;
         Ok(())
     }
 
-    /// Takes sectors out of the damage map, if that is in force.
-    fn undamage(&mut self, chunk: &Chunk, sectors: Range<u32>) -> io::Result<()> {
-        if !chunk.flags.contains(ChunkFlags::DAMAGED) {
-            return Ok(());
-        }
+    /// Gives these sectors the same entry in the damage map.
+    fn set_damage(&mut self, chunk: &Chunk, sectors: Range<u32>, entry: u8) -> io::Result<()> {
         let offset = self.layout.damage(chunk.slot, sectors.start);
-        let mut entries = vec![READABLE; sectors.len()];
-        self.storage.write(offset, &entries.as_mut_slice().into())
+        let mut entries = vec![entry; sectors.len()];
+        self.storage.write_bytes(offset, &mut entries)
     }
 
     pub fn is_damaged(&self, chunk: &Chunk, sector: u32) -> io::Result<bool> {
         let mut entry = [READABLE];
         if chunk.flags.contains(ChunkFlags::DAMAGED) {
-            self.storage.read(
-                self.layout.damage(chunk.slot, sector),
-                &(&mut entry[..]).into(),
-            )?;
+            let offset = self.layout.damage(chunk.slot, sector);
+            self.storage.read_bytes(offset, &mut entry)?;
         }
         Ok(entry != [READABLE])
     }
@@ -360,7 +336,7 @@ impl Image {
 
     fn write_record(&mut self, index: usize, chunk: Chunk) -> io::Result<()> {
         let mut record = Record::encode(&chunk, index);
-        (self.storage).write(self.layout.record(index), &record.as_mut_bytes().into())
+        (self.storage).write_bytes(self.layout.record(index), record.as_mut_bytes())
     }
 
     /// After one failure, nothing is called stable again.
@@ -377,7 +353,7 @@ impl Image {
     pub fn save_state(&mut self) -> io::Result<()> {
         let mut block = StateBlock::encode(self.state);
         self.storage
-            .write(format::STATE_OFFSET, &block.as_mut_bytes().into())
+            .write_bytes(format::STATE_OFFSET, block.as_mut_bytes())
     }
 
     fn save(&mut self) -> io::Result<()> {
@@ -387,7 +363,7 @@ impl Image {
                 let encode = |(index, chunk)| Record::encode(chunk, index);
                 let mut records: Vec<Record> = (first..).zip(chunks).map(encode).collect();
                 self.storage
-                    .write(self.layout.record(first), &records.as_mut_bytes().into())?;
+                    .write_bytes(self.layout.record(first), records.as_mut_bytes())?;
                 self.stale_runs[run] = false;
             }
         }

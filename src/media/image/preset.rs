@@ -52,11 +52,8 @@ impl Preset {
             _ if !pointer.is_multiple_of(unit) => {
                 format!("`wp` is {pointer}: use a multiple of ws_min, which is {unit}")
             }
-            ChunkState::Free | ChunkState::Offline if pointer > 0 => {
-                format!(
-                    "`wp` is {pointer} in a {} chunk: use 0, or state=OPEN",
-                    self.state
-                )
+            state @ (ChunkState::Free | ChunkState::Offline) if pointer > 0 => {
+                format!("`wp` is {pointer} in a {state} chunk: use 0, or state=OPEN")
             }
             ChunkState::Open if pointer == sectors => {
                 format!("`wp` is {pointer}, so the chunk is full: set a lower one, or state=CLOSED")

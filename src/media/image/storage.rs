@@ -1,7 +1,8 @@
 //! The bytes under an image: a file, or memory for drives that need not outlive the process.
 
 use std::fs::File;
-use std::io::{self, Seek, SeekFrom};
+use std::io::{self, ErrorKind, Seek, SeekFrom};
+use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
@@ -25,6 +26,15 @@ pub trait Storage: Send {
     fn prefetch(&self, _offsets: &[u64], _len: usize) {}
     fn write(&mut self, offset: u64, from: &Buffers) -> io::Result<()>;
     fn sync(&mut self) -> io::Result<()>;
+
+    fn read_bytes(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
+        self.read(offset, &into.into())
+    }
+
+    /// `from` is left as it is, but [`Buffers`] can only be made of mutable memory.
+    fn write_bytes(&mut self, offset: u64, from: &mut [u8]) -> io::Result<()> {
+        self.write(offset, &from.into())
+    }
 }
 
 /// Reads through a mapping, which costs no system call. Writes with `pwritev`, because a store to
@@ -96,7 +106,7 @@ impl Storage for FileStorage {
 
     fn read(&self, offset: u64, into: &Buffers) -> io::Result<()> {
         if offset + into.len() as u64 > self.len {
-            return Err(io::ErrorKind::UnexpectedEof.into());
+            return Err(ErrorKind::UnexpectedEof.into());
         }
         let Some(map) = &self.map else {
             return self.read_unmapped(offset, into);
@@ -129,9 +139,9 @@ impl Storage for FileStorage {
         while done < from.len() {
             let pieces = from.pieces(done, from.len() - done);
             match write_vectored_at(&self.file, pieces, offset + done as u64) {
-                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Ok(0) => return Err(ErrorKind::WriteZero.into()),
                 Ok(written) => done += written,
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) => return Err(error),
             }
         }
@@ -190,10 +200,7 @@ pub struct MemoryStorage {
 }
 
 /// Splits a transfer at page boundaries: the page, the range in it, and the bytes before it.
-fn by_page(
-    offset: u64,
-    len: usize,
-) -> impl Iterator<Item = (usize, std::ops::Range<usize>, usize)> {
+fn by_page(offset: u64, len: usize) -> impl Iterator<Item = (usize, Range<usize>, usize)> {
     let mut done = 0;
     std::iter::from_fn(move || {
         let (before, at) = (done, to_usize(offset) + done);
@@ -216,7 +223,7 @@ impl Storage for MemoryStorage {
 
     fn read(&self, offset: u64, into: &Buffers) -> io::Result<()> {
         for (page, range, before) in by_page(offset, into.len()) {
-            let page = self.pages.get(page).ok_or(io::ErrorKind::UnexpectedEof)?;
+            let page = self.pages.get(page).ok_or(ErrorKind::UnexpectedEof)?;
             into.write(before, &page.as_deref().unwrap_or(&ZERO_PAGE)[range]);
         }
         Ok(())
@@ -225,10 +232,7 @@ impl Storage for MemoryStorage {
     fn write(&mut self, offset: u64, from: &Buffers) -> io::Result<()> {
         let mut staged = [0; PAGE_BYTES];
         for (page, range, before) in by_page(offset, from.len()) {
-            let page = self
-                .pages
-                .get_mut(page)
-                .ok_or(io::ErrorKind::UnexpectedEof)?;
+            let page = self.pages.get_mut(page).ok_or(ErrorKind::UnexpectedEof)?;
             let bytes = &mut staged[range.clone()];
             from.read(before, bytes);
             if *bytes == ZERO_PAGE[range.clone()] && (page.is_none() || range.len() == PAGE_BYTES) {
