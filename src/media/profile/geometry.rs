@@ -47,14 +47,16 @@ impl Geometry {
             .then(|| self.pu_index(at) * self.chunks as usize + at.chunk as usize)
     }
 
+    /// The position of the chunk that a sector is in, if the sector exists.
+    pub(crate) fn chunk_index_of(&self, at: SectorAddr) -> Option<usize> {
+        (self.chunk_index(at.chunk)).filter(|_| at.sector < self.sectors)
+    }
+
     /// The chunk at a position in the order of the chunk log.
     pub fn chunk_at(&self, index: usize) -> ChunkAddr {
         let pu = to_u32(index / self.chunks as usize);
-        ChunkAddr::new(
-            pu / self.pus,
-            pu % self.pus,
-            to_u32(index % self.chunks as usize),
-        )
+        let chunk = to_u32(index % self.chunks as usize);
+        ChunkAddr::new(pu / self.pus, pu % self.pus, chunk)
     }
 
     pub(crate) fn pu_index(&self, at: ChunkAddr) -> usize {
@@ -90,11 +92,8 @@ impl ChunkAddr {
 
 impl fmt::Display for ChunkAddr {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "group {} pu {} chunk {}",
-            self.group, self.pu, self.chunk
-        )
+        let Self { group, pu, chunk } = self;
+        write!(f, "group {group} pu {pu} chunk {chunk}")
     }
 }
 

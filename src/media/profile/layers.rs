@@ -66,17 +66,10 @@ fn resolve(
         .try_into()
         .map_err(|error| source.error_at(None, explain(error.message())))?;
     validate(&profile).map_err(|wrong| {
-        let set_in = |layer| {
-            wrong
-                .keys
-                .iter()
-                .find_map(|&key| Some((key, get(layer, key)?)))
-        };
+        let set_in = |layer| wrong.keys.iter().find(|key| get(layer, key).is_some());
         match (set_in(&options), set_in(&file)) {
-            (Some((key, _)), _) => {
-                InputError::new(format_args!("--set {key}"), None, wrong.message)
-            }
-            (None, Some((key, _))) => source.error_at_key(key, wrong.message),
+            (Some(key), _) => InputError::new(format_args!("--set {key}"), None, wrong.message),
+            (None, Some(key)) => source.error_at_key(key, wrong.message),
             (None, None) => source.error_at(None, wrong.message),
         }
     })?;
@@ -98,9 +91,8 @@ fn parse_setting(setting: &str, current: &Table) -> Result<Table, InputError> {
         .map(|(key, text)| (key.trim(), text.trim()))
         .ok_or_else(|| refuse("write KEY=VALUE, as in geometry.chunks=128"))?;
     if key == "base" {
-        return Err(refuse(
-            "only a file has a base; name the profile with --profile",
-        ));
+        let advice = "only a file has a base; name the profile with --profile";
+        return Err(refuse(advice));
     }
     // A shell eats the quotes around a string, so they are optional.
     let wants_text = get(current, key).is_some_and(Value::is_str);
@@ -115,10 +107,8 @@ fn parse_setting(setting: &str, current: &Table) -> Result<Table, InputError> {
         Err(error) => Err(refuse(&match homes::<Unchecked>(error.message()) {
             Some((name, headers)) => {
                 let key = format!("{}.{name}", headers[0].trim_matches(['[', ']']));
-                format!(
-                    "unknown key; did you mean `{}`?",
-                    key.trim_start_matches('.')
-                )
+                let key = key.trim_start_matches('.');
+                format!("unknown key; did you mean `{key}`?")
             }
             None => explain(error.message()),
         })),

@@ -69,10 +69,8 @@ pub fn built_in(name: &str) -> Result<Source, InputError> {
         return Ok(Source::new(format_args!("profile {name}"), text));
     }
     let names: Vec<&str> = BUILT_IN.iter().map(|&(name, _)| name).collect();
-    let mut message = format!(
-        "no such profile; the built-in ones are {}",
-        names.join(", ")
-    );
+    let list = names.join(", ");
+    let mut message = format!("no such profile; the built-in ones are {list}");
     if let Some(meant) = nearest(name, names) {
         message += &format!("; did you mean `{meant}`?");
     }

@@ -10,17 +10,13 @@ const LINE_HEADER_BYTES: u64 = 128;
 /// The reasons why pblk could not use this drive. `good_chunks` counts the chunks with a given
 /// number that are not offline, over all PUs.
 pub fn objections(profile: &Profile, good_chunks: impl Fn(u32) -> usize) -> Vec<String> {
-    let Profile {
-        geometry, rules, ..
-    } = profile;
+    let (geometry, rules) = (&profile.geometry, &profile.rules);
     let pus = geometry.total_pus() as u64;
     let (sectors, ws_opt) = (u64::from(geometry.sectors), u64::from(rules.ws_opt));
 
     let end_bytes = LINE_HEADER_BYTES + 8 * pus * sectors + 4 * u64::from(geometry.chunks);
-    let line_metadata = ws_opt
-        + end_bytes
-            .div_ceil(SECTOR_BYTES as u64)
-            .next_multiple_of(ws_opt);
+    let end_sectors = end_bytes.div_ceil(SECTOR_BYTES as u64);
+    let line_metadata = ws_opt + end_sectors.next_multiple_of(ws_opt);
     let chunks_per_line = if pus == 1 {
         1
     } else {
@@ -67,11 +63,9 @@ pub fn objections(profile: &Profile, good_chunks: impl Fn(u32) -> usize) -> Vec<
         "it ignores rules.max_open and rules.max_open_per_pu, and opens two chunks on every PU"
             .into(),
     );
+    let in_address = [geometry.groups, geometry.pus, rules.ws_min];
     object(
-        profile.spec == Spec::V1_2
-            && ![geometry.groups, geometry.pus, rules.ws_min]
-                .iter()
-                .all(|n| n.is_power_of_two()),
+        profile.spec == Spec::V1_2 && !in_address.iter().all(|n| n.is_power_of_two()),
         "on OCSSD 1.2, geometry.groups, geometry.pus and rules.ws_min must be powers of two".into(),
     );
     // Linux ignores the pairing table, and reads a sector once 8 pages have been written after it.

@@ -60,13 +60,9 @@ impl FromStr for Span {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        parse(text, TIME_UNITS)
-            .map(|nanos| Self { nanos })
-            .ok_or_else(|| {
-                format!(
-                    "`{text}` is not a time: write a number and ns, us, ms or s, as in \"65us\""
-                )
-            })
+        let advice = "write a number and ns, us, ms or s, as in \"65us\"";
+        let span = parse(text, TIME_UNITS).map(|nanos| Self { nanos });
+        span.ok_or_else(|| format!("`{text}` is not a time: {advice}"))
     }
 }
 
@@ -86,14 +82,9 @@ impl FromStr for Size {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        parse(text, SIZE_UNITS)
-            .map(|bytes| Self { bytes })
-            .ok_or_else(|| {
-                format!(
-                    "`{text}` is not a size: write a number and B, KB, KiB, MB, MiB, GB or GiB, as \
-                 in \"16MiB\""
-                )
-            })
+        let advice = "write a number and B, KB, KiB, MB, MiB, GB or GiB, as in \"16MiB\"";
+        let size = parse(text, SIZE_UNITS).map(|bytes| Self { bytes });
+        size.ok_or_else(|| format!("`{text}` is not a size: {advice}"))
     }
 }
 
@@ -189,10 +180,8 @@ mod tests {
         assert_eq!(span("0s"), "0ns");
         assert_eq!("16MiB".parse(), Ok(Size { bytes: 16 << 20 }));
         let rate: Rate = "0.25GB/s".parse().unwrap();
-        assert_eq!(
-            (rate.to_string().as_str(), rate.nanos_for(1000)),
-            ("250MB/s", 4000.0)
-        );
+        assert_eq!(rate.to_string(), "250MB/s");
+        assert_eq!(rate.nanos_for(1000), 4000.0);
     }
 
     #[test]

@@ -38,16 +38,13 @@ fn within<T: PartialOrd + Display>(
     require(range.contains(&value), &[key], message)
 }
 
-fn multiple(whole: (&'static str, u32), part: (&'static str, u32)) -> Checked {
-    let message = format!(
-        "{} ({}) must be a multiple of {} ({}): try {}",
-        whole.0,
-        whole.1,
-        part.0,
-        part.1,
-        whole.1.next_multiple_of(part.1)
-    );
-    require(whole.1.is_multiple_of(part.1), &[whole.0, part.0], message)
+/// A key and its value.
+type Setting = (&'static str, u32);
+
+fn multiple((key, whole): Setting, (part_key, part): Setting) -> Checked {
+    let next = whole.next_multiple_of(part);
+    let message = format!("{key} ({whole}) must be a multiple of {part_key} ({part}): try {next}");
+    require(whole.is_multiple_of(part), &[key, part_key], message)
 }
 
 pub fn validate(profile: &Profile) -> Checked {
@@ -71,46 +68,28 @@ fn shape(profile: &Profile) -> Checked {
     within("geometry.chunks", geometry.chunks, 1..=1 << 24)?;
     within("geometry.sectors", geometry.sectors, 1..=1 << 20)?;
     within("geometry.metadata", geometry.metadata, 0..=1024)?;
-    require(
-        [1, 2, 4].contains(&geometry.planes),
-        &["geometry.planes"],
-        format!(
-            "geometry.planes is {}: it must be 1, 2 or 4",
-            geometry.planes
-        ),
-    )?;
-    require(
-        geometry.total_pus() <= MAX_PUS && geometry.total_chunks() <= MAX_CHUNKS,
-        &["geometry.chunks", "geometry.pus", "geometry.groups"],
-        format!(
-            "the drive would have {} PUs and {} chunks, and the limits are {MAX_PUS} and \
-             {MAX_CHUNKS}: lower geometry.groups, geometry.pus or geometry.chunks",
-            geometry.total_pus(),
-            geometry.total_chunks()
-        ),
-    )?;
+    let planes = geometry.planes;
+    let message = format!("geometry.planes is {planes}: it must be 1, 2 or 4");
+    require([1, 2, 4].contains(&planes), &["geometry.planes"], message)?;
+    let (pus, chunks) = (geometry.total_pus(), geometry.total_chunks());
+    let message = format!(
+        "the drive would have {pus} PUs and {chunks} chunks, and the limits are {MAX_PUS} and \
+         {MAX_CHUNKS}: lower geometry.groups, geometry.pus or geometry.chunks"
+    );
+    let keys = ["geometry.chunks", "geometry.pus", "geometry.groups"];
+    require(pus <= MAX_PUS && chunks <= MAX_CHUNKS, &keys, message)?;
     within("rules.ws_min", rules.ws_min, 1..=64)?;
     within("rules.ws_opt", rules.ws_opt, 1..=64 * rules.ws_min)?;
-    multiple(
-        ("rules.ws_opt", rules.ws_opt),
-        ("rules.ws_min", rules.ws_min),
-    )?;
-    multiple(
-        ("geometry.sectors", geometry.sectors),
-        ("rules.ws_min", rules.ws_min),
-    )?;
-    for (key, sectors) in [
-        ("rules.ws_opt", rules.ws_opt),
-        ("rules.mw_cunits", rules.mw_cunits),
-    ] {
-        require(
-            sectors <= geometry.sectors,
-            &[key, "geometry.sectors"],
-            format!(
-                "{key} ({sectors}) is more than a chunk: lower it, or raise geometry.sectors ({})",
-                geometry.sectors
-            ),
-        )?;
+    let ws_min = ("rules.ws_min", rules.ws_min);
+    let ws_opt = ("rules.ws_opt", rules.ws_opt);
+    let whole = geometry.sectors;
+    multiple(ws_opt, ws_min)?;
+    multiple(("geometry.sectors", whole), ws_min)?;
+    for (key, sectors) in [ws_opt, ("rules.mw_cunits", rules.mw_cunits)] {
+        let message = format!(
+            "{key} ({sectors}) is more than a chunk: lower it, or raise geometry.sectors ({whole})"
+        );
+        require(sectors <= whole, &[key, "geometry.sectors"], message)?;
     }
     // The 1.2 pairing table holds the distance to an upper page in four bits.
     within("media.pair_lag", media.pair_lag, 0..=7)
@@ -189,27 +168,16 @@ fn fits_1_2(profile: &Profile) -> Checked {
     within("geometry.pus", geometry.pus, 1..=255)?;
     within("geometry.chunks", geometry.chunks, 1..=65_535)?;
     within("rules.ws_min", rules.ws_min, 1..=15)?;
-    require(
-        rules.ws_opt == rules.ws_min * geometry.planes,
-        &["rules.ws_opt", "rules.ws_min", "geometry.planes"],
-        format!(
-            "rules.ws_opt is {}: it must be rules.ws_min x geometry.planes ({})",
-            rules.ws_opt,
-            rules.ws_min * geometry.planes
-        ),
-    )?;
-    multiple(
-        ("geometry.sectors", geometry.sectors),
-        ("rules.ws_opt", rules.ws_opt),
-    )?;
-    let most_pages = if media.cell == Cell::Mlc {
-        2 * MAX_PAIRS
-    } else {
-        65_535
+    let (sectors, ws_opt) = (geometry.sectors, rules.ws_opt);
+    let page = rules.ws_min * geometry.planes;
+    let message =
+        format!("rules.ws_opt is {ws_opt}: it must be rules.ws_min x geometry.planes ({page})");
+    let keys = ["rules.ws_opt", "rules.ws_min", "geometry.planes"];
+    require(ws_opt == page, &keys, message)?;
+    multiple(("geometry.sectors", sectors), ("rules.ws_opt", ws_opt))?;
+    let most_pages = match media.cell {
+        Cell::Mlc => 2 * MAX_PAIRS,
+        _ => 65_535,
     };
-    within(
-        "geometry.sectors",
-        geometry.sectors,
-        1..=most_pages * rules.ws_opt,
-    )
+    within("geometry.sectors", sectors, 1..=most_pages * ws_opt)
 }
