@@ -26,32 +26,20 @@ impl Job<'_> {
         if self.nand.is_dead(at) {
             return Err(self.nand.failed_erase(at));
         }
-        let index = self
-            .nand
-            .check_erase(at)
-            .inspect_err(|_| self.nand.image.state.counters.refused += 1)?;
+        let checked = self.nand.check_erase(at);
+        let index = checked.inspect_err(|_| self.nand.image.state.counters.refused += 1)?;
         let sectors = self.nand.geometry().sectors;
-        let Verdict { fault, slowdown } = self
-            .inject(Op::Erase, index, at.sector(0), sectors)
-            .map_err(unstored)?;
+        let verdict = self.inject(Op::Erase, index, at.sector(0), sectors);
+        let Verdict { fault, slowdown } = verdict.map_err(unstored)?;
         let mut chunk = self.nand.chunks()[index];
         let planes = planes & self.nand.all_planes();
         let cell_nanos = self.nand.profile().timing.erase.nanos as f64
             + self.nand.wear.extra_erase_nanos(&chunk);
+        let pu = self.nand.geometry().pu_index(at);
         for plane in (0..u8::BITS).filter(|plane| planes & 1 << plane != 0) {
             let operation = Operation {
-                serial: 0,
-                kind: Kind::Erase,
-                pu: self.nand.geometry().pu_index(at),
-                page: (index, 0),
-                planes: 1 << plane,
-                bytes: 0,
-                cell_nanos: cell_nanos * slowdown,
-                crosses_link: false,
-                suspends: false,
-                fua: false,
-                after_earlier: false,
                 replaced: Some(chunk),
+                ..Operation::new(Kind::Erase, pu, (index, 0), plane, cell_nanos * slowdown)
             };
             self.stage(operation, hints.planes_at_once);
         }
@@ -99,10 +87,8 @@ impl Nand {
     }
 
     fn check_erase(&self, at: ChunkAddr) -> Result<usize, EraseError> {
-        let index = self
-            .geometry()
-            .chunk_index(at)
-            .ok_or(EraseError::NoSuchChunk(at))?;
+        let index = self.geometry().chunk_index(at);
+        let index = index.ok_or(EraseError::NoSuchChunk(at))?;
         let chunk = self.image.chunks()[index];
         let rules = &self.profile().rules;
         // OCSSD 1.2 has no chunk states for a host to keep to.

@@ -69,11 +69,8 @@ impl Nand {
     /// Flips `count` bits of `data`, spread evenly from a start that follows from the place.
     pub(super) fn flip_bits(&self, index: usize, sector: u32, data: &Buffers, count: u32) {
         let bits = data.len() * 8;
-        let place = [
-            index as u64,
-            sector.into(),
-            self.chunks()[index].erase_count.into(),
-        ];
+        let erase_count = self.chunks()[index].erase_count;
+        let place = [index as u64, sector.into(), erase_count.into()];
         let start = Draw::new(self.seed(), Topic::BitFlips, &place).below(u32::MAX) as usize;
         let count = bits.min(count as usize);
         for bit in (0..count).map(|flip| (start + flip * (bits / count)) % bits) {

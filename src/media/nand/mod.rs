@@ -22,6 +22,7 @@ mod wear;
 mod write;
 
 use std::io;
+use std::ops::Range;
 use std::path::Path;
 
 use self::census::Census;
@@ -38,7 +39,7 @@ use crate::base::throttle::Throttle;
 use crate::base::time::{Time, Timing};
 use crate::media::image::{Access, Existing, FACTORY_BAD, Image, ImageError};
 pub use crate::media::image::{Chunk, ChunkFlags, ChunkState, Counters, FtlCounters, View};
-use crate::media::profile::{ChunkAddr, Geometry, Profile};
+use crate::media::profile::{ChunkAddr, Geometry, Profile, SECTOR_BYTES};
 
 pub struct Nand {
     image: Image,
@@ -131,9 +132,7 @@ impl Nand {
     }
 
     pub fn chunk(&self, at: ChunkAddr) -> Option<&Chunk> {
-        self.geometry()
-            .chunk_index(at)
-            .map(|index| &self.chunks()[index])
+        Some(&self.chunks()[self.geometry().chunk_index(at)?])
     }
 
     /// The sectors that the chunk can hold.
@@ -199,6 +198,14 @@ impl Nand {
     fn page_and_plane(&self, sector: u32) -> (u32, u32) {
         let rules = &self.profile().rules;
         (sector / rules.ws_opt, sector % rules.ws_opt / rules.ws_min)
+    }
+
+    /// The sectors of a read or a program.
+    fn sectors_of(&self, operation: &Operation) -> Range<u32> {
+        let rules = &self.profile().rules;
+        let plane = operation.planes.trailing_zeros();
+        let first = operation.page.1 * rules.ws_opt + plane * rules.ws_min;
+        first..first + to_u32(operation.bytes / SECTOR_BYTES)
     }
 
     fn page(&self, chunk: &Chunk, page: u32) -> Page {

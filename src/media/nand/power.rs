@@ -8,10 +8,8 @@ use std::ops::Range;
 use super::pages::Level;
 use super::schedule::{Kind, Operation, Progress};
 use super::{ChunkFlags, ChunkState, Nand};
-use crate::base::cast::to_u32;
 use crate::base::time::Time;
 use crate::media::faults::PowerCut;
-use crate::media::profile::SECTOR_BYTES;
 
 type Interrupted = (Operation, Progress);
 
@@ -80,12 +78,6 @@ impl Nand {
             self.interrupt_program(program, progress == Progress::InCells, cut, &unfinished)?;
         }
         Ok(())
-    }
-
-    fn sectors_of(&self, program: &Operation) -> Range<u32> {
-        let rules = &self.profile().rules;
-        let first = program.page.1 * rules.ws_opt + program.planes.trailing_zeros() * rules.ws_min;
-        first..first + to_u32(program.bytes / SECTOR_BYTES)
     }
 
     /// `operations` are those of a chunk from its first unfinished erase on.

@@ -26,11 +26,7 @@ impl Job<'_> {
         metadata: &Buffers,
         hints: Hints,
     ) -> Result<Effort, ReadError> {
-        let geometry = self.nand.geometry();
-        let index = geometry
-            .chunk_index(at.chunk)
-            .filter(|_| at.sector < geometry.sectors);
-        let result = match index {
+        let result = match self.nand.geometry().chunk_index_of(at) {
             Some(index) => self.read_existing(index, at, data, metadata, hints),
             None => Err(ReadError::NoSuchSector(at)),
         };
@@ -56,34 +52,25 @@ impl Job<'_> {
         self.nand.check_power().map_err(failed)?;
         let Verdict { fault, slowdown } = self.inject(Op::Read, index, at, 1).map_err(failed)?;
         let nand = &*self.nand;
-        let result = nand
-            .fetch(index, at, data, metadata, hints)
-            .and_then(|effort| {
-                let chunk = &nand.chunks()[index];
-                match fault {
-                    Some(MediaFault::Uncorrectable { .. }) => {
-                        return Err(ReadError::Uncorrectable(at));
-                    }
-                    Some(MediaFault::HighEcc) => {
-                        let retries = effort.retries.max(nand.profile().wear.high_ecc_retries);
-                        return Ok(Effort {
-                            retries,
-                            high_ecc: true,
-                        });
-                    }
-                    Some(MediaFault::BitFlips(count)) => {
-                        nand.flip_bits(index, at.sector, data, count)
-                    }
-                    Some(MediaFault::WrongSector) => {
-                        let other = (at.sector + 1) % chunk.write_pointer;
-                        nand.image
-                            .read(chunk, other, data, metadata)
-                            .map_err(failed)?;
-                    }
-                    _ => {}
-                }
+        let fetched = nand.fetch(index, at, data, metadata, hints);
+        let result = fetched.and_then(|effort| match fault {
+            Some(MediaFault::Uncorrectable { .. }) => Err(ReadError::Uncorrectable(at)),
+            Some(MediaFault::HighEcc) => Ok(Effort {
+                retries: effort.retries.max(nand.profile().wear.high_ecc_retries),
+                high_ecc: true,
+            }),
+            Some(MediaFault::BitFlips(count)) => {
+                nand.flip_bits(index, at.sector, data, count);
                 Ok(effort)
-            });
+            }
+            Some(MediaFault::WrongSector) => {
+                let chunk = &nand.chunks()[index];
+                let other = (at.sector + 1) % chunk.write_pointer;
+                (nand.image.read(chunk, other, data, metadata)).map_err(failed)?;
+                Ok(effort)
+            }
+            _ => Ok(effort),
+        });
         if let Err(ReadError::Image(_, error)) = &result {
             self.nand.image_read_error = Some(io::Error::new(error.kind(), error.to_string()));
         }
@@ -108,23 +95,17 @@ impl Job<'_> {
             Err(_) => 0,
         };
         let (page, plane) = self.nand.page_and_plane(at.sector);
+        let pu = profile.geometry.pu_index(at.chunk);
+        let cell_nanos = profile.timing.read.nanos as f64 * f64::from(1 + retries) * slowdown;
         let operation = Operation {
-            serial: 0,
-            kind: Kind::Read,
-            pu: profile.geometry.pu_index(at.chunk),
-            page: (index, page),
-            planes: 1 << plane,
             bytes: SECTOR_BYTES,
-            cell_nanos: profile.timing.read.nanos as f64 * f64::from(1 + retries) * slowdown,
             crosses_link: !hints.internal,
             suspends: match profile.timing.suspend {
                 Suspend::Never => false,
                 Suspend::Hinted => hints.suspend,
                 Suspend::Always => true,
             },
-            fua: false,
-            after_earlier: false,
-            replaced: None,
+            ..Operation::new(Kind::Read, pu, (index, page), plane, cell_nanos)
         };
         let staged_before = self.nand.staged.len();
         self.stage(operation, None);
@@ -184,20 +165,14 @@ impl Nand {
         }
         self.check_readable(chunk, at)?;
         let failed = |error| ReadError::Image(at, error);
-        self.image
-            .read(chunk, at.sector, data, metadata)
-            .map_err(failed)?;
+        (self.image.read(chunk, at.sector, data, metadata)).map_err(failed)?;
         if self.image.is_damaged(chunk, at.sector).map_err(failed)? {
             return Err(ReadError::Uncorrectable(at));
         }
         let profile = self.profile();
+        let page = at.sector / profile.rules.ws_min;
         self.wear
-            .retries(
-                index,
-                chunk,
-                at.sector / profile.rules.ws_min,
-                self.age_hours(),
-            )
+            .retries(index, chunk, page, self.age_hours())
             .filter(|&retries| retries == 0 || !hints.limited_retry)
             .map(|retries| Effort {
                 retries,

@@ -5,7 +5,6 @@ use super::schedule::{Kind, Stretch, Timeline};
 use crate::base::cast::to_u32;
 use crate::base::time::{Time, nanos};
 use crate::media::faults::Op;
-use crate::media::profile::SECTOR_BYTES;
 use crate::media::trace::{PuOperation, Run};
 
 impl Nand {
@@ -21,18 +20,16 @@ impl Nand {
     }
 
     fn describe(&self, stretch: &Stretch) -> PuOperation {
-        let (operation, rules) = (stretch.operation, &self.profile().rules);
-        let (index, page) = operation.page;
-        let first = page * rules.ws_opt + operation.planes.trailing_zeros() * rules.ws_min;
-        let count = to_u32(operation.bytes / SECTOR_BYTES);
-        let (op, first, count) = match operation.kind {
-            Kind::Read => (Op::Read, first, count),
-            Kind::Program => (Op::Write, first, count),
-            Kind::Erase => (Op::Erase, 0, self.geometry().sectors),
+        let operation = &stretch.operation;
+        let (op, sectors) = match operation.kind {
+            Kind::Read => (Op::Read, self.sectors_of(operation)),
+            Kind::Program => (Op::Write, self.sectors_of(operation)),
+            Kind::Erase => (Op::Erase, 0..self.geometry().sectors),
         };
+        let chunk = self.geometry().chunk_at(operation.page.0);
         PuOperation {
             op,
-            sectors: Run::new(self.geometry().chunk_at(index).sector(first), count),
+            sectors: Run::new(chunk.sector(sectors.start), to_u32(sectors.len())),
             took: nanos(stretch.end - stretch.start),
             waited: nanos(stretch.waited),
         }

@@ -76,14 +76,9 @@ impl WearModel {
         let place = [index as u64, page.into(), chunk.erase_count.into()];
         let weakness = Draw::new(self.seed, Topic::PageErrors, &place).normal();
         let errors = mean * (self.wear.error_spread * weakness).exp();
-        let correctable = |retries: &u32| {
-            errors
-                / self
-                    .wear
-                    .retry_gain
-                    .powi(i32::try_from(*retries).unwrap_or(i32::MAX))
-                <= f64::from(self.wear.ecc_bits)
-        };
-        (0..=self.wear.retries).find(correctable)
+        (0..=self.wear.retries).find(|&retries| {
+            let retries = i32::try_from(retries).unwrap_or(i32::MAX);
+            errors / self.wear.retry_gain.powi(retries) <= f64::from(self.wear.ecc_bits)
+        })
     }
 }

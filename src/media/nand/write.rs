@@ -28,10 +28,9 @@ impl Job<'_> {
         if self.nand.is_dead(at.chunk) {
             return Err(self.nand.failed_write(WriteError::DeadPu(at)));
         }
-        let (index, mut chunk) = self
-            .nand
-            .check_write(at, count, hints)
-            .inspect_err(|_| self.nand.image.state.counters.refused += 1)?;
+        let checked = self.nand.check_write(at, count, hints);
+        let (index, mut chunk) =
+            checked.inspect_err(|_| self.nand.image.state.counters.refused += 1)?;
         let Verdict { fault, slowdown } =
             self.inject(Op::Write, index, at, count).map_err(unstored)?;
         self.charge_write(index, &chunk, at.sector..at.sector + count, slowdown, hints);
@@ -69,9 +68,8 @@ impl Job<'_> {
                 ChunkState::Open
             };
         }
-        stored
-            .and_then(|()| nand.commit(index, chunk))
-            .map_err(unstored)?;
+        stored.map_err(unstored)?;
+        nand.commit(index, chunk).map_err(unstored)?;
         self.lose_power_if(fault).map_err(unstored)?;
 
         if let Some(failure) = failure {
@@ -93,21 +91,15 @@ impl Job<'_> {
         hints: Hints,
     ) {
         let ws_min = self.nand.profile().rules.ws_min as usize;
+        let pu = index / self.nand.geometry().chunks as usize;
         for sector in sectors.step_by(ws_min) {
             let (page, plane) = self.nand.page_and_plane(sector);
+            let cell_nanos = self.nand.program_nanos(index, chunk, page) * slowdown;
             let operation = Operation {
-                serial: 0,
-                kind: Kind::Program,
-                pu: index / self.nand.geometry().chunks as usize,
-                page: (index, page),
-                planes: 1 << plane,
                 bytes: ws_min * SECTOR_BYTES,
-                cell_nanos: self.nand.program_nanos(index, chunk, page) * slowdown,
                 crosses_link: !hints.internal,
-                suspends: false,
                 fua: hints.fua,
-                after_earlier: false,
-                replaced: None,
+                ..Operation::new(Kind::Program, pu, (index, page), plane, cell_nanos)
             };
             self.stage(operation, hints.planes_at_once);
         }
@@ -127,10 +119,7 @@ impl Nand {
         if count == 0 || !count.is_multiple_of(ws_min) {
             return Err(WriteError::Size { at, count, ws_min });
         }
-        let index = geometry
-            .chunk_index(at.chunk)
-            .filter(|_| at.sector < geometry.sectors)
-            .ok_or(WriteError::NoSuchSector(at))?;
+        let index = (geometry.chunk_index_of(at)).ok_or(WriteError::NoSuchSector(at))?;
         let mut chunk = self.image.chunks()[index];
         let slc = hints.slc && profile.media.cell != Cell::Slc;
         match chunk.state {
@@ -193,12 +182,8 @@ impl Nand {
     /// Makes sectors unreadable, with nothing left in them of what the slot held before.
     pub(super) fn lose(&mut self, chunk: &mut Chunk, first: u32, count: u32) -> io::Result<()> {
         let mut zeros = vec![0; count as usize * SECTOR_BYTES];
-        self.image.write(
-            chunk,
-            first,
-            &zeros.as_mut_slice().into(),
-            &Buffers::default(),
-        )?;
+        let data = zeros.as_mut_slice().into();
+        self.image.write(chunk, first, &data, &Buffers::default())?;
         self.image.damage(chunk, first..first + count)
     }
 

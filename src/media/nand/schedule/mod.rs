@@ -74,12 +74,7 @@ impl Scheduler {
         self.advance(now);
         // Just after the timing was turned off, a job must not overtake those before it.
         if self.timing == Timing::OFF && self.tasks.is_empty() && self.jobs.is_empty() {
-            self.finished.push_back(Finished {
-                tag,
-                at: self.now,
-                waited: Duration::ZERO,
-            });
-            return;
+            return self.finish(tag, Duration::ZERO);
         }
         let (start, reply) = match cause {
             Cause::Command => (self.pass_controller(), None),
@@ -295,10 +290,8 @@ impl Scheduler {
             return;
         };
         // An idle PU with work in its cells has suspended it.
-        let next_read = self
-            .read_to_let_ahead(pu)
-            .and_then(|at| self.pus[pu].queue.remove(at));
-        if let Some(task) = next_read {
+        let position = self.read_to_let_ahead(pu);
+        if let Some(task) = position.and_then(|at| self.pus[pu].queue.remove(at)) {
             working.reads_let_ahead += 1;
             self.pus[pu].working = Some(working);
             self.start(task);
@@ -394,12 +387,11 @@ impl Scheduler {
     fn read_to_let_ahead(&self, pu: usize) -> Option<usize> {
         let Pu { queue, working, .. } = &self.pus[pu];
         let timing = &self.profile.timing;
-        working.filter(|working| {
-            timing.suspends() && working.reads_let_ahead < timing.suspend_limit
-        })?;
-        queue
-            .iter()
-            .position(|&task| self.tasks[task].operation.suspends)
+        if !timing.suspends() || working.as_ref()?.reads_let_ahead >= timing.suspend_limit {
+            return None;
+        }
+        let may_go_ahead = |&task: &usize| self.tasks[task].operation.suspends;
+        queue.iter().position(may_go_ahead)
     }
 
     fn suspend_for_reads(&mut self, pu: usize) {
@@ -409,11 +401,8 @@ impl Scheduler {
         let stopped = self.now + self.scaled(self.profile.timing.suspend_time.nanos as f64);
         let unit = &mut self.pus[pu];
         // Work that would end before it could be stopped is left to end.
-        if let Some(
-            working @ Working {
-                suspended: None, ..
-            },
-        ) = &mut unit.working
+        if let Some(working) = &mut unit.working
+            && working.suspended.is_none()
             && stopped < working.until
         {
             working.suspended = Some(working.until - self.now);
@@ -424,11 +413,10 @@ impl Scheduler {
 
     fn retire(&mut self, task: usize) {
         self.acknowledge(task);
-        let Task {
-            operation, arrived, ..
-        } = self.tasks.remove(task);
+        let task = self.tasks.remove(task);
+        let operation = task.operation;
         if let Some(latencies) = &mut self.latencies {
-            latencies.record(operation.pu, operation.kind, self.now - arrived);
+            latencies.record(operation.pu, operation.kind, self.now - task.arrived);
         }
         if operation.kind == Kind::Program && self.buffered_bytes > 0 {
             self.buffered_bytes -= operation.bytes as u64;
@@ -450,6 +438,11 @@ impl Scheduler {
         }
     }
 
+    fn finish(&mut self, tag: u64, waited: Duration) {
+        let at = self.now;
+        self.finished.push_back(Finished { tag, at, waited });
+    }
+
     fn part_done(&mut self, job: usize) {
         self.jobs[job].running -= 1;
         if self.jobs[job].running > 0 {
@@ -468,12 +461,7 @@ impl Scheduler {
         }
         if stage == 0 {
             let Job { tag, waited, .. } = self.jobs.remove(job);
-            self.finished.push_back(Finished {
-                tag,
-                at: self.now,
-                waited,
-            });
-            return;
+            return self.finish(tag, waited);
         }
         self.jobs[job].running = stage;
         let operations: Vec<Operation> = self.jobs[job].held_back.drain(..stage).collect();

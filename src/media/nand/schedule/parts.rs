@@ -39,6 +39,27 @@ pub struct Operation {
     pub replaced: Option<Chunk>,
 }
 
+impl Operation {
+    /// On one plane, and without data.
+    #[inline]
+    pub fn new(kind: Kind, pu: usize, page: (usize, u32), plane: u32, cell_nanos: f64) -> Self {
+        Self {
+            serial: 0,
+            kind,
+            pu,
+            page,
+            planes: 1 << plane,
+            bytes: 0,
+            cell_nanos,
+            crosses_link: false,
+            suspends: false,
+            fua: false,
+            after_earlier: false,
+            replaced: None,
+        }
+    }
+}
+
 /// Whom a job is for, which decides what it pays for beyond its operations.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
@@ -92,32 +113,19 @@ pub struct Task {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Event {
     /// A job has been through the controller or the link, with no operation under way.
-    Handled {
-        job: usize,
-    },
+    Handled { job: usize },
     /// The task joins its PU's queue.
-    Arrived {
-        task: usize,
-    },
-    Sensed {
-        task: usize,
-    },
+    Arrived { task: usize },
+    /// A read's page is in the page register.
+    Sensed { task: usize },
     /// The task's data is across the channel.
-    Transferred {
-        task: usize,
-    },
+    Transferred { task: usize },
     /// A read's data is across the link.
-    Delivered {
-        task: usize,
-    },
+    Delivered { task: usize },
     /// A program or erase ends, unless it has been suspended since this `turn`.
-    CellsDone {
-        pu: usize,
-        turn: u64,
-    },
-    Released {
-        pu: usize,
-    },
+    CellsDone { pu: usize, turn: u64 },
+    /// The PU can begin something else.
+    Released { pu: usize },
 }
 
 /// A program or erase that has the cells.
