@@ -44,12 +44,8 @@ fn add_write(
 ) -> Result<(), WriteError> {
     let mut data = vec![fill; count as usize * SECTOR_BYTES];
     let mut metadata = vec![fill; (count * job.nand().geometry().metadata) as usize];
-    job.write(
-        at,
-        &data.as_mut_slice().into(),
-        &metadata.as_mut_slice().into(),
-        hints,
-    )
+    let (data, metadata) = (data.as_mut_slice(), metadata.as_mut_slice());
+    job.write(at, &data.into(), &metadata.into(), hints)
 }
 
 fn write(nand: &mut Nand, at: SectorAddr, count: u32, fill: u8) -> Result<(), WriteError> {
@@ -73,6 +69,11 @@ fn read(nand: &mut Nand, at: SectorAddr) -> Result<u8, ReadError> {
     assert!(data.iter().all(|&byte| byte == fill), "{at} is not uniform");
     assert!(result.is_err() || metadata.iter().all(|&byte| byte == fill));
     result.map(|_| fill)
+}
+
+/// The state and the write pointer of [`FIRST`].
+fn progress(nand: &Nand) -> (ChunkState, u32) {
+    (nand.chunks()[0].state, nand.chunks()[0].write_pointer)
 }
 
 /// Adds a read whose data is of no interest.

@@ -36,14 +36,8 @@ fn a_sync_keeps_the_counters_and_the_read_disturb() {
     drop(nand);
     let nand = Nand::open(&path, Access::Read).unwrap();
     let counters = nand.counters();
-    assert_eq!(
-        (
-            counters.sectors_written,
-            counters.sectors_read,
-            nand.chunks()[0].reads
-        ),
-        (8, 1, 1)
-    );
+    assert_eq!((counters.sectors_written, counters.sectors_read), (8, 1));
+    assert_eq!(nand.chunks()[0].reads, 1);
 }
 
 #[test]

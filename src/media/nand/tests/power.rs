@@ -9,13 +9,11 @@ fn submit_write(nand: &mut Nand, first: u32, fill: u8) {
 }
 
 fn cut_at_micros(nand: &mut Nand, micros: u64, damages_paired_page: bool) {
-    nand.cut_power(
-        Time::from_nanos(micros * 1000),
-        PowerCut {
-            damages_paired_page,
-        },
-    )
-    .unwrap();
+    let cut = PowerCut {
+        damages_paired_page,
+    };
+    let now = Time::from_nanos(micros * 1000);
+    nand.cut_power(now, cut).unwrap();
     assert_eq!(nand.next_event(), None);
     assert_fails!(read(nand, FIRST.sector(0)), ReadError::Image(..));
     nand.restore_power();
@@ -26,10 +24,7 @@ fn a_cut_keeps_finished_writes_tears_the_running_one_and_drops_the_queued() {
     let mut nand = drive(&[]);
     (0..4).for_each(|page| submit_write(&mut nand, page * 8, 1));
     cut_at_micros(&mut nand, 800, false);
-    assert_eq!(
-        (nand.chunks()[0].state, nand.chunks()[0].write_pointer),
-        (ChunkState::Open, 16)
-    );
+    assert_eq!(progress(&nand), (ChunkState::Open, 16));
     assert_eq!(read(&mut nand, FIRST.sector(7)).unwrap(), 1);
     assert_fails!(
         read(&mut nand, FIRST.sector(8)),
@@ -148,8 +143,7 @@ fn a_waiting_erase_with_a_write_behind_it_counts_as_begun() {
         assert_eq!(written.is_err(), fails);
         job.submit(0);
         cut_at_micros(&mut nand, 1000, false);
-        let chunk = nand.chunks()[0];
-        assert_eq!((chunk.state, chunk.write_pointer), (ChunkState::Closed, 0));
+        assert_eq!(progress(&nand), (ChunkState::Closed, 0));
     }
 }
 

@@ -110,10 +110,7 @@ fn an_early_close_stores_nothing_and_dooms_the_chunk() {
         write(&mut nand, FIRST.sector(0), 4, 1),
         WriteError::EarlyClose(_)
     );
-    assert_eq!(
-        (nand.chunks()[0].state, nand.chunks()[0].write_pointer),
-        (ChunkState::Closed, 0)
-    );
+    assert_eq!(progress(&nand), (ChunkState::Closed, 0));
     assert_fails!(erase(&mut nand, FIRST), EraseError::Failed(_));
     assert_eq!(Summary::of(&nand).chunks.grown_bad, 1);
 }
@@ -125,10 +122,7 @@ fn write_next_unit_skips_sectors_that_then_cannot_be_read() {
         write(&mut nand, FIRST.sector(0), 4, 1),
         WriteError::NextUnit(_)
     );
-    assert_eq!(
-        (nand.chunks()[0].state, nand.chunks()[0].write_pointer),
-        (ChunkState::Open, 4)
-    );
+    assert_eq!(progress(&nand), (ChunkState::Open, 4));
     assert_fails!(
         read(&mut nand, FIRST.sector(3)),
         ReadError::Uncorrectable(_)

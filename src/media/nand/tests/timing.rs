@@ -68,14 +68,10 @@ fn times(settings: &[&str], steps: &[(u64, Step)]) -> Vec<u64> {
 #[test]
 fn a_read_waits_behind_a_write_or_an_erase_on_its_pu_only() {
     let reads = [(10, Read(SAME_PU, 0, 1)), (10, Read(OTHER_CHANNEL, 0, 1))];
-    assert_eq!(
-        times(&[], &[&[(0, Write(FIRST, 0, 8))], &reads[..]].concat()),
-        [480, 540, 70]
-    );
-    assert_eq!(
-        times(&[], &[&[(0, Erase(FIRST))], &reads[..]].concat()),
-        [3000, 3060, 70]
-    );
+    let done = times(&[], &[&[(0, Write(FIRST, 0, 8))], &reads[..]].concat());
+    assert_eq!(done, [480, 540, 70]);
+    let done = times(&[], &[&[(0, Erase(FIRST))], &reads[..]].concat());
+    assert_eq!(done, [3000, 3060, 70]);
 }
 
 #[test]
@@ -92,10 +88,8 @@ fn a_read_stuck_behind_an_erase_does_not_hold_the_channel() {
         (5, Read(SAME_CHANNEL, 0, 1)),
     ];
     assert_eq!(times(&[], &steps), [3000, 3060, 65]);
-    assert_eq!(
-        times(&["controller.in_order=true"], &steps),
-        [3000, 3060, 3070]
-    );
+    let done = times(&["controller.in_order=true"], &steps);
+    assert_eq!(done, [3000, 3060, 3070]);
 }
 
 #[test]
@@ -124,10 +118,8 @@ fn planes_program_at_once_unless_the_host_asks_for_one_at_a_time() {
         ..Hints::default()
     };
     assert_eq!(times(&[], &[(0, Write(FIRST, 0, 8))]), [480]);
-    assert_eq!(
-        run(&mut timed(&[]), single, &[(0, Write(FIRST, 0, 8))]),
-        [880]
-    );
+    let done = run(&mut timed(&[]), single, &[(0, Write(FIRST, 0, 8))]);
+    assert_eq!(done, [880]);
 }
 
 #[test]
@@ -138,14 +130,10 @@ fn upper_pages_are_slow_except_in_slc_mode() {
         ..Hints::default()
     };
     assert_eq!(times(&["media.cell=mlc"], &steps), [480, 2080]);
-    assert_eq!(
-        run(&mut timed(&["media.cell=mlc"]), slc, &steps),
-        [480, 1480]
-    );
-    assert_eq!(
-        times(&["media.cell=tlc"], &[(0, Write(FIRST, 0, 24))]),
-        [240 + 400 + 900 + 1000]
-    );
+    let done = run(&mut timed(&["media.cell=mlc"]), slc, &steps);
+    assert_eq!(done, [480, 1480]);
+    let done = times(&["media.cell=tlc"], &[(0, Write(FIRST, 0, 24))]);
+    assert_eq!(done, [240 + 400 + 900 + 1000]);
 }
 
 #[test]
@@ -155,10 +143,8 @@ fn a_hinted_read_suspends_an_erase_which_then_ends_later() {
         suspend: true,
         ..Hints::default()
     };
-    assert_eq!(
-        run(&mut timed(&["timing.suspend=hinted"]), hint, &steps),
-        [3100, 1080]
-    );
+    let done = run(&mut timed(&["timing.suspend=hinted"]), hint, &steps);
+    assert_eq!(done, [3100, 1080]);
     assert_eq!(times(&["timing.suspend=hinted"], &steps), [3000, 3060]);
     assert_eq!(run(&mut timed(&[]), hint, &steps), [3000, 3060]);
 }
@@ -170,51 +156,33 @@ fn only_so_many_reads_go_ahead_of_one_program() {
         (100, Read(SAME_PU, 0, 1)),
         (100, Read(SAME_PU, 8, 1)),
     ];
-    assert_eq!(
-        times(&["timing.suspend=always", "timing.suspend_limit=1"], &steps),
-        [580, 180, 640]
-    );
+    let done = times(&["timing.suspend=always", "timing.suspend_limit=1"], &steps);
+    assert_eq!(done, [580, 180, 640]);
 }
 
 #[test]
 fn write_back_acknowledges_early_until_its_room_is_taken() {
     let steps = [0, 8, 16].map(|first| (0, Write(FIRST, first, 8)));
     assert_eq!(times(&[], &steps), [480, 960, 1440]);
-    assert_eq!(
-        times(&["controller.write_back=register"], &steps),
-        [80, 560, 1040]
-    );
-    assert_eq!(
-        times(
-            &["controller.write_back=buffer", "controller.buffer=64KiB"],
-            &steps
-        ),
-        [0, 0, 480]
-    );
+    let done = times(&["controller.write_back=register"], &steps);
+    assert_eq!(done, [80, 560, 1040]);
+    let buffered = ["controller.write_back=buffer", "controller.buffer=64KiB"];
+    assert_eq!(times(&buffered, &steps), [0, 0, 480]);
 }
 
 #[test]
 fn the_link_and_the_controller_are_shared_by_all_channels() {
     let steps = [FIRST, OTHER_CHANNEL].map(|chunk| (0, Read(chunk, 0, 1)));
-    assert_eq!(
-        times(&["controller.link_read=40.96MB/s"], &steps),
-        [160, 260]
-    );
-    assert_eq!(
-        times(
-            &["controller.command_time=7us", "controller.overhead=3us"],
-            &steps
-        ),
-        [70, 77]
-    );
+    let done = times(&["controller.link_read=40.96MB/s"], &steps);
+    assert_eq!(done, [160, 260]);
+    let controller = ["controller.command_time=7us", "controller.overhead=3us"];
+    assert_eq!(times(&controller, &steps), [70, 77]);
 }
 
 #[test]
 fn the_second_half_of_a_copy_waits_for_the_first() {
-    assert_eq!(
-        times(&[], &[(0, Copy(FIRST, OTHER_CHANNEL, 4))]),
-        [90 + 440]
-    );
+    let done = times(&[], &[(0, Copy(FIRST, OTHER_CHANNEL, 4))]);
+    assert_eq!(done, [90 + 440]);
 }
 
 #[test]
@@ -222,10 +190,8 @@ fn timing_scales_every_duration() {
     for (timing, expected) in [("10x", 605), ("off", 5)] {
         let mut nand = timed(&[]);
         nand.set_timing(timing.parse().unwrap());
-        assert_eq!(
-            run(&mut nand, Hints::default(), &[(5, Read(FIRST, 0, 1))]),
-            [expected]
-        );
+        let done = run(&mut nand, Hints::default(), &[(5, Read(FIRST, 0, 1))]);
+        assert_eq!(done, [expected]);
     }
 }
 
@@ -242,8 +208,6 @@ fn a_job_is_not_finished_a_nanosecond_early() {
 #[test]
 fn erases_slow_down_in_steps_with_wear() {
     let steps: Vec<_> = (0..5).map(|cycle| (cycle * 10_000, Erase(FIRST))).collect();
-    assert_eq!(
-        times(&["wear.endurance=2"], &steps),
-        [3000, 13_000, 23_500, 33_500, 44_000]
-    );
+    let done = times(&["wear.endurance=2"], &steps);
+    assert_eq!(done, [3000, 13_000, 23_500, 33_500, 44_000]);
 }

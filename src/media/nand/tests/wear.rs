@@ -2,13 +2,9 @@ use super::*;
 
 fn bad_chunks(settings: &[&str], seed: u64) -> Vec<ChunkAddr> {
     let nand = Nand::in_memory(&Profile::load("small", settings).unwrap(), seed);
-    let bad = nand
-        .chunks()
-        .iter()
-        .enumerate()
-        .filter(|(_, chunk)| chunk.is_factory_bad());
-    bad.map(|(index, _)| nand.geometry().chunk_at(index))
-        .collect()
+    let is_bad = |&index: &usize| nand.chunks()[index].is_factory_bad();
+    let bad = (0..nand.chunks().len()).filter(is_bad);
+    bad.map(|index| nand.geometry().chunk_at(index)).collect()
 }
 
 #[test]
@@ -54,16 +50,13 @@ fn wear_brings_retries_then_warnings_then_lost_data() {
     let mut stages = Vec::new();
     for _ in 0..200 {
         write(&mut nand, FIRST.sector(0), 4, 1).unwrap();
-        stages.push(
-            match add_read(&mut nand.job(Time::ZERO), FIRST.sector(0), Hints::default()) {
-                Ok(Effort { retries: 0, .. }) => "clean",
-                Ok(Effort {
-                    high_ecc: false, ..
-                }) => "retried",
-                Ok(_) => "warned",
-                Err(_) => "lost",
-            },
-        );
+        let result = add_read(&mut nand.job(Time::ZERO), FIRST.sector(0), Hints::default());
+        stages.push(match result {
+            Ok(effort) if effort.retries == 0 => "clean",
+            Ok(effort) if !effort.high_ecc => "retried",
+            Ok(_) => "warned",
+            Err(_) => "lost",
+        });
         erase(&mut nand, FIRST).unwrap();
     }
     stages.dedup();
@@ -79,14 +72,12 @@ fn reads_disturb_a_chunk_until_it_is_erased_and_limited_retry_gives_up_first() {
             .take_while(|_| add_read(&mut nand.job(Time::ZERO), FIRST.sector(0), hints).is_ok())
             .count()
     };
+    let limited = Hints {
+        limited_retry: true,
+        ..Hints::default()
+    };
     // 160 of 32768 bits are corrected, and 1.2^6 times as many with retries.
-    assert_eq!(
-        reads_until_failure(Hints {
-            limited_retry: true,
-            ..Hints::default()
-        }),
-        49
-    );
+    assert_eq!(reads_until_failure(limited), 49);
     assert_eq!(reads_until_failure(Hints::default()), 146 - 50);
     erase(&mut nand, FIRST).unwrap();
     write(&mut nand, FIRST.sector(0), 4, 2).unwrap();
