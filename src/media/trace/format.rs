@@ -37,44 +37,33 @@ pub struct Record {
 #[serde(tag = "event", rename_all = "kebab-case")]
 pub enum Event {
     /// The drive has started, and waits for a host on this kind of socket.
-    Attach {
-        socket: Socket,
-    },
+    Attach { socket: Socket },
     /// A chunk-state file changed a chunk.
     Preset(Preset),
+    /// The host sent a command.
     Submit(Submission),
+    /// The drive answered one.
     Complete(Completion),
+    /// A rule fired.
     Fault(Fault),
+    /// A PU was busy.
     Pu(PuOperation),
     /// The rule is an inline TOML table, which keeps its probability to the last bit.
-    AddRule {
-        id: u64,
-        seed: u64,
-        rule: String,
-    },
-    RemoveRule {
-        id: u64,
-    },
-    Timing {
-        timing: String,
-    },
+    AddRule { id: u64, seed: u64, rule: String },
+    /// A rule was taken out of force.
+    RemoveRule { id: u64 },
+    /// The timing changed to this, as `--timing` takes it.
+    Timing { timing: String },
     /// Not by a rule, for which there is a [`Fault`].
-    PowerCut {
-        paired_page: bool,
-    },
+    PowerCut { paired_page: bool },
     /// A driver started the virtio disk.
     Activate,
     /// The host wrote NVMe's controller configuration.
-    Configure {
-        cc: u32,
-        aqa: u32,
-    },
+    Configure { cc: u32, aqa: u32 },
     /// The VMM reset the device, or left.
     Reset,
     /// The controller stopped until its next reset.
-    Fatal {
-        cause: String,
-    },
+    Fatal { cause: String },
     /// The drive had done all that was due by this time, and no more, when the next line happened.
     Polled,
     /// A clean stop.
