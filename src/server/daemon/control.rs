@@ -96,11 +96,8 @@ impl Client {
             if self.received.is_empty() {
                 self.receive();
             }
-            self.reply = self
-                .next_reply(answer)
-                .unwrap_or_default()
-                .into_bytes()
-                .into();
+            let reply = self.next_reply(answer).unwrap_or_default();
+            self.reply = reply.into_bytes().into();
         }
         self.send();
         if self.reply.is_empty() && self.received.is_empty() {
@@ -135,9 +132,8 @@ impl Client {
             } else {
                 (self.line, self.skipping) = (Vec::new(), true);
                 let limit = MAX_LINE_BYTES >> 20;
-                return Some(refusal(&format!(
-                    "a request may have at most {limit} MiB: split it"
-                )));
+                let message = format!("a request may have at most {limit} MiB: split it");
+                return Some(refusal(&message));
             }
         }
         None

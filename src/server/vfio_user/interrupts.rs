@@ -91,10 +91,8 @@ impl Interrupts {
         ops: &mut EventOps<'_>,
     ) -> Result<(), Refusal> {
         let &SetIrqs { index, start, .. } = request;
-        let (data, action) = (
-            request.flags & SetIrqs::DATA,
-            request.flags & !SetIrqs::DATA,
-        );
+        let data = request.flags & SetIrqs::DATA;
+        let action = request.flags & !SetIrqs::DATA;
         let end = (start.checked_add(request.count))
             .filter(|&end| index < irq::COUNT && end <= describe(index).1)
             .ok_or_else(|| Refusal::invalid("there are no such interrupts"))?;

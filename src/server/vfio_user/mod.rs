@@ -115,17 +115,13 @@ impl MutEventSubscriber for Server {
     fn process(&mut self, events: Events, ops: &mut EventOps<'_>) {
         if events.fd() == self.listener.as_raw_fd() {
             if let Err(error) = self.accept(ops) {
-                self.throttle.warn(
-                    self.clock.now(),
-                    format_args!("turned a client away: {error}"),
-                );
+                let line = format_args!("turned a client away: {error}");
+                self.throttle.warn(self.clock.now(), line);
             }
         } else if let Err(error) = self.serve(events.fd(), ops) {
             if !matches!(error, ConnectionError::Closed) {
-                self.throttle.warn(
-                    self.clock.now(),
-                    format_args!("dropped the client: {error}"),
-                );
+                let line = format_args!("dropped the client: {error}");
+                self.throttle.warn(self.clock.now(), line);
             }
             self.disconnect(ops);
         }
@@ -137,10 +133,8 @@ impl Service for Server {
         let (busy, vectors) = self.function.run(|| self.clock.now());
         if let Some(client) = &mut self.client {
             if self.function.memory.is_cut() {
-                self.throttle.warn(
-                    self.clock.now(),
-                    format_args!("dropped the client: {}", MapError::Shrunk),
-                );
+                let line = format_args!("dropped the client: {}", MapError::Shrunk);
+                self.throttle.warn(self.clock.now(), line);
                 self.function.memory.unmap_all();
                 client.connection.hang_up();
             }

@@ -34,10 +34,8 @@ impl Session {
         const HEADER: usize = size_of::<Header>();
         let request = message.header;
         if request.flags & Header::TYPE != 0 {
-            function.controller.drive.nand().throttle.warn(
-                now,
-                format_args!("ignored a vfio-user message that is not a request"),
-            );
+            let line = format_args!("ignored a vfio-user message that is not a request");
+            function.controller.drive.nand().throttle.warn(now, line);
             return;
         }
         let mut header = Header {
@@ -48,10 +46,8 @@ impl Session {
         reply.resize(HEADER, 0);
         if let Err(Refusal { errno, cause }) = self.handle(now, function, message, reply, ops) {
             let command = request.command;
-            function.controller.drive.nand().throttle.warn(
-                now,
-                format_args!("refused vfio-user request {command}: {cause}"),
-            );
+            let line = format_args!("refused vfio-user request {command}: {cause}");
+            function.controller.drive.nand().throttle.warn(now, line);
             header.flags |= Header::ERROR;
             header.errno = errno.raw_os_error().unsigned_abs();
             reply.truncate(HEADER);

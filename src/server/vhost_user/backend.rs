@@ -1,6 +1,7 @@
 //! The state that the event loop shares with the two threads of `vhost-user-backend`, and what
 //! those threads do with it: one answers the client's messages, and one waits for kicks.
 
+use std::fmt::Arguments;
 use std::io;
 use std::mem::offset_of;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
@@ -21,9 +22,8 @@ use crate::base::clock::Clock;
 use crate::base::throttle::Throttle;
 use crate::base::time::Time;
 use crate::device::dma::MapError;
-use crate::device::virtio_blk::Device;
 use crate::device::virtio_blk::spec::Config;
-use crate::device::virtio_blk::{MAX_QUEUE_SIZE, MAX_QUEUES};
+use crate::device::virtio_blk::{Device, MAX_QUEUE_SIZE, MAX_QUEUES};
 
 /// The library keeps a descriptor open for each, and a process may have as few as 1,024.
 const MAX_REGIONS: usize = 512;
@@ -45,7 +45,7 @@ pub struct Shared {
     /// Wakes the event loop.
     pub wakeup: EventFd,
     pub clock: Clock,
-    pub throttle: Throttle,
+    throttle: Throttle,
 }
 
 impl Shared {
@@ -67,6 +67,12 @@ impl Shared {
 
     pub fn lock(&self) -> MutexGuard<'_, State> {
         self.state.lock().expect(POISONED)
+    }
+
+    /// Logs a warning, unless the caller has logged too many lately.
+    #[track_caller]
+    pub fn warn(&self, message: Arguments<'_>) {
+        self.throttle.warn(self.clock.now(), message);
     }
 
     pub fn wake_event_loop(&self) {

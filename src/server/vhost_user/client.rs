@@ -43,10 +43,7 @@ impl Client {
                 Ok(()) | Err(Error::HandleRequest(vhost_user::Error::Disconnected)) => {
                     log::debug!("the client has left");
                 }
-                Err(error) => shared.throttle.warn(
-                    shared.clock.now(),
-                    format_args!("dropped the client: {error}"),
-                ),
+                Err(error) => shared.warn(format_args!("dropped the client: {error}")),
             }
             drop(daemon);
             has_left.store(true, Ordering::Release);

@@ -68,26 +68,20 @@ impl Server {
         let now = self.shared.clock.now();
         self.client.take_if(|client| client.has_left());
         if self.turn_away_at.is_some_and(|at| at <= now) && self.client_is_stuck(now) {
-            self.shared.throttle.warn(
-                now,
-                format_args!("dropped the client: it is stuck stopping a queue, and another waits"),
-            );
+            let line =
+                format_args!("dropped the client: it is stuck stopping a queue, and another waits");
+            self.shared.warn(line);
             self.client = None;
         }
         if self.client.is_none() && self.someone_is_waiting() {
             self.turn_away_at = None;
             match Client::accept(&mut self.listener, &self.shared) {
                 Ok(client) => self.client = Some(client),
-                Err(error) => self
-                    .shared
-                    .throttle
-                    .warn(now, format_args!("cannot serve a client: {error}")),
+                Err(error) => (self.shared).warn(format_args!("cannot serve a client: {error}")),
             }
         } else if self.turn_away_at.take_if(|at| *at <= now).is_some() {
-            self.shared.throttle.warn(
-                now,
-                format_args!("turned a client away: the drive is in use by another"),
-            );
+            let line = format_args!("turned a client away: the drive is in use by another");
+            self.shared.warn(line);
             let _ = self.socket.accept();
         }
         if self.turn_away_at.is_none() && self.someone_is_waiting() {
@@ -125,11 +119,7 @@ impl Service for Server {
         let busy = self.shared.work(&mut state);
         if state.rings.memory_is_cut() {
             drop(state);
-            let now = self.shared.clock.now();
-            self.shared.throttle.warn(
-                now,
-                format_args!("dropped the client: {}", MapError::Shrunk),
-            );
+            (self.shared).warn(format_args!("dropped the client: {}", MapError::Shrunk));
             self.client = None;
             self.admit_clients();
         }
@@ -153,10 +143,7 @@ impl Service for Server {
 
     fn stop(&mut self) -> io::Result<()> {
         self.client = None;
-        self.shared
-            .lock()
-            .device
-            .drive
-            .stop(self.shared.clock.now())
+        let drive = &mut self.shared.lock().device.drive;
+        drive.stop(self.shared.clock.now())
     }
 }

@@ -37,9 +37,8 @@ struct Ring {
 impl Rings {
     /// Forgets the client, but not how much has been logged.
     pub fn reset(&mut self) {
-        let throttle = std::mem::take(&mut self.throttle);
         *self = Self {
-            throttle,
+            throttle: std::mem::take(&mut self.throttle),
             ..Self::default()
         };
     }
@@ -100,10 +99,8 @@ impl Rings {
             if let Some(ring) = rings.find(|ring| ring.index == used.queue) {
                 ring.owes_interrupt = true;
                 if let Err(error) = put_used(&mut ring.vring.get_mut(), memory, used) {
-                    self.throttle.warn(
-                        now,
-                        format_args!("queue {} lost a completion: {error}", used.queue),
-                    );
+                    let line = format_args!("queue {} lost a completion: {error}", used.queue);
+                    self.throttle.warn(now, line);
                 }
             }
         }
@@ -144,10 +141,8 @@ impl Ring {
         };
         result.unwrap_or_else(|error: String| {
             let index = self.index;
-            throttle.warn(
-                clock.now(),
-                format_args!("queue {index} is halted until it is restarted: {error}"),
-            );
+            let line = format_args!("queue {index} is halted until it is restarted: {error}");
+            throttle.warn(clock.now(), line);
             self.is_broken = true;
             false
         })

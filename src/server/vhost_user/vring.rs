@@ -55,10 +55,8 @@ macro_rules! delegate {
 
 impl VringT<Memory> for Vring {
     fn new(memory: Memory, max_queue_size: u16) -> Result<Self, Error> {
-        Ok(Self(
-            VringMutex::new(memory, max_queue_size)?,
-            Arc::default(),
-        ))
+        let inner = VringMutex::new(memory, max_queue_size)?;
+        Ok(Self(inner, Arc::default()))
     }
 
     fn set_queue_size(&self, size: u16) {
