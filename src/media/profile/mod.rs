@@ -78,6 +78,17 @@ pub fn built_in(name: &str) -> Result<Source, InputError> {
 }
 
 #[cfg(test)]
+impl Profile {
+    /// 2 x 2 PUs of this size, with no bad chunks, unless `settings` say otherwise.
+    pub(crate) fn tiny(chunks: u32, sectors: u32, settings: &[&str]) -> Self {
+        let chunks = format!("geometry.chunks={chunks}");
+        let sectors = format!("geometry.sectors={sectors}");
+        let tiny = ["geometry.pus=2", &chunks, &sectors, "defects.factory_bad=0"];
+        Self::load("small", &[&tiny, settings].concat()).unwrap()
+    }
+}
+
+#[cfg(test)]
 mod tests {
     use super::*;
 

@@ -20,17 +20,8 @@ impl<I> Log<I> {
     }
 }
 
-/// 4 PUs of 24 chunks of 64 sectors.
 fn profile(policy: &str) -> Profile {
-    let policy = format!("ftl.policy={policy}");
-    let settings = [
-        "geometry.pus=2",
-        "geometry.chunks=24",
-        "geometry.sectors=64",
-        "defects.factory_bad=0",
-        &policy,
-    ];
-    Profile::load("small", &settings).unwrap()
+    Profile::tiny(24, 64, &[&format!("ftl.policy={policy}")])
 }
 
 fn shape() -> Shape {

@@ -33,17 +33,9 @@ const BUFFERS_AT: u64 = 0x10000;
 const REGION_BYTES: usize = 0x12000;
 const MEMORY_BYTES: u64 = 32 << 20;
 
-fn nand(settings: &[&str]) -> Nand {
-    let tiny = [
-        "geometry.pus=2",
-        "geometry.chunks=40",
-        "geometry.sectors=32",
-        "defects.factory_bad=0",
-    ];
-    Nand::in_memory(
-        &Profile::load("small", &[&tiny, settings].concat()).unwrap(),
-        0,
-    )
+fn device(view: View, settings: &[&str]) -> Device {
+    let nand = Nand::in_memory(&Profile::tiny(40, 32, settings), 0);
+    Device::new(Drive::start(nand.into(), view).unwrap(), 0xabc, false)
 }
 
 fn header(kind: u32, sector: u64) -> Vec<u8> {
@@ -104,16 +96,11 @@ impl Rig {
     }
 
     fn ftl() -> Self {
-        let ftl = Drive::start(nand(&[]).into(), View::Ftl).unwrap();
-        Self::new(Device::new(ftl, 0xabc, false))
+        Self::new(device(View::Ftl, &[]))
     }
 
     fn linear(settings: &[&str]) -> Self {
-        Self::new(Device::new(
-            Drive::start(nand(settings).into(), View::OpenChannel).unwrap(),
-            0,
-            false,
-        ))
+        Self::new(device(View::OpenChannel, settings))
     }
 
     /// Puts `bytes` in memory of their own.

@@ -12,15 +12,8 @@ use crate::media::profile::{SECTOR_BYTES, SectorAddr};
 
 const FIRST: ChunkAddr = ChunkAddr::new(0, 0, 0);
 
-/// 2 x 2 PUs of 4 chunks of 32 sectors, none bad, unless `settings` say otherwise.
 fn profile(settings: &[&str]) -> Profile {
-    let tiny = [
-        "geometry.pus=2",
-        "geometry.chunks=4",
-        "geometry.sectors=32",
-        "defects.factory_bad=0",
-    ];
-    Profile::load("small", &[&tiny, settings].concat()).unwrap()
+    Profile::tiny(4, 32, settings)
 }
 
 fn drive(settings: &[&str]) -> Nand {

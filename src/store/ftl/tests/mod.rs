@@ -14,18 +14,8 @@ use crate::store::log::records::Tag;
 use crate::store::log::{Index, LineState, Place, Ppa, Reader, Stream};
 use std::collections::BTreeSet;
 
-/// 2 x 2 PUs of 24 chunks of 64 sectors, none bad, unless `settings` say otherwise.
 fn nand(settings: &[&str], seed: u64) -> Nand {
-    let tiny = [
-        "geometry.pus=2",
-        "geometry.chunks=24",
-        "geometry.sectors=64",
-        "defects.factory_bad=0",
-    ];
-    Nand::in_memory(
-        &Profile::load("small", &[&tiny, settings].concat()).unwrap(),
-        seed,
-    )
+    Nand::in_memory(&Profile::tiny(24, 64, settings), seed)
 }
 
 /// `keys` are those of one fault rule, with commas between them.
