@@ -89,7 +89,8 @@ pub struct Opcodes {
 
 impl Opcodes {
     pub fn has_io(&self, opcode: u8) -> bool {
-        self.reading.contains(&opcode) || self.writing.contains(&opcode)
+        // For so few bytes this is quicker than `contains`, and every command asks.
+        (self.reading.iter().chain(self.writing)).any(|&it| it == opcode)
     }
 }
 
