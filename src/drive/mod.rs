@@ -133,7 +133,9 @@ impl Drive {
             }
             self.shutdown.requests_in_flight -= 1;
             self.flush_if_due(done.finished.at);
-            if let Some((left, earlier)) = self.parts_left.remove(&tag) {
+            if !self.parts_left.is_empty()
+                && let Some((left, earlier)) = self.parts_left.remove(&tag)
+            {
                 done.result = earlier.and(done.result);
                 if left > 1 {
                     self.parts_left.insert(tag, (left - 1, done.result));
