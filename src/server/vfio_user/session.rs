@@ -35,7 +35,7 @@ impl Session {
         let request = message.header;
         if request.flags & Header::TYPE != 0 {
             let line = format_args!("ignored a vfio-user message that is not a request");
-            function.controller.drive.nand().throttle.warn(now, line);
+            function.controller.drive.warn(now, line);
             return;
         }
         let mut header = Header {
@@ -47,7 +47,7 @@ impl Session {
         if let Err(Refusal { errno, cause }) = self.handle(now, function, message, reply, ops) {
             let command = request.command;
             let line = format_args!("refused vfio-user request {command}: {cause}");
-            function.controller.drive.nand().throttle.warn(now, line);
+            function.controller.drive.warn(now, line);
             header.flags |= Header::ERROR;
             header.errno = errno.raw_os_error().unsigned_abs();
             reply.truncate(HEADER);
