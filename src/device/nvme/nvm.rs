@@ -16,17 +16,22 @@ use crate::media::faults::Command;
 use crate::media::nand::Nand;
 use crate::store::Request;
 
+/// Placement adds the last of each.
+const READING: &[u8] = &[FLUSH, READ, COMPARE, VERIFY, MANAGEMENT_RECEIVE];
+const WRITING: &[u8] = &[
+    WRITE,
+    WRITE_ZEROES,
+    DATASET_MANAGEMENT,
+    WRITE_UNCORRECTABLE,
+    COPY,
+    MANAGEMENT_SEND,
+];
+
 pub const OPCODES: Opcodes = Opcodes {
     admin: &[],
     logs: &[],
-    reading: &[FLUSH, READ, COMPARE, VERIFY],
-    writing: &[
-        WRITE,
-        WRITE_ZEROES,
-        DATASET_MANAGEMENT,
-        WRITE_UNCORRECTABLE,
-        COPY,
-    ],
+    reading: READING.split_at(READING.len() - 1).0,
+    writing: WRITING.split_at(WRITING.len() - 1).0,
 };
 
 const WITH_PLACEMENT: Opcodes = Opcodes {
@@ -38,15 +43,8 @@ const WITH_PLACEMENT: Opcodes = Opcodes {
         STATISTICS,
         EVENTS,
     ],
-    reading: &[FLUSH, READ, COMPARE, VERIFY, MANAGEMENT_RECEIVE],
-    writing: &[
-        WRITE,
-        WRITE_ZEROES,
-        DATASET_MANAGEMENT,
-        WRITE_UNCORRECTABLE,
-        COPY,
-        MANAGEMENT_SEND,
-    ],
+    reading: READING,
+    writing: WRITING,
 };
 
 /// The namespace has atomic sizes, and preferred sizes, of its own.
