@@ -56,7 +56,7 @@
 #[doc(hidden)]
 #[allow(clippy::pedantic)]
 pub mod cli;
-#[cfg(feature = "fuzzing")]
+#[cfg(any(feature = "fuzzing", all(test, feature = "lab")))]
 #[doc(hidden)]
 #[allow(clippy::pedantic)]
 pub mod fuzzing;

@@ -1,5 +1,6 @@
 //! A guest that does anything to the PCI function: registers, queues, commands and memory.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::LazyLock;
@@ -13,6 +14,7 @@ use super::drives::{self, PROFILES};
 use super::files::memory_file;
 use crate::base::time::{Time, Timing};
 use crate::device::dma::AddressSpace;
+use crate::device::nvme::fdp::spec::DIRECTIVE_SEND;
 use crate::device::nvme::spec::register::*;
 use crate::device::nvme::spec::{ALL_NAMESPACES, SglDescriptor, SubmissionEntry, admin, io};
 use crate::device::nvme::{DoorbellPage, Ring};
@@ -59,9 +61,18 @@ struct Guest {
     /// The doorbell page, if this is a host that maps it.
     doorbells: Option<File>,
     now: Time,
+    succeeded: Opcodes,
 }
 
+/// Each with whether it is an I/O command.
+type Opcodes = BTreeSet<(bool, u8)>;
+
 pub fn run(input: &mut Unstructured) -> Result<()> {
+    play(input).map(drop)
+}
+
+/// Returns the commands that succeeded.
+fn play(input: &mut Unstructured) -> Result<Opcodes> {
     let ((mut nand, profile), view) = (drives::any(input)?, *input.choose(&View::ALL)?);
     drives::divide(input, &mut nand)?;
     let page = input.ratio(1, 4)?.then(|| DoorbellPage::new().unwrap());
@@ -73,6 +84,7 @@ pub fn run(input: &mut Unstructured) -> Result<()> {
         geometry: (view == View::OpenChannel).then(|| &GEOMETRIES[profile]),
         doorbells: page.as_ref().map(|it| it.file().try_clone().unwrap()),
         now: Time::ZERO,
+        succeeded: Opcodes::new(),
     };
     guest.function.controller.doorbell_page = page;
     let file = Some((guest.file.try_clone().unwrap(), 0));
@@ -83,7 +95,7 @@ pub fn run(input: &mut Unstructured) -> Result<()> {
     guest.function.controller.drive.media.faults.clear();
     assert!(guest.boot(), "a reset does not bring the controller back");
     let _ = guest.function.controller.drive.stop(guest.now);
-    Ok(())
+    Ok(guest.succeeded)
 }
 
 fn rings(queue: u16) -> [Ring; 2] {
@@ -145,7 +157,9 @@ impl Guest {
 
     fn submit(&mut self, queue: u16, entry: &SubmissionEntry) {
         let pair = &mut self.queues[usize::from(queue)];
-        pair.push(entry, &self.memory);
+        // Its completion then tells what it was.
+        let id = (u16::from(entry.opcode) << 8 | entry.id.get() & 0xff).into();
+        pair.push(&SubmissionEntry { id, ..*entry }, &self.memory);
         let tail = pair.tail;
         self.ring(tail_doorbell(queue), tail);
     }
@@ -154,7 +168,10 @@ impl Guest {
     fn reap(&mut self, queue: u16) -> usize {
         let pair = &mut self.queues[usize::from(queue)];
         let posted = (0..ENTRIES).map_while(|_| pair.pop(&self.memory));
-        let successes = posted.filter(|entry| entry.status.get() >> 1 == 0).count();
+        let succeeded = posted.filter(|entry| entry.status.get() >> 1 == 0);
+        let opcodes = Vec::from_iter(succeeded.map(|it| (queue != 0, (it.id.get() >> 8) as u8)));
+        let successes = opcodes.len();
+        self.succeeded.extend(opcodes);
         let head = pair.head;
         self.ring(head_doorbell(queue), head);
         successes
@@ -235,6 +252,10 @@ impl Guest {
             ];
             entry.dwords[0].set(input.choose(&ids)? | small(input)? << 16);
             entry.dwords[1].set(small(input)? ^ small(input)? << 16);
+            if opcode == admin::ABORT {
+                let id = u32::from(*input.choose(IO_OPCODES)?) << 8 | (small(input)? % 8);
+                entry.dwords[0].set(id << 16 | small(input)?);
+            }
             if opcode == admin::DOORBELL_BUFFER_CONFIG {
                 (entry.prp1, entry.prp2) = (SHADOWS.into(), (SHADOWS + PAGE).into());
             }
@@ -260,6 +281,11 @@ impl Guest {
             admin::NAMESPACE_ATTACHMENT => (&[0, 0, 1], vec![mostly(input, 1)?]),
             admin::FORMAT => (&[0, 1, 0x200, 0x401], Vec::new()),
             admin::SANITIZE | admin::SELF_TEST => (&[1, 2, 2, 0xf], Vec::new()),
+            DIRECTIVE_SEND => {
+                entry.dwords[1].set(mostly(input, 1)? as u32);
+                entry.dwords[2].set(mostly(input, 0x201)? as u32);
+                return Ok(true);
+            }
             _ => return Ok(false),
         };
         entry.dwords[0].set(*input.choose(actions)?);
@@ -364,5 +390,29 @@ impl Guest {
 
     fn put(&self, address: u64, words: &[u64]) {
         self.memory.write(address, words.as_bytes()).unwrap();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::Xoshiro256PlusPlus;
+    use rand::{Rng, SeedableRng};
+
+    use super::*;
+
+    /// A command that is always refused at its first check is not being fuzzed.
+    #[test]
+    fn random_input_gets_every_command_to_succeed() {
+        let admin = ADMIN_OPCODES.iter().map(|&it| (false, it));
+        let mut left = Opcodes::from_iter(admin.chain(IO_OPCODES.iter().map(|&it| (true, it))));
+        let (mut random, mut input) = (Xoshiro256PlusPlus::seed_from_u64(0), [0; 4096]);
+        for _ in 0..3000 {
+            random.fill_bytes(&mut input);
+            left = &left - &play(&mut Unstructured::new(&input)).unwrap_or_default();
+            if left.is_empty() {
+                return;
+            }
+        }
+        panic!("these never succeeded: {left:x?}");
     }
 }

@@ -13,7 +13,7 @@ mod doorbell_page;
 mod endurance;
 mod events;
 mod failure;
-mod fdp;
+pub(crate) mod fdp;
 mod features;
 mod health;
 mod held;
@@ -46,7 +46,7 @@ pub use self::bits::BitSet;
 pub use self::controller::Controller;
 pub use self::doorbell_page::DoorbellPage;
 use self::failure::{Failure, Outcome};
-#[cfg(feature = "fuzzing")]
+#[cfg(any(feature = "fuzzing", all(test, feature = "lab")))]
 pub use self::health::Health;
 pub use self::limits::*;
 pub use self::queue::Ring;
