@@ -123,3 +123,35 @@ fn commands_that_only_read_leave_a_version_1_image_as_it_is() {
         assert!(std::fs::read(&image).unwrap() == before, "{line}");
     }
 }
+
+/// Zones have two chunks of 16 sectors. Zone 0 is full, zone 1 has 13 blocks, of which 5 are only in
+/// the controller's memory, and zone 2 was finished after 3. The drive was not shut down.
+#[test]
+fn a_version_2_zoned_drive_has_its_blocks_and_write_pointers() {
+    let (_folder, image) = unpack("v2-zoned");
+    let mut host = Host::open_with_zones(image, Timing::OFF).unwrap();
+    for (start, blocks) in [(0, 32), (32, 13), (64, 3)] {
+        let read = host.read(start, blocks.into()).unwrap();
+        assert!(read.data == filled(0..blocks, SECTOR_BYTES));
+    }
+    let taken = [44, 45, 67].map(|lba| host.write(lba, &[1; SECTOR_BYTES], &[]).is_ok());
+    assert_eq!(taken, [false, true, false]);
+}
+
+#[cfg(feature = "lab")]
+#[test]
+fn check_finds_a_damaged_zone_record() {
+    let (_folder, image) = unpack("v2-zoned");
+    let check = || {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_ocssd"));
+        command.arg("check").arg(&image).output().unwrap()
+    };
+    assert!(check().status.success());
+    // The table is in the first slot, which follows a page of profile and one of chunk records.
+    let mut bytes = std::fs::read(&image).unwrap();
+    bytes[2 * SECTOR_BYTES + 128 + 8] ^= 1;
+    std::fs::write(&image, bytes).unwrap();
+    let output = check();
+    assert_eq!(output.status.code(), Some(1));
+    assert!(String::from_utf8_lossy(&output.stderr).contains("zone 1 is damaged"));
+}

@@ -3,7 +3,9 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use crate::media::image::{Access, Image, Problem};
+use crate::media::image::{Access, Problem, Sanitize};
+use crate::media::nand::{Nand, View};
+use crate::store::zones::{self, Layout, LoadError};
 
 /// Verify an image's checksums and structure, without changing it
 #[derive(clap::Args)]
@@ -17,12 +19,19 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let error = match Image::open(&args.image, Access::Read) {
-        Ok(image) => {
-            let chunks = image.chunks().len();
-            println!("{}: clean, {chunks} chunks", args.image.display());
-            return Ok(ExitCode::SUCCESS);
-        }
+    let name = args.image.display();
+    let error = match Nand::open(&args.image, Access::Read) {
+        Ok(nand) => match check_zone_tables(&nand) {
+            Ok(()) => {
+                println!("{name}: clean, {} chunks", nand.chunks().len());
+                return Ok(ExitCode::SUCCESS);
+            }
+            Err(error @ LoadError::Damaged(_)) => {
+                log::error!("{name}: {error}");
+                return Ok(ExitCode::FAILURE);
+            }
+            Err(error) => return Err(error.into()),
+        },
         Err(error) => error,
     };
     match &error.problem {
@@ -34,4 +43,18 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     }
     log::error!("{error}");
     Ok(ExitCode::FAILURE)
+}
+
+fn check_zone_tables(nand: &Nand) -> Result<(), LoadError> {
+    let namespaces = nand.namespaces().into_iter();
+    // One that is being erased has lost its table, or is about to.
+    let is_sanitizing = nand.sanitize().0 == Sanitize::Running;
+    for namespace in
+        namespaces.filter(|it| it.view == View::Zoned && it.wipe.is_none() && !is_sanitizing)
+    {
+        if let Ok(layout) = Layout::new(nand, namespace.partition(nand.geometry())) {
+            zones::load(nand, &layout)?;
+        }
+    }
+    Ok(())
 }
