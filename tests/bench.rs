@@ -55,7 +55,7 @@ fn info_draws_a_map_but_never_over_an_image() {
 #[test]
 fn a_speed_row_without_its_baseline_fails_loudly_and_costs_no_other_row() {
     let mut command = Command::new(env!("CARGO_BIN_EXE_ocssd"));
-    command.args("bench speed --only blk,lateness --rounds 1 --json".split(' '));
+    command.args("bench speed --only blk,lateness,zones --rounds 1 --json".split(' '));
     let output = command.env("PATH", "/nowhere").output().unwrap();
     assert_eq!(output.status.code(), Some(2), "{output:?}");
     assert!(String::from_utf8_lossy(&output.stderr).contains("needs qemu-storage-daemon"));

@@ -1,6 +1,7 @@
 //! The zoned view against the open-channel view, under the same commands.
 
 use std::path::Path;
+use std::time::Instant;
 
 use anyhow::Result;
 
@@ -51,12 +52,14 @@ pub fn against_open_channel(folder: &Path, rounds: usize) -> Result<Section> {
                 _ => host.deallocate(lba.into(), profile.geometry.sectors)?,
             }
         }
-        let writes = (0..BLOCKS)
-            .step_by(RUN as usize)
-            .map(|lba| Command::write(lba.into(), &data));
-        rate(BLOCKS as usize, || {
-            keep_in_flight(host, WRITE_DEPTH, writes.clone())
-        })
+        let writes = (0..BLOCKS).step_by(RUN as usize);
+        let start = Instant::now();
+        keep_in_flight(
+            host,
+            WRITE_DEPTH,
+            writes.map(|lba| Command::write(lba.into(), &data)),
+        )?;
+        Ok(f64::from(BLOCKS) / start.elapsed().as_secs_f64())
     };
     let read_all = |host: &mut Host, _| {
         let reads = blocks
