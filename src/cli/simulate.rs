@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use indicatif::ProgressBar;
 
 use super::new_drive::NewDrive;
@@ -15,15 +15,16 @@ use crate::base::time::Time;
 use crate::base::units::Nsid;
 use crate::drive::{Drive, Startup};
 use crate::lab::harness::interrupt;
+use crate::lab::launch_line::parse_size;
 use crate::lab::simulate::workload::{Reading, Workload};
-use crate::lab::simulate::{Precondition, Results, Simulation};
+use crate::lab::simulate::{Placement, Precondition, Results, Simulation};
 use crate::media::Media;
 use crate::media::image::Access;
 use crate::media::nand::{Nand, View};
 use crate::media::profile::{PolicyName, SECTOR_BYTES};
 use crate::store::ftl;
 
-/// Replay a block trace on the built-in FTL in virtual time, and report on it
+/// Replay a block trace on the built-in FTL, or on zones, in virtual time, and report on it
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   ocssd simulate --size 64G --workload web_0.csv.gz --fill
@@ -36,6 +37,14 @@ pub struct Args {
     /// The image's namespace, if it has several disks
     #[arg(long, value_name = "N", requires = "image")]
     namespace: Option<Nsid>,
+    /// ftl, or zoned for a trace of a zoned drive
+    #[arg(
+        long,
+        value_name = "VIEW",
+        default_value = "ftl",
+        hide_possible_values = true
+    )]
+    view: View,
     /// The trace, plain or gzipped; - is standard input
     #[arg(long, value_name = "FILE")]
     workload: PathBuf,
@@ -61,6 +70,9 @@ pub struct Args {
     /// Set these policies of the FTL side by side [default: the drive's]
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     policy: Vec<PolicyName>,
+    /// Write with another placement handle from each of these offsets on, such as 1G,20G
+    #[arg(long, value_name = "OFFSET", value_delimiter = ',', value_parser = parse_size)]
+    place_at: Vec<u64>,
     /// Keep the wear and the writes in IMAGE; blocks that the trace writes become zeros
     #[arg(long, requires = "image", conflicts_with = "policy")]
     write_image: bool,
@@ -80,6 +92,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         "--speedup is {}: it must be from 0.1 to 1e9",
         args.speedup
     );
+    args.check_view()?;
     let workload = args.open_workload()?;
     if args.write_image {
         // A bad line must not leave the image with half a trace on it.
@@ -87,8 +100,15 @@ pub fn run(args: Args) -> Result<ExitCode> {
         ensure!(args.workload.is_file(), advice);
         args.open_workload()?.0.check()?;
     }
+    let drives = args.drives()?;
+    let handles = args.place_at.len() + 1;
+    ensure!(
+        handles == 1 || drives[0].nand().profile().ftl.placement_handles as usize >= handles,
+        "--place-at needs {handles} handles; make the drive with --set ftl.placement_handles={handles}"
+    );
     let simulation = Simulation {
-        drives: args.drives()?,
+        drives,
+        placement: Placement::new(args.place_at.iter().map(|it| it / SECTOR_BYTES as u64)),
         depth: args.depth.map(usize::from),
         speedup: args.speedup,
     };
@@ -123,6 +143,18 @@ pub fn run(args: Args) -> Result<ExitCode> {
 }
 
 impl Args {
+    fn check_view(&self) -> Result<()> {
+        match self.view {
+            View::Ftl => {}
+            View::Zoned => ensure!(
+                !self.precondition && self.policy.is_empty() && self.place_at.is_empty(),
+                "zones have no GC, so leave --precondition, --policy and --place-at out"
+            ),
+            view => bail!("a block trace cannot run in the {view} view; give ftl or zoned"),
+        }
+        Ok(())
+    }
+
     fn precondition(&self) -> Precondition {
         match (self.precondition, self.fill) {
             (true, _) => Precondition::Steady,
@@ -173,7 +205,11 @@ impl Args {
                     .collect()
             }
         };
-        let start = |(media, nsid)| Ok(Drive::start(media, Startup::disk(nsid))?);
+        let startup = |nsid| Startup {
+            view: self.view,
+            ..Startup::disk(nsid)
+        };
+        let start = |(media, nsid)| Ok(Drive::start(media, startup(nsid))?);
         drives.into_iter().map(start).collect()
     }
 
@@ -183,11 +219,17 @@ impl Args {
             false => Nand::open_overlaid(image)?,
         };
         let (name, mut profile) = (image.display(), nand.profile().clone());
-        let disk = disk_choice::choose(&nand, self.namespace, Some(View::Ftl))?;
-        ensure!(
-            nand.check_view(View::Ftl).is_ok(),
-            "an open-channel host has written {name}, and a trace runs on the FTL; use a new drive"
-        );
+        let disk = disk_choice::choose(&nand, self.namespace, Some(self.view))?;
+        if let Some(written_as) = nand
+            .written_as()
+            .filter(|_| nand.check_view(self.view).is_err())
+        {
+            bail!(
+                "{name} has been written in the {written_as} view, and the trace is to run in the {} \
+                 view; use a new drive, or change --view",
+                self.view
+            );
+        }
         ensure!(
             !self.write_image
                 || self.precondition() == Precondition::None
@@ -205,7 +247,9 @@ impl Args {
             profile.ftl.policy = policy;
             nand.set_profile(profile);
         }
-        ftl::bytes_of(&nand, &disk).with_context(|| format!("the FTL cannot use {name}"))?;
+        if self.view == View::Ftl {
+            ftl::bytes_of(&nand, &disk).with_context(|| format!("the FTL cannot use {name}"))?;
+        }
         let mut media = Media::new(nand);
         for remark in media.tune(Time::ZERO, &self.drive.changes.settings())? {
             log::warn!("{remark}");

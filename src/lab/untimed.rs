@@ -16,6 +16,8 @@ pub struct Untimed<'a> {
     pub drive: &'a mut Drive,
     /// At first, the drive's first.
     pub nsid: Nsid,
+    /// The placement handle of its writes.
+    pub handle: u8,
     now: Time,
     timing: Timing,
 }
@@ -29,6 +31,7 @@ impl<'a> Untimed<'a> {
         Self {
             drive,
             nsid,
+            handle: 0,
             now,
             timing,
         }
@@ -53,7 +56,7 @@ impl<'a> Untimed<'a> {
     pub fn write(&mut self, block: u64, from: &Buffers) -> Result<()> {
         let (lba, durable) = (Lba(block), false);
         self.run(Request::Write {
-            handle: 0,
+            handle: self.handle,
             lba,
             from,
             durable,

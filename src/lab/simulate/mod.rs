@@ -1,7 +1,8 @@
-//! A block trace on the FTL view, in virtual time. docs/guides/simulate.md says what is done with
+//! A block trace on the FTL view or on zones, in virtual time. docs/guides/simulate.md says what is done with
 //! each kind of request.
 
 mod demand;
+mod placement;
 mod precondition;
 mod replay;
 mod results;
@@ -14,6 +15,7 @@ use anyhow::{Context, Result};
 use rayon::prelude::*;
 
 use self::demand::Demand;
+pub use self::placement::Placement;
 pub use self::precondition::Precondition;
 use self::replay::{Pace, Replay};
 pub use self::results::Results;
@@ -32,6 +34,7 @@ pub struct Simulation {
     /// Keep this many requests in flight, in place of the trace's times.
     pub depth: Option<usize>,
     pub speedup: f64,
+    pub placement: Placement,
 }
 
 impl Simulation {
@@ -47,7 +50,7 @@ impl Simulation {
         progress: &(dyn Fn(u64) + Sync),
     ) -> Result<()> {
         let blocks = self.disk_blocks();
-        let apply = |drive| state.apply(drive, blocks, progress);
+        let apply = |drive| state.apply(drive, blocks, &self.placement, progress);
         (self.drives.par_iter_mut().try_for_each(apply)).context("cannot precondition the drive")
     }
 
@@ -62,7 +65,8 @@ impl Simulation {
         let (disk_blocks, mut demand, mut records) =
             (self.disk_blocks(), Demand::default(), Vec::new());
         let drives = self.drives.into_iter();
-        let mut replays = Vec::from_iter(drives.map(|drive| Replay::new(drive, disk_blocks, pace)));
+        let replay = |drive| Replay::new(drive, disk_blocks, pace, self.placement.clone());
+        let mut replays = Vec::from_iter(drives.map(replay));
         loop {
             interrupt::check()?;
             workload.read(BATCH, &mut records)?;

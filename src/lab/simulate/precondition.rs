@@ -4,13 +4,14 @@ use std::fmt;
 
 use anyhow::Result;
 
+use super::Placement;
 use crate::base::chance::{Draw, Topic};
 use crate::base::time::Time;
 use crate::base::units::SECTOR_BYTES;
 use crate::drive::Drive;
 use crate::lab::harness::interrupt;
 use crate::lab::untimed::Untimed;
-use crate::store::Request;
+use crate::store::{Request, Zoned};
 
 const STEP_BLOCKS: u64 = 256;
 
@@ -44,21 +45,36 @@ impl Precondition {
         self,
         drive: &mut Drive,
         blocks: u64,
+        placement: &Placement,
         progress: &(dyn Fn(u64) + Sync),
     ) -> Result<()> {
+        // A disk is like one zone whose blocks can all be written.
+        let zones = drive.disk().store_as::<Zoned>().map(Zoned::layout);
+        let (size, capacity) = zones.map_or((blocks, blocks), |it| (it.size, it.capacity));
         let (seed, mut disk) = (drive.nand().seed(), Untimed::new(drive, Time::ZERO));
         for pass in 0..self.passes() {
-            for first in (0..blocks).step_by(STEP_BLOCKS as usize) {
+            let mut first = 0;
+            while first < blocks {
                 interrupt::check()?;
-                let count = STEP_BLOCKS.min(blocks - first);
+                let most = STEP_BLOCKS.min(capacity - first % size);
+                let (handle, count) = placement.run_of(first..first + most);
                 if pass == 0 {
+                    disk.handle = handle;
                     disk.write_blank(first, count)?;
                 }
                 for number in (first..first + count).filter(|_| pass > 0) {
                     let place = Draw::new(seed, Topic::Precondition, &[number]).fraction();
-                    disk.write_blank((place * blocks as f64) as u64, 1)?;
+                    let block = (place * blocks as f64) as u64;
+                    disk.handle = placement.run_of(block..block + 1).0;
+                    disk.write_blank(block, 1)?;
                 }
-                progress(count * SECTOR_BYTES as u64);
+                let gap = if first % size + count == capacity {
+                    size - capacity
+                } else {
+                    0
+                };
+                progress((count + gap) * SECTOR_BYTES as u64);
+                first += count + gap;
             }
         }
         disk.run(Request::Flush)

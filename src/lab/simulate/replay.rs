@@ -6,6 +6,7 @@ use std::ops::Range;
 use anyhow::{Context, Result};
 use slab::Slab;
 
+use super::Placement;
 use super::timeline::{Interval, Timeline};
 use super::workload::{Op, Record};
 use crate::base::buffers::Buffers;
@@ -13,7 +14,8 @@ use crate::base::time::Time;
 use crate::base::units::{BlockCount, Extent, Lba, SECTOR_BYTES};
 use crate::drive::Drive;
 use crate::lab::untimed::{MAX_TRIM_BLOCKS, Untimed};
-use crate::store::{Completion, Request};
+use crate::store::zones::{Action, State};
+use crate::store::{Completion, Request, Zoned};
 
 const BLOCK: u64 = SECTOR_BYTES as u64;
 /// A longer read or write is split, as a kernel would split it.
@@ -67,6 +69,9 @@ pub struct Replay {
     /// Offsets wrap around here.
     disk_blocks: u64,
     pace: Pace,
+    placement: Placement,
+    /// If the disk has zones: their size, and data to write. Blank data would cross no link there.
+    zones: Option<(u64, Vec<u8>)>,
     now: Time,
     pending: Slab<Pending>,
     unsent: VecDeque<Unsent>,
@@ -88,8 +93,11 @@ pub fn blocks_of(
 }
 
 impl Replay {
-    pub fn new(drive: Drive, disk_blocks: u64, pace: Pace) -> Self {
+    pub fn new(drive: Drive, disk_blocks: u64, pace: Pace, placement: Placement) -> Self {
+        let zeros = || vec![0; (MAX_TRANSFER_BLOCKS * BLOCK) as usize];
         Self {
+            zones: (drive.disk().store_as::<Zoned>()).map(|it| (it.layout().size, zeros())),
+            placement,
             timeline: Timeline::new(&drive),
             outcome: Outcome {
                 drive,
@@ -172,7 +180,9 @@ impl Replay {
                 .next_mapped(first..first + (end - start));
             self.outcome.unwritten_reads += u64::from(mapped.is_none());
         }
-        if record.op == Op::Write && start < end {
+        if record.op == Op::Write && start < end && self.zones.is_some() {
+            self.reset_zone_if_rewritten(tag, start);
+        } else if record.op == Op::Write && start < end {
             let [head, tail] =
                 [record.offset, record.offset + record.bytes].map(|at| at % BLOCK > 0);
             if head {
@@ -194,6 +204,18 @@ impl Replay {
         self.send();
     }
 
+    /// Traces seldom have the resets, so a write to the start of a used zone stands for one, as in
+    /// fio.
+    fn reset_zone_if_rewritten(&mut self, tag: usize, block: u64) {
+        let zoned = self.outcome.drive.disk().store_as::<Zoned>();
+        if let Some(zoned) = zoned
+            && let (number, 0) = zoned.layout().split(Lba(block % self.disk_blocks))
+            && zoned.zones()[number].state != State::Empty
+        {
+            self.queue(tag, Op::Trim, block..block + 1);
+        }
+    }
+
     fn queue(&mut self, tag: usize, op: Op, blocks: Range<u64>) {
         let request = &mut self.pending[tag];
         request.parts += 1;
@@ -212,22 +234,36 @@ impl Replay {
         {
             let (lba, durable) = (Lba(next.blocks.start % self.disk_blocks), next.fua);
             let most = match next.op {
-                Op::Trim => MAX_TRIM_BLOCKS,
+                Op::Trim => {
+                    (self.zones.as_ref()).map_or(MAX_TRIM_BLOCKS, |(size, _)| size - lba.0 % size)
+                }
                 _ => MAX_TRANSFER_BLOCKS,
             };
             let count = (next.blocks.end - next.blocks.start)
                 .min(self.disk_blocks - lba.0)
                 .min(most);
+            let (handle, count) = self.placement.run_of(lba.0..lba.0 + count);
             let extent = Extent::new(lba, BlockCount(count as u32));
-            let data = &Buffers::blank(count as usize * SECTOR_BYTES);
+            let bytes = count as usize * SECTOR_BYTES;
+            let zone_begun =
+                (self.zones.as_ref()).filter(|(size, _)| count > 0 && lba.0 % size == 0);
+            let zone_begun = zone_begun.map(|(size, _)| (lba.0 / size) as usize);
+            let data = &match &mut self.zones {
+                Some((_, zeros)) if next.op == Op::Write => (&mut zeros[..bytes]).into(),
+                _ => Buffers::blank(bytes),
+            };
             let request = match next.op {
                 Op::Flush => Request::Flush,
                 Op::Read => Request::Read { lba, into: data },
                 Op::Write => Request::Write {
-                    handle: 0,
+                    handle,
                     lba,
                     from: data,
                     durable,
+                },
+                Op::Trim if zone_begun.is_some() => Request::Zone {
+                    number: zone_begun,
+                    action: Action::Reset,
                 },
                 Op::Trim => Request::Discard {
                     extents: &[extent],

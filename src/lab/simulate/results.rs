@@ -13,6 +13,7 @@ use crate::base::time::Time;
 use crate::base::units::SECTOR_BYTES;
 use crate::drive::Drive;
 use crate::lab::report::{Report, Section, Series, Style, number};
+use crate::media::nand::View;
 
 const PERCENTILES: [(&str, f64); 6] = [
     ("p50", 50.0),
@@ -106,7 +107,10 @@ fn end_seconds(interval: &Interval) -> f64 {
 
 impl Outcome {
     fn policy(&self) -> String {
-        self.drive.nand().profile().ftl.policy.to_string()
+        match self.drive.disk().namespace.view {
+            View::Ftl => self.drive.nand().profile().ftl.policy.to_string(),
+            other => other.to_string(),
+        }
     }
 
     fn whole(&self) -> Interval {
@@ -174,6 +178,14 @@ impl Results {
         let mut warnings = Vec::from_iter(counted.map(|(count, text)| format!("{count} {text}")));
         if self.outcomes.iter().any(|it| !it.is_flushed) {
             warnings.push("the last writes completed, but could not be stored".into());
+        }
+        let has_zones = |it: &Outcome| it.drive.disk().namespace.view == View::Zoned;
+        if (self.outcomes.iter()).any(|it| has_zones(it) && it.failed_requests > 0) {
+            warnings.push(
+                "zones are written in order, and only so many at a time: the trace must come from a \
+                 drive with zones of the same size, which `ocssd info` shows"
+                    .into(),
+            );
         }
         if workload.mixes_devices() {
             warnings.push(format!(

@@ -13,8 +13,13 @@ fn simulation(state: Precondition) -> Simulation {
         "geometry.chunks=40",
         "geometry.sectors=64",
     ];
+    simulation_of(Drive::small(View::Ftl, &tiny), state, Placement::default())
+}
+
+fn simulation_of(drive: Drive, state: Precondition, placement: Placement) -> Simulation {
     let mut simulation = Simulation {
-        drives: vec![Drive::small(View::Ftl, &tiny)],
+        drives: vec![drive],
+        placement,
         depth: None,
         speedup: 1.0,
     };
@@ -114,4 +119,53 @@ fn a_preconditioned_drive_amplifies_from_the_start_as_it_goes_on_to() {
         "{early} and {long}"
     );
     assert!(amplification(Precondition::None, 3) < 1.1);
+}
+
+#[test]
+fn a_write_to_the_start_of_a_used_zone_resets_it_and_one_out_of_order_fails() {
+    let drive = Drive::small(View::Zoned, &["geometry.chunks=4", "geometry.sectors=48"]);
+    let simulation = simulation_of(drive, Precondition::Filled, Placement::default());
+    // Zone 1 begins at block 64.
+    let trace = "0 0 512 128 0\n90000000 0 640 64 0\n91000000 0 520 8 0\n99000000 0 1400 8 1";
+    let figure = run(simulation, trace.into());
+    assert_eq!(
+        [
+            "erases",
+            "host_block_bytes",
+            "failed_requests",
+            "unwritten_reads"
+        ]
+        .map(&figure),
+        [1.0, 24.0 * 4096.0, 1.0, 0.0]
+    );
+    assert!(is_near(figure("read_max_us"), READ_MICROS));
+}
+
+#[test]
+fn placement_keeps_a_log_apart_from_data_that_stays() {
+    let amplification = |is_placed: bool| {
+        let settings = [
+            "geometry.pus=2",
+            "geometry.chunks=40",
+            "geometry.sectors=64",
+            "ftl.placement_handles=2",
+        ];
+        let drive = Drive::small(View::Ftl, &settings);
+        let blocks = drive.disk().topology.blocks;
+        let log = blocks / 8;
+        let placement = Placement::new(is_placed.then_some(log));
+        let mut simulation = simulation_of(drive, Precondition::Filled, placement);
+        simulation.depth = Some(1);
+        let block = |n| {
+            if n % 4 == 0 {
+                log + n / 4 % (blocks - log)
+            } else {
+                (n - n / 4) % log
+            }
+        };
+        let trace = (0..8 * blocks).map(|n| format!("0 0 {} 8 0\n", 8 * block(n)));
+        run(simulation, trace.collect())("write_amplification")
+    };
+    let [mixed, placed] = [false, true].map(amplification);
+    assert!(placed < mixed, "{placed} and {mixed}");
 }

@@ -8,6 +8,7 @@ use hdrhistogram::Histogram;
 use crate::base::time::{Time, nanos};
 use crate::drive::Drive;
 use crate::media::nand::{FtlCounters, Summary};
+use crate::store::Zoned;
 
 const FIRST_WIDTH: Duration = Duration::from_micros(100);
 const MAX_INTERVALS: usize = 64;
@@ -61,9 +62,13 @@ impl Standing {
                 (counts.mean, counts.max)
             }
         };
+        let mut ftl = *nand.ftl_counters(disk.nsid);
+        if let Some(layout) = drive.disk().store_as::<Zoned>().map(Zoned::layout) {
+            ftl.capacity_sectors = layout.zones as u64 * layout.capacity;
+        }
         Self {
             at,
-            ftl: *nand.ftl_counters(disk.nsid),
+            ftl,
             erases,
             mean_erase_count,
             max_erase_count,

@@ -2,8 +2,8 @@
 
 use std::io;
 
-use super::Nand;
 use super::schedule::{Cause, Kind, Operation};
+use super::{FtlCounters, Nand};
 use crate::base::time::Time;
 use crate::base::units::Nsid;
 use crate::media::faults::{Attempt, Faults, MediaFault, Op, Verdict};
@@ -62,6 +62,11 @@ impl<'a> Job<'a> {
     /// The drive, with the effects of the operations so far.
     pub fn nand(&self) -> &Nand {
         self.nand
+    }
+
+    /// For a store to say why its sectors were programmed.
+    pub fn counters(&mut self) -> &mut FtlCounters {
+        self.nand.ftl_counters_mut(self.owner)
     }
 
     /// Logs a warning, unless there have been too many or a power cut explains it.

@@ -158,6 +158,7 @@ impl Lanes<'_, '_> {
             }
         }
         (self.zone.written, self.zone.is_ragged) = (end, false);
+        self.job.counters().host_sectors_written += end - start;
         Ok(())
     }
 
@@ -177,6 +178,7 @@ impl Lanes<'_, '_> {
                 if is_begun && !chunk.flags.contains(ChunkFlags::DEAD) {
                     let count = (step - end % self.layout.unit).min(sectors - end);
                     self.put(lane, end, &(&mut zeros[..bytes(count)]).into())?;
+                    self.job.counters().padding_sectors += u64::from(count);
                     is_done = false;
                 }
             }
@@ -258,6 +260,7 @@ impl Lanes<'_, '_> {
             self.recycle(&[new])?;
         };
         changed.chunks.insert(lane, new);
+        self.job.counters().remapped_sectors += u64::from(sectors);
         self.commit(changed)?;
         Ok(self.recycle(&[old])?)
     }

@@ -32,6 +32,7 @@ fn simulation(state: Precondition) -> Result<Simulation> {
     let mut simulation = Simulation {
         drives: vec![Drive::start(nand, Startup::disk(Nsid::FIRST))?],
         depth: Some(32),
+        placement: Default::default(),
         speedup: 1.0,
     };
     simulation.precondition(state, &|_| {})?;
