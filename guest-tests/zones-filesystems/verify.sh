@@ -18,4 +18,8 @@ for folder in /btrfs /f2fs; do
     umount $folder
 done
 btrfs check --readonly "$1"
-fsck.f2fs -f --dry-run /dev/ordinary
+# Where a zone's capacity is below its size, fsck.f2fs 1.16 disputes the count of free segments even
+# of a new file system, on QEMU's zoned NVMe too.
+fsck.f2fs -f --dry-run /dev/ordinary | tee /tmp/fsck
+expect "checks that passed" "$(grep -c '\[Ok' /tmp/fsck)" -ge 10
+expect "other findings" "$(grep -v 'free segment_count' /tmp/fsck | grep -c 'Fail\|ASSERT')" -eq 0

@@ -21,4 +21,9 @@ BEGIN {
             print 121, start, 0, chosen + 256 * (below(8) == 0 && chosen != 3), 64
         }
     }
+    # Chance seldom fills the open zones explicitly: reset all, open four, and write to a fifth.
+    print 121, 0, 0, 260, 64
+    for (n = 0; n < 4; n++) print 121, 64 * n, 0, 3, 64
+    print 1, 256, 11, 0, 49152
+    print 122, 0, 271, 0, 1088
 }

@@ -23,6 +23,6 @@ answers "$peer" >/tmp/theirs
 diff /tmp/ours /tmp/theirs | tee /tmp/differences
 expect "answers that differ" "$(grep '^[0-9]' /tmp/differences | xargs)" = "200c200 208c208"
 expect "those, with that zone open" "$(sed -n '208s/4002\( [0-9]* 0*140 \)/2002\1/p' /tmp/theirs)" = "$(sed -n 208p /tmp/ours)"
-for status in 002 080 1b8 1b9 1bc 1bd 1bf; do
+for status in 002 080 1b8 1b9 1bc 1bd 1be 1bf; do
     expect "commands with status $status" "$(grep -c "(0x4$status)" /tmp/ours)" -gt 0
 done
