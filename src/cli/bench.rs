@@ -4,7 +4,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::profile_changes::ProfileChanges;
-use crate::lab::bench::{DFC, Subject, WESTLAKE, WESTLAKE_RAIL, fdp, lightnvm, rail, speed, uflip};
+use crate::lab::bench::{DFC, Subject, WESTLAKE, WESTLAKE_RAIL, ZN540};
+use crate::lab::bench::{fdp, lightnvm, rail, speed, uflip, zns};
 use crate::lab::harness::interrupt;
 use crate::media::profile;
 
@@ -43,6 +44,8 @@ enum Benchmark {
     },
     /// Write amplification with and without Flexible Data Placement; the default profile is small
     Fdp(DriveArgs),
+    /// Zoned reads, writes and appends beside those of a real ZN540; the default profile is zn540
+    Zns(DriveArgs),
     /// The daemon's own speed and size, each beside its baseline; needs a quiet machine
     Speed(speed::Options),
 }
@@ -82,6 +85,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         Benchmark::Lightnvm(drive) => lightnvm::run(&drive.subject(WESTLAKE)?)?,
         Benchmark::Rail { drive, full } => rail::run(&drive.subject(WESTLAKE_RAIL)?, full)?,
         Benchmark::Fdp(drive) => fdp::run(&drive.subject(profile::DEFAULT)?)?,
+        Benchmark::Zns(drive) => zns::run(&drive.subject(ZN540)?)?,
         Benchmark::Speed(options) => interrupt::deferring(|| speed::run(&options, &mut not_run))?,
     };
     // A page that cannot be written must not cost the results, nor a closed pipe the page.

@@ -1,6 +1,7 @@
 //! Benchmarks. Those of the model run in virtual time, so they are exact and repeatable; [`speed`]
 //! measures the daemon by the wall clock.
 
+mod closed_loop;
 mod drive;
 pub mod fdp;
 mod fio;
@@ -14,6 +15,7 @@ mod tenants;
 #[cfg(test)]
 mod tests;
 pub mod uflip;
+pub mod zns;
 
 use crate::lab::report::{Measurement, Report, Section};
 use crate::media::profile::Profile;
@@ -24,6 +26,7 @@ pub const WESTLAKE: &str = "westlake";
 pub const WESTLAKE_RAIL: &str = "westlake-rail";
 /// The uFLIP-OC paper's drive.
 pub const DFC: &str = "dfc";
+pub const ZN540: &str = "zn540";
 
 /// The drive to measure.
 pub struct Subject {

@@ -223,3 +223,17 @@ fn placement_brings_the_amplification_of_writers_that_go_in_order_near_1() {
         "{report}"
     );
 }
+
+#[test]
+fn zn540_has_the_drives_zones_and_meets_the_figure_that_it_was_fitted_to() {
+    let subject = subject(ZN540, &[]);
+    let nand = crate::media::nand::Nand::in_memory(&subject.profile, 0);
+    let whole = crate::media::profile::Partition::whole(nand.geometry());
+    let zones = crate::store::zones::Layout::new(&nand, whole).unwrap();
+    assert_eq!(
+        (zones.zones, zones.capacity, zones.size),
+        (904, 1077 * 256, 2048 * 256)
+    );
+    let fitted = &zns::run(&subject).unwrap().sections[0];
+    assert_near(value(fitted, "4 KiB write, depth 1"), 11.36, 1.0);
+}

@@ -38,6 +38,7 @@ pub const BUILT_IN: &[(&str, &str)] = &[
     ),
     ("dfc", include_str!("../../../profiles/dfc.toml")),
     ("qlc", include_str!("../../../profiles/qlc.toml")),
+    ("zn540", include_str!("../../../profiles/zn540.toml")),
 ];
 
 /// The most that a profile file may hold.
