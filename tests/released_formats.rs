@@ -68,6 +68,7 @@ fn a_version_1_trace_of_a_guest_replays_with_the_same_statuses_and_in_time() {
         ("ftl-nvme", 37),
         ("ftl-blk", 36),
         ("namespaces", 187),
+        ("keys", 49),
     ] {
         let (_folder, trace) = unzip(&format!("traces/v1-{name}.jsonl"));
         let mut replay = Command::new(env!("CARGO_BIN_EXE_ocssd"));
@@ -154,4 +155,17 @@ fn check_finds_a_damaged_zone_record() {
     let output = check();
     assert_eq!(output.status.code(), Some(1));
     assert!(String::from_utf8_lossy(&output.stderr).contains("zone 1 is damaged"));
+}
+
+/// Each of two namespaces has `old`, `large` and `gone` on the NAND. Only the buffer has that
+/// namespace 1 got `new`, and lost `gone`: the drive was not shut down.
+#[test]
+fn a_version_2_drive_with_keys_has_its_pages_and_its_buffer() {
+    let (_folder, image) = unpack("v2-keys");
+    let mut client =
+        ocssd::host::kv::Client::new(Host::open_with_keys(image, Timing::OFF).unwrap());
+    assert_eq!(client.keys(1).unwrap(), [&b"large"[..], b"new", b"old"]);
+    assert_eq!(client.keys(2).unwrap(), [&b"gone"[..], b"large", b"old"]);
+    assert_eq!(client.get(1, b"new").unwrap().unwrap(), b"buffered");
+    assert!(client.get(2, b"large").unwrap().unwrap() == b"y\n".repeat(5000));
 }

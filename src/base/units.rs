@@ -12,7 +12,7 @@ use super::cast::{to_u32, to_usize};
 pub const SECTOR_BYTES: usize = 4096;
 
 /// The number of a namespace.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Nsid(pub u32);
 
 impl Nsid {

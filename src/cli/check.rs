@@ -5,6 +5,8 @@ use std::process::ExitCode;
 
 use crate::media::image::{Access, Problem, Sanitize};
 use crate::media::nand::{Nand, View};
+use crate::store::kv::{Capacity, Journal};
+use crate::store::log::OpenError;
 use crate::store::zones::{self, Layout, LoadError};
 
 /// Verify an image's checksums and structure, without changing it
@@ -21,12 +23,14 @@ pub struct Args {
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let name = args.image.display();
     let error = match Nand::open(&args.image, Access::Read) {
-        Ok(nand) => match check_zone_tables(&nand) {
+        Ok(nand) => match check_held_records(&nand) {
             Ok(()) => {
                 println!("{name}: clean, {} chunks", nand.chunks().len());
                 return Ok(ExitCode::SUCCESS);
             }
-            Err(error @ LoadError::Damaged(_)) => {
+            Err(
+                error @ (OpenError::ZoneTable(LoadError::Damaged(_)) | OpenError::DamagedBuffer),
+            ) => {
                 log::error!("{name}: {error}");
                 return Ok(ExitCode::FAILURE);
             }
@@ -45,15 +49,20 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::FAILURE)
 }
 
-fn check_zone_tables(nand: &Nand) -> Result<(), LoadError> {
+/// The zone tables and the key-value buffers.
+fn check_held_records(nand: &Nand) -> Result<(), OpenError> {
     let namespaces = nand.namespaces().into_iter();
     // One that is being erased has lost its table, or is about to.
     let is_sanitizing = nand.sanitize().0 == Sanitize::Running;
-    for namespace in
-        namespaces.filter(|it| it.view == View::Zoned && it.wipe.is_none() && !is_sanitizing)
-    {
-        if let Ok(layout) = Layout::new(nand, namespace.partition(nand.geometry())) {
-            zones::load(nand, &layout)?;
+    for namespace in namespaces.filter(|it| it.wipe.is_none() && !is_sanitizing) {
+        if namespace.view == View::Zoned
+            && let Ok(layout) = Layout::new(nand, namespace.partition(nand.geometry()))
+        {
+            zones::load(nand, &layout).map_err(OpenError::ZoneTable)?;
+        } else if namespace.view == View::Kv
+            && let Ok(capacity) = Capacity::of(nand, &namespace)
+        {
+            Journal::open(nand, capacity.shape)?;
         }
     }
     Ok(())

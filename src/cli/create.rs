@@ -27,7 +27,7 @@ pub struct Args {
     force: bool,
     /// Add a namespace with its own view and PUs; may be repeated [default: one over all PUs,
     /// whose view is chosen when it is served]
-    #[arg(long, value_name = "VIEW[,pus=A-B][,block_size=N]")]
+    #[arg(long, value_name = "VIEW[,pus=A-B][,block_size=N][,logs=N]")]
     namespace: Vec<NewNamespace>,
     #[command(flatten)]
     drive: NewDrive,

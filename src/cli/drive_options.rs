@@ -158,6 +158,10 @@ impl DriveOptions {
                     disk.view != View::Zoned,
                     "QEMU's vhost-user disk cannot tell a guest of zones; attach the drive over NVMe"
                 );
+                ensure!(
+                    disk.view != View::Kv,
+                    "a virtio disk has no keys; attach the drive over NVMe"
+                );
                 startup.only = nand.has_table().then_some(disk.nsid);
             }
         }

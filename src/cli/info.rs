@@ -10,7 +10,7 @@ use crate::base::units::Nsid;
 use crate::drive::NamespaceSummary;
 use crate::lab::report::{Report, drive_map};
 use crate::media::image::Access;
-use crate::media::nand::{FtlStats, Nand, Summary};
+use crate::media::nand::{FtlStats, Nand, Summary, View};
 use crate::media::profile::SECTOR_BYTES;
 
 /// Show a drive's geometry, chunk states, wear, and what it has done
@@ -50,6 +50,13 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut namespaces = NamespaceSummary::of_all(&nand);
     namespaces.retain(|it| args.namespace.is_none_or(|nsid| nsid == it.nsid));
     let mut rows = rows(&summary, &sizes);
+    let has_keys = namespaces.iter().any(|it| it.view == Some(View::Kv));
+    rows.extend(
+        summary
+            .ftl_stats
+            .iter()
+            .flat_map(|it| ftl_rows(it, has_keys)),
+    );
     match nand.has_table() {
         true => rows.extend(
             namespaces
@@ -130,7 +137,7 @@ fn rows(summary: &Summary, sizes: &Sizes) -> Vec<(&'static str, String)> {
         "{} writes, {} reads, {} erases; {} operations refused for breaking a rule",
         counters.write_failures, counters.read_failures, counters.erase_failures, counters.refused
     );
-    let mut rows = vec![
+    vec![
         ("drive", drive),
         ("geometry", shape),
         ("rules", rules),
@@ -138,15 +145,17 @@ fn rows(summary: &Summary, sizes: &Sizes) -> Vec<(&'static str, String)> {
         ("wear", wear),
         ("lifetime", work),
         ("failures", failures),
-    ];
-    rows.extend(summary.ftl_stats.iter().flat_map(ftl_rows));
-    rows
+    ]
 }
 
-fn ftl_rows(stats: &FtlStats) -> [(&'static str, String); 4] {
+fn ftl_rows(stats: &FtlStats, has_keys: bool) -> [(&'static str, String); 4] {
+    let (label, store) = match has_keys {
+        true => ("log", "of capacity"),
+        false => ("disk", "on the built-in FTL"),
+    };
     let ftl = &stats.counters;
     let disk = format!(
-        "{} on the built-in FTL, {} in use, {} spare{}",
+        "{} {store}, {} in use, {} spare{}",
         bytes(ftl.capacity_sectors),
         bytes(ftl.mapped_sectors),
         bytes(ftl.spare_sectors),
@@ -177,7 +186,7 @@ fn ftl_rows(stats: &FtlStats) -> [(&'static str, String); 4] {
         ftl.rebuilt_reads, ftl.repaired_reads, ftl.lost_sectors, ftl.recoveries
     );
     [
-        ("disk", disk),
+        (label, disk),
         ("host", host),
         ("overhead", overhead),
         ("rescues", rescues),

@@ -14,6 +14,7 @@ mod examples;
 mod export;
 mod import;
 mod info;
+mod kv;
 mod man;
 mod new_drive;
 mod new_namespaces;
@@ -65,6 +66,7 @@ enum Command {
     Set(set::Args),
     Import(import::Args),
     Export(export::Args),
+    Kv(kv::Args),
     Profiles(profiles::Args),
     QemuArgs(qemu_args::Args),
     Setup(setup::Args),
@@ -102,6 +104,7 @@ impl Command {
             Self::Set(args) => set::run(args),
             Self::Import(args) => import::run(args),
             Self::Export(args) => export::run(args),
+            Self::Kv(args) => kv::run(args),
             Self::Profiles(args) => profiles::run(args),
             Self::QemuArgs(args) => qemu_args::run(args),
             Self::Setup(args) => setup::run(args),

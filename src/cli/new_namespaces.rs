@@ -1,4 +1,4 @@
-//! `--namespace VIEW[,pus=A-B][,block_size=N]` of a new drive.
+//! `--namespace VIEW[,pus=A-B][,block_size=N][,logs=N]` of a new drive.
 
 use std::str::FromStr;
 
@@ -10,6 +10,7 @@ use crate::base::units::{BlockSize, Nsid};
 use crate::media::nand::{Namespace, Nand, View};
 use crate::media::profile::{Profile, PuRange};
 use crate::store::ftl;
+use crate::store::kv::Capacity;
 use crate::store::zones::Layout;
 
 #[derive(Clone, Copy, Debug)]
@@ -17,6 +18,7 @@ pub struct NewNamespace {
     view: View,
     pus: Option<PuRange>,
     block_size: Option<BlockSize>,
+    logs: Option<u16>,
 }
 
 impl FromStr for NewNamespace {
@@ -31,6 +33,7 @@ impl FromStr for NewNamespace {
                 .map_err(|_| anyhow!("`{view}` is not a view: begin with {views}"))?,
             pus: None,
             block_size: None,
+            logs: None,
         };
         for word in words {
             let is_repeated = match word
@@ -47,7 +50,13 @@ impl FromStr for NewNamespace {
                         .replace(BlockSize::of_bytes(bytes).map_err(anyhow::Error::msg)?)
                         .is_some()
                 }
-                _ => bail!("`{word}` is not an option: use pus=A-B or block_size=512"),
+                Some(("logs", count)) => {
+                    let count = count.parse().ok().filter(|&it| it > 0);
+                    (new.logs
+                        .replace(count.context("logs must be a number of PUs, from 1")?))
+                    .is_some()
+                }
+                _ => bail!("`{word}` is not an option: use pus=A-B, block_size=512 or logs=N"),
             };
             ensure!(!is_repeated, "`{word}` repeats an option: give each once");
         }
@@ -64,6 +73,7 @@ fn parse_range(text: &str) -> Result<PuRange> {
 }
 
 /// Numbers them in their order. Those without PUs share the ones that the others leave, evenly.
+/// Of those, the key-value namespaces take one share together.
 pub fn lay_out(wanted: &[NewNamespace], profile: &Profile, seed: u64) -> Result<Vec<Namespace>> {
     let is_given = |pu| {
         wanted
@@ -73,13 +83,12 @@ pub fn lay_out(wanted: &[NewNamespace], profile: &Profile, seed: u64) -> Result<
     };
     let free =
         Vec::from_iter((0..to_u32(profile.geometry.total_pus())).filter(|&pu| !is_given(pu)));
-    let (mut free, mut sharers) = (
-        &free[..],
-        wanted.iter().filter(|it| it.pus.is_none()).count(),
-    );
-    let mut namespaces = Vec::new();
+    let unplaced = wanted.iter().filter(|it| it.pus.is_none());
+    let of_keys = unplaced.clone().filter(|it| it.view == View::Kv).count();
+    let (mut free, mut sharers) = (&free[..], unplaced.count() - of_keys.saturating_sub(1));
+    let (mut namespaces, mut share_of_keys) = (Vec::new(), None);
     for (nsid, new) in (1..).map(Nsid).zip(wanted) {
-        let pus = match new.pus {
+        let pus = match new.pus.or(share_of_keys.filter(|_| new.view == View::Kv)) {
             Some(pus) => pus,
             None => {
                 let (share, rest) = free.split_at(free.len().div_ceil(sharers));
@@ -94,11 +103,13 @@ pub fn lay_out(wanted: &[NewNamespace], profile: &Profile, seed: u64) -> Result<
                     share.last() == Some(&pus.last),
                     "the PUs left for namespace {nsid} are not in a row; give it pus=A-B"
                 );
+                share_of_keys = share_of_keys.or((new.view == View::Kv).then_some(pus));
                 pus
             }
         };
         let mut namespace = Namespace::new(nsid, new.view, pus, profile);
         namespace.block_size = new.block_size.unwrap_or(namespace.block_size);
+        namespace.logs = new.logs.unwrap_or(0);
         (namespace.check(profile, &namespaces))
             .map_err(|fault| anyhow!("namespace {nsid} {fault}"))?;
         namespaces.push(namespace);
@@ -115,6 +126,7 @@ fn check_disks(namespaces: &[Namespace], profile: &Profile, seed: u64) -> Result
             View::Zoned => {
                 (Layout::new(nand, disk.partition(&profile.geometry)).map(drop)).map_err(Into::into)
             }
+            View::Kv => Capacity::of(nand, disk).map(drop).map_err(Into::into),
             _ => (ftl::room_in(nand, disk, profile.ftl.over_provisioning).map(drop))
                 .map_err(Into::into),
         };

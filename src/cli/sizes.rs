@@ -51,14 +51,16 @@ pub fn describe(namespace: &NamespaceSummary) -> String {
         .view
         .map(|view| view.to_string())
         .unwrap_or_default();
-    let (bytes, block_bytes) = (
+    let (nsid, pus, bytes) = (
+        namespace.nsid,
+        namespace.pus,
         DecimalBytes(namespace.capacity_bytes),
-        namespace.block_size.bytes(),
     );
-    let mut text = format!(
-        "{}: {view} on PUs {}, {bytes} in blocks of {block_bytes}",
-        namespace.nsid, namespace.pus
-    );
+    let mut text = format!("{nsid}: {view} on PUs {pus}, {bytes}");
+    text += &match namespace.logs {
+        Some(logs) => format!(" of keys and values, on {logs} of them at a time"),
+        None => format!(" in blocks of {}", namespace.block_size.bytes()),
+    };
     if let Some(zones) = &namespace.zones {
         text += &format!(
             ", {} zones of {}",

@@ -3,21 +3,20 @@
 //! Each change counts from one write to the image. What it has to erase is erased afterwards, in
 //! modelled time, while the other namespaces carry on.
 
+use std::any::Any;
 use std::io;
 
+use super::placing::place;
 use super::served::WIPES;
 use super::{Drive, Served};
 use crate::base::cast::to_u32;
 use crate::base::time::Time;
-use crate::base::units::{BlockSize, Nsid, SECTOR_BYTES};
+use crate::base::units::{BlockSize, Nsid};
 use crate::media::image::{Sanitize, Wipe};
-use crate::media::nand::{Namespace, Nand, View};
-use crate::media::profile::PuRange;
-use crate::store::ftl::{self, OpenError};
-use crate::store::zones::Layout;
+use crate::media::nand::{Namespace, View};
+use crate::store::ftl::OpenError;
+use crate::store::kv::Kv;
 use crate::store::{Completion, DiskError, Wiping};
-
-const SECTOR: u64 = SECTOR_BYTES as u64;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ManageError {
@@ -27,61 +26,12 @@ pub enum ManageError {
     NoRoom(u64),
     #[error("{0}")]
     Unsuitable(OpenError),
+    #[error("namespace {0} {1}")]
+    Impossible(Nsid, String),
     #[error("namespace {0} is being erased")]
     Busy(Nsid),
     #[error("the image cannot be written: {0}; check the machine's disk")]
     Image(#[from] io::Error),
-}
-
-/// The capacity that a PU counts for when namespaces are made: its share of one disk over the whole
-/// drive, or its raw size if the FTL cannot use the drive.
-pub fn bytes_per_pu(nand: &Nand) -> u64 {
-    let (profile, geometry) = (nand.profile(), nand.geometry());
-    let whole = Namespace::whole(View::Ftl, profile);
-    let sectors = ftl::room_in(nand, &whole, profile.ftl.over_provisioning);
-    (sectors.unwrap_or(geometry.total_sectors())).div_ceil(geometry.total_pus() as u64) * SECTOR
-}
-
-/// Each run of PUs that no namespace has.
-fn free_runs(nand: &Nand) -> Vec<PuRange> {
-    let mut taken = Vec::from_iter(nand.namespaces().iter().map(|it| it.pus));
-    taken.sort_unstable_by_key(|pus| pus.first);
-    let starts = std::iter::once(0).chain(taken.iter().map(|pus| pus.last + 1));
-    let ends = (taken.iter().map(|pus| pus.first)).chain([to_u32(nand.geometry().total_pus())]);
-    let runs = starts.zip(ends).filter(|(start, end)| start < end);
-    runs.map(|(start, end)| PuRange::new(start, end - start))
-        .collect()
-}
-
-/// Gives a new namespace the fewest PUs that hold its bytes, as low as they can be had.
-fn place(nand: &Nand, mut namespace: Namespace, bytes: u64) -> Result<Namespace, ManageError> {
-    let geometry = nand.geometry();
-    let per_pu = match namespace.view {
-        View::OpenChannel => geometry.total_sectors() / geometry.total_pus() as u64 * SECTOR,
-        // The gaps between zones count, and may be nearly half.
-        View::Zoned => 2 * geometry.total_sectors() / geometry.total_pus() as u64 * SECTOR,
-        View::Ftl => {
-            ftl::check(nand.profile()).map_err(ManageError::Unsuitable)?;
-            bytes_per_pu(nand)
-        }
-    };
-    for run in free_runs(nand) {
-        for count in to_u32(bytes.div_ceil(per_pu))..=run.count() {
-            namespace.pus = PuRange::new(run.first, count);
-            let has_room = || match namespace.view {
-                View::OpenChannel => true,
-                View::Zoned => Layout::new(nand, namespace.partition(geometry))
-                    .is_ok_and(|it| it.blocks() * SECTOR >= bytes),
-                View::Ftl => {
-                    ftl::room_in(nand, &namespace, 0.0).is_ok_and(|it| it * SECTOR >= bytes)
-                }
-            };
-            if namespace.check(nand.profile(), &[]).is_ok() && has_room() {
-                return Ok(namespace);
-            }
-        }
-    }
-    Err(ManageError::NoRoom(bytes))
 }
 
 impl Drive {
@@ -98,14 +48,19 @@ impl Drive {
         let wanted = Namespace {
             nsid: nsid.ok_or(ManageError::NoNumberLeft)?,
             block_size,
-            bytes: (view == View::Ftl).then_some(bytes),
+            bytes: matches!(view, View::Ftl | View::Kv).then_some(bytes),
             is_attached: false,
             ..Namespace::whole(view, nand.profile())
         };
-        let namespace = place(nand, wanted, bytes)?;
+        let sharer = self.place_as_sharer(wanted).filter(|_| view == View::Kv);
+        let placed = match sharer {
+            None => place(nand, wanted, bytes).map_err(ManageError::Unsuitable)?,
+            sharer => sharer,
+        };
+        let namespace = placed.ok_or(ManageError::NoRoom(bytes))?;
         self.catch_up(now);
         self.store_namespace(namespace.nsid, Some(namespace))?;
-        match self.open(namespace, now) {
+        match self.open(namespace, sharer.is_some(), now) {
             Ok(served) => self.served.push(served),
             Err(error) => {
                 self.store_namespace(namespace.nsid, None)?;
@@ -113,18 +68,34 @@ impl Drive {
             }
         }
         self.served.sort_by_key(|it| it.namespace.nsid);
+        self.tell_keeper(namespace.nsid);
         Ok(namespace.nsid)
     }
 
-    pub fn set_attached(&mut self, nsid: Nsid, is_attached: bool) -> Result<(), ManageError> {
-        let index = self.index_of(nsid);
-        let namespace = Namespace {
-            is_attached,
-            ..self.served[index].namespace
-        };
+    /// For what leaves the data as it is: whether it is attached, and its features.
+    pub fn change_namespace(
+        &mut self,
+        nsid: Nsid,
+        change: impl FnOnce(&mut Namespace),
+    ) -> Result<(), ManageError> {
+        let (index, mut others) = (self.index_of(nsid), self.nand().namespaces());
+        others.retain(|it| it.nsid != nsid);
+        let mut namespace = self.served[index].namespace;
+        change(&mut namespace);
+        (namespace.check(self.nand().profile(), &others))
+            .map_err(|it| ManageError::Impossible(nsid, it))?;
         self.store_namespace(nsid, Some(namespace))?;
         self.served[index].namespace = namespace;
+        self.tell_keeper(nsid);
         Ok(())
+    }
+
+    /// A key-value store has to know of every change to its namespaces.
+    fn tell_keeper(&mut self, nsid: Nsid) {
+        let index = self.index_of_keeper(nsid);
+        if let Some(kv) = (&mut *self.served[index].store as &mut dyn Any).downcast_mut::<Kv>() {
+            kv.follow(&self.media.nand);
+        }
     }
 
     /// `tag` completes once all of them are empty. There must be at least one.
@@ -154,7 +125,7 @@ impl Drive {
         ))?;
         self.catch_up(now);
         self.media.nand.set_sanitize(Sanitize::Running, options)?;
-        for served in &mut self.served {
+        for served in self.served.iter_mut().filter(|it| !it.is_sharer) {
             self.finished
                 .extend(served.replace_store(&mut self.media, now));
         }
@@ -177,7 +148,7 @@ impl Drive {
     fn check_not_wiping(&self, nsids: &[Nsid]) -> Result<(), ManageError> {
         let busy = nsids
             .iter()
-            .find(|&&nsid| self.served(nsid).is_being_wiped());
+            .find(|&&nsid| self.keeper(nsid).is_being_wiped());
         busy.map_or(Ok(()), |&nsid| Err(ManageError::Busy(nsid)))
     }
 
@@ -193,18 +164,46 @@ impl Drive {
         let mut namespaces = self.nand().namespaces();
         (namespaces.iter_mut().filter(|it| nsids.contains(&it.nsid))).for_each(&change);
         self.media.nand.store_namespaces(&namespaces)?;
-        self.parts_left.insert(tag, (nsids.len(), Ok(())));
-        for served in self
-            .served
-            .iter_mut()
-            .filter(|it| nsids.contains(&it.namespace.nsid))
-        {
-            change(&mut served.namespace);
-            self.finished
-                .extend(served.replace_store(&mut self.media, now));
-            served.awaits_wipe = Some(tag);
+        let mut parts = 0;
+        for namespace in namespaces.iter().filter(|it| nsids.contains(&it.nsid)) {
+            let (index, keeper) = (
+                self.index_of(namespace.nsid),
+                self.index_of_keeper(namespace.nsid),
+            );
+            self.served[index].namespace = *namespace;
+            if namespace.leaves_sharers(&namespaces) {
+                self.forget_keys(index, now);
+                self.finished
+                    .push_back(Completion::at_once(tag, now, Ok(())));
+                parts += 1;
+            } else if !self.served[keeper].is_being_wiped() {
+                let keeper = &mut self.served[keeper];
+                self.finished
+                    .extend(keeper.replace_store(&mut self.media, now));
+                keeper.awaits_wipe = Some(tag);
+                parts += 1;
+            }
         }
+        self.parts_left.insert(tag, (parts, Ok(())));
         Ok(())
+    }
+
+    /// Wipes a namespace whose store others go on using: its records are left to GC. A keeper that
+    /// is deleted holds on to its number until the store next starts.
+    fn forget_keys(&mut self, index: usize, now: Time) {
+        let Served {
+            namespace,
+            is_sharer,
+            ..
+        } = self.served[index];
+        self.tell_keeper(namespace.nsid);
+        if is_sharer || namespace.wipe != Some(Wipe::Delete) {
+            match self.record_wiped(namespace) {
+                Ok(Some(left)) => self.served[index].namespace = left,
+                Ok(None) => drop(self.served.remove(index)),
+                Err(error) => self.give_up(now, &OpenError::ImageWrite(error)),
+            }
+        }
     }
 
     /// A [`Wiping`] has ended. Returns the completion of the command that waited for it.
@@ -229,13 +228,18 @@ impl Drive {
         wiped.map_err(|error| OpenError::ImageWrite(io::Error::other(error)))?;
         self.finished
             .extend(self.served[index].store.abandon(&mut self.media));
-        match self
-            .record_wiped(self.served[index].namespace)
-            .map_err(OpenError::ImageWrite)?
-        {
-            Some(namespace) => self.served[index] = self.open(namespace, now)?,
-            None => drop(self.served.remove(index)),
+        let (keeper, mut left) = (self.served[index].namespace, Vec::new());
+        let wiped = self.served.iter().filter(|it| it.goes_with(&keeper));
+        for namespace in Vec::from_iter(wiped.map(|it| it.namespace)) {
+            left.extend(
+                self.record_wiped(namespace)
+                    .map_err(OpenError::ImageWrite)?,
+            );
         }
+        let opened = self.open_all(&left, now)?;
+        self.served.retain(|it| !it.goes_with(&keeper));
+        self.served.extend(opened);
+        self.served.sort_by_key(|it| it.namespace.nsid);
         if !self.served.iter().any(Served::is_being_wiped) {
             self.record_sanitized().map_err(OpenError::ImageWrite)?;
         }

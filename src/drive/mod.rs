@@ -3,6 +3,7 @@
 
 mod flush_faults;
 mod management;
+mod placing;
 mod served;
 mod starting;
 mod startup;
@@ -14,7 +15,8 @@ use std::any::Any;
 use std::collections::{HashMap, VecDeque};
 use std::io;
 
-pub use self::management::{ManageError, bytes_per_pu};
+pub use self::management::ManageError;
+pub use self::placing::{bytes_per_pu, free_pus};
 pub use self::served::Served;
 use self::served::{OWN_FLUSH, WIPES};
 pub use self::startup::Startup;
@@ -64,6 +66,23 @@ impl Drive {
         &self.served[self.index_of(nsid)]
     }
 
+    #[inline]
+    fn index_of_keeper(&self, nsid: Nsid) -> usize {
+        let index = self.index_of(nsid);
+        let served = &self.served[index];
+        if !served.is_sharer {
+            return index;
+        }
+        let keeps = |it: &Served| !it.is_sharer && it.goes_with(&served.namespace);
+        (self.served.iter().position(keeps)).expect("a keeper stays while it has sharers")
+    }
+
+    /// The one whose store has this namespace's data. It is another only for keys.
+    #[inline]
+    pub fn keeper(&self, nsid: Nsid) -> &Served {
+        &self.served[self.index_of_keeper(nsid)]
+    }
+
     /// For a drive that serves one namespace.
     pub fn disk(&self) -> &Served {
         &self.served[0]
@@ -71,7 +90,7 @@ impl Drive {
 
     /// A namespace's store as its own type, for what a [`Request`] cannot ask.
     pub fn store_mut<S: Store>(&mut self, nsid: Nsid) -> Option<&mut S> {
-        let index = self.index_of(nsid);
+        let index = self.index_of_keeper(nsid);
         (&mut *self.served[index].store as &mut dyn Any).downcast_mut()
     }
 
@@ -90,7 +109,7 @@ impl Drive {
     pub fn submit(&mut self, now: Time, nsid: Nsid, tag: u64, request: Request) {
         self.catch_up(now);
         if self.is_powered() {
-            let index = self.index_of(nsid);
+            let index = self.index_of_keeper(nsid);
             self.served[index].submit(&mut self.media, now, tag, request);
         }
     }

@@ -8,6 +8,7 @@ use crate::media::Media;
 use crate::media::nand::{Namespace, View};
 use crate::media::profile::Partition;
 use crate::store::ftl::{Ftl, OpenError, Site};
+use crate::store::kv::{self, Capacity, Kv, Sharer};
 use crate::store::{Completion, Linear, Request, Store, Topology, Wiping, Zoned};
 
 /// The tag of a flush that no command waits for.
@@ -20,6 +21,8 @@ pub struct Served {
     pub partition: Partition,
     pub topology: Topology,
     pub(super) store: Box<dyn Store>,
+    /// Its keys are in the store of another namespace, their keeper.
+    pub(super) is_sharer: bool,
     has_cache: bool,
     /// Counted only with a cache. The flush of a shutdown covers only writes that have completed,
     /// so it waits for these. It counts as one itself, so there is never a second beside it.
@@ -34,6 +37,7 @@ impl Served {
         media: &mut Media,
         namespace: Namespace,
         site: Site,
+        is_sharer: bool,
         now: Time,
     ) -> Result<Self, OpenError> {
         let partition = namespace.partition(media.nand.geometry());
@@ -41,8 +45,22 @@ impl Served {
             View::OpenChannel => Box::new(Linear::new(partition, media.nand.profile())),
             View::Zoned => Box::new(Zoned::open(media, partition, now)?),
             View::Ftl => Box::new(Ftl::open(media, &namespace, site, now)?),
+            View::Kv => {
+                let capacity = Capacity::of(&media.nand, &namespace).map_err(OpenError::NoKeys)?;
+                if is_sharer {
+                    // It may have been the keeper at an earlier start.
+                    let counters = media.nand.ftl_counters_mut(namespace.nsid);
+                    *counters = counters.without_disk();
+                    Box::new(Sharer(kv::topology(&capacity, &namespace)))
+                } else {
+                    Box::new(Kv::open(media, &namespace, capacity, now)?)
+                }
+            }
         };
-        Ok(Self::on(store, namespace, partition))
+        Ok(Self {
+            is_sharer,
+            ..Self::on(store, namespace, partition)
+        })
     }
 
     pub(super) fn on(store: Box<dyn Store>, namespace: Namespace, partition: Partition) -> Self {
@@ -50,6 +68,7 @@ impl Served {
             namespace,
             partition,
             topology: store.topology(),
+            is_sharer: false,
             has_cache: store.has_cache(),
             store,
             requests_in_flight: 0,
@@ -65,6 +84,11 @@ impl Served {
         let wiping = Wiping::new(self.partition, self.topology, now, tag);
         *self = Self::on(Box::new(wiping), self.namespace, self.partition);
         ended
+    }
+
+    /// Whether it is that namespace, or has the same store.
+    pub(super) fn goes_with(&self, other: &Namespace) -> bool {
+        self.namespace.nsid == other.nsid || self.namespace.shares_with(other)
     }
 
     pub fn store(&self) -> &dyn Store {

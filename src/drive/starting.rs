@@ -82,14 +82,29 @@ impl Drive {
             ],
             None => self.nand().namespaces(),
         };
-        let opened = namespaces.into_iter().map(|it| self.open(it, now));
-        self.served = opened.collect::<Result<_, _>>()?;
+        self.served = self.open_all(&namespaces, now)?;
         Ok(())
+    }
+
+    /// The first of those that share a store becomes its keeper.
+    pub(super) fn open_all(
+        &mut self,
+        namespaces: &[Namespace],
+        now: Time,
+    ) -> Result<Vec<Served>, OpenError> {
+        let open = |(position, namespace): (usize, &Namespace)| {
+            let is_sharer = namespaces[..position]
+                .iter()
+                .any(|it| it.shares_with(namespace));
+            self.open(*namespace, is_sharer, now)
+        };
+        namespaces.iter().enumerate().map(open).collect()
     }
 
     pub(super) fn open(
         &mut self,
         mut namespace: Namespace,
+        is_sharer: bool,
         now: Time,
     ) -> Result<Served, OpenError> {
         if self.startup.in_sectors {
@@ -98,12 +113,19 @@ impl Drive {
             namespace.bytes = namespace.bytes.map(|bytes| bytes.next_multiple_of(sector));
         }
         let has_table = self.nand().has_table();
-        Served::open(&mut self.media, namespace, self.startup.site, now).map_err(|error| {
-            match has_table && !matches!(error, OpenError::PowerCut) {
+        Served::open(
+            &mut self.media,
+            namespace,
+            self.startup.site,
+            is_sharer,
+            now,
+        )
+        .map_err(
+            |error| match has_table && !matches!(error, OpenError::PowerCut) {
                 true => OpenError::InNamespace(namespace.nsid, error.into()),
                 false => error,
-            }
-        })
+            },
+        )
     }
 
     /// Finishes the formats, deletions and sanitizing that a power cut or a kill interrupted.
@@ -111,8 +133,10 @@ impl Drive {
         let is_sanitizing = self.is_sanitizing();
         for namespace in self.nand().namespaces() {
             if is_sanitizing || namespace.wipe.is_some() {
-                let partition = namespace.partition(self.nand().geometry());
-                Wiping::at_once(&mut self.media, partition, now)?;
+                if is_sanitizing || !namespace.leaves_sharers(&self.nand().namespaces()) {
+                    let partition = namespace.partition(self.nand().geometry());
+                    Wiping::at_once(&mut self.media, partition, now)?;
+                }
                 self.record_wiped(namespace)?;
             }
         }

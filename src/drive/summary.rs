@@ -7,6 +7,7 @@ use crate::media::image::Wipe;
 use crate::media::nand::{FtlStats, Namespace, Nand, View};
 use crate::media::profile::PuRange;
 use crate::store::ftl;
+use crate::store::kv::Capacity;
 use crate::store::zones::Layout;
 
 #[derive(Debug, Serialize)]
@@ -20,6 +21,8 @@ pub struct NamespaceSummary {
     pub pus: PuRange,
     pub attached: bool,
     pub zones: Option<ZonesSummary>,
+    /// Of a key-value namespace: the PUs that it appends to at a time.
+    pub logs: Option<u32>,
     pub ftl_stats: Option<FtlStats>,
 }
 
@@ -48,6 +51,7 @@ impl NamespaceSummary {
                 View::OpenChannel => bytes(partition.geometry.total_sectors()),
                 View::Zoned => zones.map_or(0, |it| bytes(it.zones as u64 * it.capacity)),
                 View::Ftl => ftl::bytes_of(nand, namespace).unwrap_or(0),
+                View::Kv => Capacity::of(nand, namespace).map_or(0, |it| it.bytes_for(namespace)),
             },
             block_size: namespace.block_size,
             pus: namespace.pus,
@@ -58,7 +62,13 @@ impl NamespaceSummary {
                 capacity_bytes: bytes(it.capacity),
                 spare_chunks: it.spare_chunks,
             }),
-            ftl_stats: (view == View::Ftl).then(|| FtlStats::new(*nand.ftl_counters(nsid))),
+            logs: (view == View::Kv).then_some(match namespace.logs {
+                0 => namespace.pus.count(),
+                logs => logs.into(),
+            }),
+            ftl_stats: view
+                .has_log()
+                .then(|| FtlStats::new(*nand.ftl_counters(nsid))),
         }
     }
 

@@ -126,7 +126,7 @@ fn each_change_to_the_namespaces_is_whole_or_absent() {
             it.create_namespace(Time::ZERO, View::Ftl, BlockSize::Small, 1 << 19)
                 .map(drop)
         },
-        &|it| it.set_attached(Nsid(1), false),
+        &|it| it.change_namespace(Nsid(1), |it| it.is_attached = false),
         &|it| it.format(Time::ZERO, 0, &[Nsid(1)], BlockSize::Small),
         &|it| it.delete(Time::ZERO, 0, &[Nsid(2)]),
         &|it| {
@@ -160,7 +160,8 @@ fn a_version_1_image_loses_nothing_while_it_is_migrated_and_gains_its_table() {
             (original, 2)
         );
         assert_atomic(&mut drive, &states, |it| {
-            it.set_attached(Nsid::FIRST, false).unwrap()
+            it.change_namespace(Nsid::FIRST, |it| it.is_attached = false)
+                .unwrap()
         });
     }
 }

@@ -12,6 +12,8 @@ use crate::media::faults::{Plan, PowerCut, Rule};
 use crate::media::nand::{Namespace, Nand, Summary, View};
 use crate::media::profile::{Profile, PuRange};
 use crate::media::{Change, Media};
+use crate::store::keys::{self, Key, KeyRequest};
+use crate::store::kv::Kv;
 use crate::store::{Request, Topology, ftl};
 
 /// More events than any input has cause for: the drive is going round in circles.
@@ -29,6 +31,9 @@ pub static PROFILES: LazyLock<Vec<Profile>> = LazyLock::new(|| {
         "geometry.metadata=0 controller.write_back=register timing.suspend=always",
         "ftl.block_size=512 defects.write_fail=0.02",
         "ftl.placement_handles=2 defects.write_fail=0.02",
+        // Only with small write units do such short lines hold keys.
+        "geometry.planes=1",
+        "geometry.planes=1 kv.streams=2 rules.mw_cunits=8 defects.write_fail=0.02",
     ];
     variants.into_iter().map(tiny).collect()
 });
@@ -58,7 +63,12 @@ pub static RULES: LazyLock<Vec<Rule>> = LazyLock::new(|| {
 /// One group of 4 PUs of 14 chunks of 32 sectors, changed by `settings`.
 pub fn tiny(settings: &str) -> Profile {
     let geometry = "geometry.groups=1 geometry.chunks=14 geometry.sectors=32 ftl.buffer_pages=1";
-    let all = [geometry, "defects.factory_bad=0.02", settings].join(" ");
+    let all = [
+        geometry,
+        "defects.factory_bad=0.02 kv.buffer=32KiB kv.streams=1",
+        settings,
+    ]
+    .join(" ");
     Profile::load("small", &Vec::from_iter(all.split_whitespace())).unwrap()
 }
 
@@ -117,6 +127,7 @@ pub fn disturb(input: &mut Unstructured, drive: &mut Drive, now: Time) -> Result
         0 => Change::ClearRules,
         1 => Change::CutPower(PowerCut {
             damages_paired_page: input.arbitrary()?,
+            capacitor_fails: input.arbitrary()?,
         }),
         _ => Change::AddRules(Plan {
             seed: None,
@@ -182,6 +193,36 @@ impl Worker {
             extents: &[Extent::new(Lba(block), BlockCount(count))],
             durable: false,
         });
+    }
+
+    /// Without a length it deletes the key.
+    pub fn put(&mut self, key: u8, len: Option<usize>) {
+        let (key, value) = (Key::new(&[key]).unwrap(), len.map(|len| vec![key; len]));
+        let changes = &[keys::Change {
+            nsid: Nsid::FIRST,
+            key,
+            value,
+        }];
+        self.run(Request::Key(KeyRequest::Put {
+            changes,
+            must_exist: None,
+            bytes: 0,
+        }));
+    }
+
+    /// Gets every key that the first namespace has.
+    pub fn get_all(&mut self) {
+        let (nsid, mut value, size) = (Nsid::FIRST, vec![0; 1 << 16], &Default::default());
+        let store = self.drive.disk().store_as::<Kv>();
+        for key in Vec::from_iter(store.iter().flat_map(|it| it.keys(nsid, Key::default()))) {
+            let into = &value.as_mut_slice().into();
+            self.run(Request::Key(KeyRequest::Get {
+                nsid,
+                key,
+                into,
+                size,
+            }));
+        }
     }
 
     /// Reads, writes and discards at the start of the disk, and stops it.

@@ -32,6 +32,7 @@ pub const TARGETS: &[Target] = &[
     Target::new("vfio-user", vfio_user::run, noise),
     Target::new("image", image::run, noise),
     Target::new("ftl-records", records::run, noise),
+    Target::new("kv-records", records::run_with_keys, noise),
     Target::new("profile", text::profile, text::profiles),
     Target::new("plan", text::plan, text::plans),
     Target::new("qemu-nvme", text::qemu_nvme, text::qemu_nvme_files),

@@ -15,6 +15,7 @@ use super::files::memory_file;
 use crate::base::time::{Time, Timing};
 use crate::device::dma::AddressSpace;
 use crate::device::nvme::fdp::spec::DIRECTIVE_SEND;
+use crate::device::nvme::spec::kv::PUT;
 use crate::device::nvme::spec::register::*;
 use crate::device::nvme::spec::{ALL_NAMESPACES, SglDescriptor, SubmissionEntry, admin, io};
 use crate::device::nvme::{DoorbellPage, Ring};
@@ -41,8 +42,8 @@ const ADMIN_OPCODES: &[u8] = &[
     0x84, 0xe2, 0xf1, 0xf2,
 ];
 const IO_OPCODES: &[u8] = &[
-    0, 1, 1, 2, 4, 5, 8, 9, 0x0c, 0x12, 0x19, 0x1d, 0x79, 0x79, 0x7a, 0x7d, 0x7d, 0x90, 0x91, 0x91,
-    0x91, 0x92, 0x93,
+    0, 1, 1, 2, 4, 5, 6, 8, 9, 0x0c, 0x10, 0x12, 0x14, 0x19, 0x1d, 0x79, 0x79, 0x7a, 0x7d, 0x7d,
+    0x81, 0x81, 0x90, 0x91, 0x91, 0x91, 0x92, 0x93,
 ];
 
 static GEOMETRIES: LazyLock<Vec<DriveGeometry>> = LazyLock::new(|| {
@@ -240,7 +241,16 @@ impl Guest {
         };
         self.put(PRPS, &[DATA; 128]);
         if queue != 0 || opcode >= 0xf1 {
-            self.aim(input, &mut entry)?;
+            let served = self.function.controller.drive.all_served().iter();
+            match served
+                .map(|it| it.namespace)
+                .find(|it| it.nsid.0 == entry.namespace.get())
+            {
+                Some(namespace) if namespace.view == View::Kv => {
+                    self.name_keys(input, &mut entry)?
+                }
+                _ => self.aim(input, &mut entry)?,
+            }
             if input.ratio(1, 4)? {
                 self.scatter(input, &mut entry)?;
             }
@@ -248,7 +258,7 @@ impl Guest {
             let small = |input: &mut Unstructured| Ok(number(input)? as u32);
             let ids = [
                 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 0, 0x0e, 0x10, 0x11, 0x12, 0x13, 0x19, 0x1c,
-                0x1d, 0x1e, 0x20, 0x21, 0x22, 0x23, 0xbf, 0x81, 0x104, 0x305, 0xca, 0xd0,
+                0x1d, 0x1e, 0x20, 0x21, 0x22, 0x23, 0xbf, 0x81, 0x104, 0x305, 0xc0, 0xca, 0xd0,
             ];
             entry.dwords[0].set(input.choose(&ids)? | small(input)? << 16);
             entry.dwords[1].set(small(input)? ^ small(input)? << 16);
@@ -289,7 +299,7 @@ impl Guest {
             _ => return Ok(false),
         };
         entry.dwords[0].set(*input.choose(actions)?);
-        entry.dwords[1].set(*input.choose(&[0, 0, 2 << 24])?);
+        entry.dwords[1].set(*input.choose(&[0, 0, 1 << 24, 2 << 24])?);
         self.put(DATA, &page);
         self.put(DATA + 384, &[input.ratio(1, 4)?.into()]);
         Ok(true)
@@ -308,6 +318,50 @@ impl Guest {
         self.put(PRPS, list.as_flattened());
         [entry.prp1, entry.prp2] = segment.map(Into::into);
         entry.flags = SubmissionEntry::SGL;
+        Ok(())
+    }
+
+    /// Gives a key-value command its key, or a Put its records.
+    fn name_keys(&mut self, input: &mut Unstructured, entry: &mut SubmissionEntry) -> Result<()> {
+        let value_bytes = |input: &mut Unstructured| {
+            let sound = *input.choose(&[0, 8, 104, 4056, 4096, 9000])?;
+            mostly(input, sound)
+        };
+        let (mut bytes, mut details) = (
+            value_bytes(input)?,
+            mostly(input, 1)? | input.int_in_range(0..=2)? << 8,
+        );
+        entry.key = number(input)?.into();
+        if entry.opcode == PUT {
+            (bytes, details) = (0, 0);
+            while bytes < 2 * PAGE && (details == 0 || input.arbitrary()?) {
+                let len = if input.ratio(1, 4)? {
+                    u32::MAX
+                } else {
+                    value_bytes(input)? as u32
+                };
+                let namespace = *input.choose(&[1, 1, 1, 1, 2])?;
+                self.put(
+                    DATA + bytes,
+                    &[
+                        namespace | u64::from(len) << 32,
+                        mostly(input, 1)?,
+                        number(input)?,
+                        0,
+                    ],
+                );
+                (bytes, details) = (
+                    bytes
+                        + 32
+                        + u64::from(len.wrapping_add(3) & !3).min(4 * PAGE)
+                            * u64::from(len != u32::MAX),
+                    details + 1,
+                );
+            }
+            self.put(PRPS, &[DATA + PAGE, DATA + 2 * PAGE, DATA + 3 * PAGE]);
+        }
+        entry.dwords[0].set(mostly(input, bytes)? as u32);
+        entry.dwords[1].set(mostly(input, details)? as u32);
         Ok(())
     }
 

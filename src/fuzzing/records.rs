@@ -1,33 +1,98 @@
-//! The FTL, started on a log whose headers, maps, snapshots and OOB entries say anything, with right
-//! checksums.
+//! The FTL or the key-value store, started on a log whose headers, maps, snapshots, pages of records
+//! and OOB entries say anything, with right checksums.
 
 use std::sync::LazyLock;
 
 use arbitrary::{Result, Unstructured};
 
-use super::choices::{number, steps};
+use super::choices::{mostly, number, some_bytes, steps};
 use super::drives::{PROFILES, Worker};
 use crate::base::time::Time;
 use crate::base::units::Nsid;
 use crate::media::Media;
-use crate::media::nand::{Hints, Nand, View};
+use crate::media::nand::{Hints, Namespace, Nand, View};
 use crate::media::profile::{Profile, SECTOR_BYTES};
 use crate::store::Request;
+use crate::store::kv::{Capacity, Journal};
 use crate::store::log::records::{self, OOB_BYTES, OobEntry, Sector, Tag, WORD_BYTES};
 
 /// The written sectors of a drive, in the order of the chunk log.
 #[derive(Clone)]
 struct Log {
     profile: Profile,
+    view: View,
+    /// What a key-value store's buffer says: the serial that is committed, and the snapshot.
+    buffer: (u64, Option<u32>),
     /// By their number on the drive, with their OOB entries. Those of the host are zeros.
     sectors: Vec<(u64, Option<Box<Sector>>, [u8; OOB_BYTES])>,
 }
 
 /// Of each policy: one that stopped and one that crashed.
 static LOGS: LazyLock<Vec<Log>> = LazyLock::new(|| {
-    let both = |profile: usize| [true, false].map(|stops| Log::of(&PROFILES[profile], stops));
+    let both =
+        |profile: usize| [true, false].map(|stops| Log::of(&PROFILES[profile], View::Ftl, stops));
     [0, 4, 5, 6].into_iter().flat_map(both).collect()
 });
+
+static LOGS_OF_KEYS: LazyLock<[Log; 2]> =
+    LazyLock::new(|| [true, false].map(|stops| Log::of(&PROFILES[10], View::Kv, stops)));
+
+fn open_buffer(nand: &Nand) -> (Journal, (u64, Option<u32>)) {
+    let capacity = Capacity::of(nand, &Namespace::whole(View::Kv, nand.profile())).unwrap();
+    let (journal, contents) = Journal::open(nand, capacity.shape).unwrap();
+    (journal, (contents.committed, contents.snapshot))
+}
+
+/// Small records, ones that spill into another page, ones with blobs, and deletions.
+fn put_some(worker: &mut Worker, count: u8) {
+    let lens = [
+        Some(0),
+        Some(3000),
+        Some(9),
+        None,
+        Some(9000),
+        Some(2500),
+        Some(4090),
+    ];
+    (0..count)
+        .zip(lens.into_iter().cycle())
+        .for_each(|(step, len)| worker.put(step % 11, len));
+}
+
+pub fn run_with_keys(input: &mut Unstructured) -> Result<()> {
+    let (mut log, puts) = (input.choose(&*LOGS_OF_KEYS)?.clone(), input.arbitrary()?);
+    let committed = mostly(input, log.buffer.0)?;
+    let snapshot = log
+        .buffer
+        .1
+        .map(|it| mostly(input, it.into()))
+        .transpose()?;
+    let (serial, mut batch) = (mostly(input, committed)?, vec![1, 0, 0, 1]);
+    batch.extend(
+        (number(input)? as u32)
+            .to_le_bytes()
+            .iter()
+            .chain(some_bytes(input, 64)?),
+    );
+    steps(input, |input| log.change(input))?;
+
+    let mut media = log.into_media();
+    let (mut journal, _) = open_buffer(&media.nand);
+    let mut job = media.job(Nsid::FIRST, Time::ZERO);
+    (journal.release(&mut job, 0, committed, snapshot.map(|it| it as u32))).unwrap();
+    journal.append(&mut job, serial, &batch).unwrap();
+    let mut worker = Worker::new(media, View::Kv);
+    worker.get_all();
+    // Enough, at its most, to have lines collected.
+    (0..puts / 32).for_each(|_| put_some(&mut worker, puts));
+    worker.get_all();
+    if puts % 2 == 0 {
+        let _ = worker.drive.stop(worker.now);
+    }
+    worker.drive.restore_power(worker.now);
+    worker.get_all();
+    Ok(())
+}
 
 pub fn run(input: &mut Unstructured) -> Result<()> {
     let mut log = input.choose(&LOGS)?.clone();
@@ -45,12 +110,17 @@ pub fn run(input: &mut Unstructured) -> Result<()> {
 }
 
 impl Log {
-    fn of(profile: &Profile, stops: bool) -> Self {
+    fn of(profile: &Profile, view: View, stops: bool) -> Self {
         let mut profile = profile.clone();
         profile.defects.write_fail = 0.0;
-        let mut worker = Worker::new(Nand::in_memory(&profile, 1), View::Ftl);
-        (0..4).for_each(|round| worker.write(round * 20, 32));
-        worker.discard(8, 9);
+        let mut worker = Worker::new(Nand::in_memory(&profile, 1), view);
+        assert_eq!(worker.drive.disk().namespace.view, view);
+        if view == View::Kv {
+            put_some(&mut worker, 40);
+        } else {
+            (0..4).for_each(|round| worker.write(round * 20, 32));
+            worker.discard(8, 9);
+        }
         worker.run(Request::Flush);
         if stops {
             worker.drive.stop(worker.now).unwrap();
@@ -67,7 +137,17 @@ impl Log {
                 sectors.push((number.into(), is_sealed.then_some(data), oob));
             }
         }
-        Self { profile, sectors }
+        let buffer = if view == View::Kv {
+            open_buffer(nand).1
+        } else {
+            (0, None)
+        };
+        Self {
+            profile,
+            view,
+            buffer,
+            sectors,
+        }
     }
 
     fn change(&mut self, input: &mut Unstructured) -> Result<()> {
@@ -78,12 +158,18 @@ impl Log {
         match (choice, data) {
             (0..160, Some(sector)) => {
                 let offset = match choice {
+                    // Records have no alignment.
+                    0..100 if self.view == View::Kv => input.int_in_range(0..=200)?,
                     // The members in a header are shorter than a word.
                     0..30 => 36 + 4 * input.int_in_range(0..=3)?,
                     30..110 => WORD_BYTES * input.int_in_range(0..=5)?,
                     _ => WORD_BYTES * input.int_in_range(0..=40)?,
                 };
-                let len = if choice < 30 { 4 } else { WORD_BYTES };
+                let len = match choice {
+                    0..30 => 4,
+                    30..80 if self.view == View::Kv => 1,
+                    _ => WORD_BYTES,
+                };
                 let value = number(input)?.to_le_bytes();
                 let replaces = choice.is_multiple_of(2);
                 for (byte, new) in sector[offset..offset + len].iter_mut().zip(value) {
@@ -106,7 +192,7 @@ impl Log {
     fn into_media(self) -> Media {
         let mut media = Media::new(Nand::in_memory(&self.profile, 1));
         let geometry = self.profile.geometry;
-        media.nand.set_view(View::Ftl);
+        media.nand.set_view(self.view);
         for unit in self.sectors.chunks(self.profile.rules.ws_opt as usize) {
             let (mut data, mut oob) = (Vec::new(), Vec::new());
             for (_, sector, entry) in unit {

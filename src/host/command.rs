@@ -1,13 +1,14 @@
 //! Commands, before they are sent.
 
+use smallvec::SmallVec;
 use zerocopy::IntoBytes;
 
 use super::Error;
 use super::layout::{IN_BOUNDS, Slot};
 use crate::device::dma::AddressSpace;
-use crate::device::nvme::MAX_TRANSFER;
 use crate::device::nvme::ocssd2::spec::{VECTOR_COPY, VECTOR_READ, VECTOR_RESET, VECTOR_WRITE};
 use crate::device::nvme::spec::{PAGE_SIZE, SubmissionEntry, io};
+use crate::device::nvme::{MAX_KEY_TRANSFER, MAX_TRANSFER};
 use crate::media::profile::SECTOR_BYTES;
 
 /// A command to [`submit`](super::Host::submit) or [`execute`](super::Host::execute). The driver
@@ -164,6 +165,18 @@ impl<'a> Command<'a> {
         self
     }
 
+    /// Sets the key of a key-value command: dwords 2, 3, 14 and 15, and the low byte of 11. Of a
+    /// key that is too long, 16 bytes are sent, with its length.
+    pub fn key(mut self, key: &[u8]) -> Self {
+        let mut halves = [[0; 8]; 2];
+        (halves.as_flattened_mut().iter_mut().zip(key)).for_each(|(to, from)| *to = *from);
+        let [first, second] = halves.map(u64::from_le_bytes);
+        self.entry.key = first.into();
+        let len = key.len().min(u8::MAX.into()) as u32;
+        self.qword(14, second)
+            .dword(11, self.entry.dword(11) & !0xff | len)
+    }
+
     /// Passes `data` to the drive.
     pub fn send(mut self, data: &'a [u8]) -> Self {
         self.data = Transfer::Send(data);
@@ -206,6 +219,14 @@ impl<'a> Command<'a> {
         self.blocks = Some(Blocks::Count(blocks));
         [self.data, self.metadata] = [Transfer::ReceiveFor(blocks); 2];
         self
+    }
+
+    /// For a command without blocks or lists: its entry, what it sends, and the size of its buffer.
+    pub(super) fn plain(&self) -> (&SubmissionEntry, &[u8], usize) {
+        match self.data {
+            Transfer::Send(bytes) => (&self.entry, bytes, bytes.len()),
+            Transfer::Receive(bytes) | Transfer::ReceiveFor(bytes) => (&self.entry, &[], bytes),
+        }
     }
 
     /// Fills the buffers of `slot`, and returns an entry that points to them.
@@ -282,7 +303,17 @@ impl<'a> Command<'a> {
                 "it has {count} {what}, and needs {least} to {most}"
             )),
         };
-        within("bytes of data", data, 0, MAX_TRANSFER)?;
+        let may_have_keys = blocks.is_none() && !self.is_admin;
+        within(
+            "bytes of data",
+            data,
+            0,
+            if may_have_keys {
+                MAX_KEY_TRANSFER
+            } else {
+                MAX_TRANSFER
+            },
+        )?;
         within("bytes of metadata", metadata, 0, Slot::MAX_METADATA)?;
         let Some(sectors) = blocks else {
             return Ok(());
@@ -322,7 +353,6 @@ fn second_prp(slot: Slot, bytes: usize, memory: &AddressSpace) -> u64 {
 }
 
 fn put_words(memory: &AddressSpace, address: u64, words: impl ExactSizeIterator<Item = u64>) {
-    let list = &mut [0; Slot::MAX_LIST_ENTRIES][..words.len()];
-    (list.iter_mut().zip(words)).for_each(|(entry, word)| *entry = word.to_le());
+    let list = SmallVec::<[u64; Slot::MAX_LIST_ENTRIES]>::from_iter(words.map(u64::to_le));
     memory.write(address, list.as_bytes()).expect(IN_BOUNDS);
 }

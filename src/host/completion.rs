@@ -50,7 +50,13 @@ impl Completion<'_> {
         self.bytes(self.slot.data(), self.received.data)
     }
 
-    /// The same for metadata.
+    /// No more of it than is needed.
+    #[cfg(feature = "lab")]
+    pub(crate) fn first_bytes(&self, len: usize) -> Vec<u8> {
+        self.bytes(self.slot.data(), self.received.data.min(len))
+    }
+
+    /// The buffer that it had for metadata.
     pub fn metadata(&self) -> Vec<u8> {
         self.bytes(self.slot.metadata(), self.received.metadata)
     }

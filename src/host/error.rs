@@ -30,6 +30,9 @@ pub enum Error {
     /// The drive is not of the kind that the call needs, or its answer makes no sense.
     #[error("unexpected answer from the drive: {0}")]
     Unexpected(String),
+    /// The transaction was the youngest of some that waited for one another, and must be dropped.
+    #[error("the transaction was aborted to end a deadlock: run it again")]
+    Deadlock,
     /// A fault plan has a mistake.
     #[error(transparent)]
     Plan(#[from] crate::base::input::InputError),

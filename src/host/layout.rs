@@ -7,7 +7,7 @@ use rustix::fs::{MemfdFlags, memfd_create};
 use super::Error;
 use crate::device::dma::AddressSpace;
 use crate::device::nvme::spec::PAGE_SIZE;
-use crate::device::nvme::{MAX_TRANSFER, Ring};
+use crate::device::nvme::{MAX_KEY_TRANSFER, Ring};
 
 /// The most commands that can be outstanding: each has a slot.
 pub const QUEUE_DEPTH: usize = 1023;
@@ -40,13 +40,14 @@ pub struct Slot(pub u16);
 impl Slot {
     pub const MAX_LIST_ENTRIES: usize = 128;
     pub const MAX_METADATA: usize = 128 << 10;
-    const BYTES: u64 = PAGE + (Self::MAX_METADATA + MAX_TRANSFER) as u64;
+    const BYTES: u64 = PAGE + (Self::MAX_METADATA + MAX_KEY_TRANSFER) as u64;
 
     pub fn prp_list(self) -> u64 {
         SLOTS + u64::from(self.0) * Self::BYTES
     }
 
-    /// The list of LBAs or PPAs (0) or of a copy's destinations (1).
+    /// The list of LBAs or PPAs (0) or of a copy's destinations (1). The PRP list of a command that has
+    /// one ends before it.
     pub fn address_list(self, which: usize) -> u64 {
         self.prp_list() + PAGE / 2 + (which * Self::MAX_LIST_ENTRIES * 8) as u64
     }

@@ -38,11 +38,15 @@ mod error;
 mod faults;
 mod geometry;
 mod helpers;
+pub mod kv;
 mod layout;
 mod link;
 mod ocssd1;
 mod ocssd2;
+mod passthrough;
+pub(crate) mod port;
 pub(crate) mod queue;
+mod reply;
 mod setup;
 mod spdk;
 

@@ -59,6 +59,20 @@ impl Host {
         Self::start_image(image.as_ref(), View::Zoned, timing)
     }
 
+    /// Like [`Host::in_memory`], but the drive holds keys and values. See [`kv`](super::kv).
+    pub fn in_memory_with_keys(
+        profile: &Profile,
+        seed: u64,
+        timing: Timing,
+    ) -> Result<Self, Error> {
+        Self::start(Nand::in_memory(profile, seed), View::Kv, timing)
+    }
+
+    /// Like [`Host::open`], but the drive holds keys and values.
+    pub fn open_with_keys(image: impl AsRef<Path>, timing: Timing) -> Result<Self, Error> {
+        Self::start_image(image.as_ref(), View::Kv, timing)
+    }
+
     /// Connects to `ocssd serve --nvme`, as QEMU would. Time is the wall clock's.
     pub fn connect(socket: impl AsRef<Path>) -> Result<Self, Error> {
         let (file, memory) = layout::allocate()?;

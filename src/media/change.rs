@@ -52,8 +52,14 @@ impl Media {
             }
             Change::ClearRules => self.faults.clear(),
             Change::CutPower(cut) => {
-                let paired_page = cut.damages_paired_page;
-                self.trace(now, Event::PowerCut { paired_page });
+                let (paired_page, capacitor_fails) = (cut.damages_paired_page, cut.capacitor_fails);
+                self.trace(
+                    now,
+                    Event::PowerCut {
+                        paired_page,
+                        capacitor_fails,
+                    },
+                );
                 self.nand.cut_power(now, cut)?;
             }
             Change::Timing(timing) => self.nand.set_timing(timing),

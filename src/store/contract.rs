@@ -6,6 +6,7 @@ use std::io;
 use std::ops::Range;
 use std::time::Duration;
 
+use super::keys::{KeyError, KeyRequest};
 use super::zones::{Action, ZoneError};
 use crate::base::buffers::Buffers;
 use crate::base::time::Time;
@@ -52,6 +53,8 @@ pub enum Request<'a, 'memory> {
         number: Option<usize>,
         action: Action<'a>,
     },
+    /// For the store that keeps the keys, which may be that of another namespace.
+    Key(KeyRequest<'a, 'memory>),
 }
 
 impl Request<'_, '_> {
@@ -84,6 +87,8 @@ pub enum DiskError {
     Wiped,
     #[error("{0}")]
     Zone(ZoneError),
+    #[error("{0}")]
+    Key(KeyError),
 }
 
 impl DiskError {
@@ -98,6 +103,7 @@ impl DiskError {
             Self::Cancelled => 5,
             Self::Wiped => 6,
             Self::Zone(_) => 7,
+            Self::Key(_) => 8,
         }
     }
 }

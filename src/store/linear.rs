@@ -76,6 +76,7 @@ impl Store for Linear {
             Request::Copy { .. }
             | Request::Invalidate { .. }
             | Request::EndLine { .. }
+            | Request::Key(_)
             | Request::Zone { .. } => Err(DiskError::BrokeRule),
         };
         work.job.submit(tag);

@@ -1,8 +1,10 @@
-//! What stands between a view's blocks and the NAND: the log and the FTL on it, zones, or the
+//! What stands between a view's blocks and the NAND: the log, with the FTL and the keys on it, zones, or the
 //! chunks laid end to end.
 
 mod contract;
 pub mod ftl;
+pub mod keys;
+pub mod kv;
 mod linear;
 pub mod log;
 mod wiping;

@@ -7,12 +7,14 @@ mod block_commands;
 mod driver;
 mod faults;
 mod freebsd;
+mod keys;
 mod media_reports;
 mod namespaces;
 mod ocssd1;
 mod placement;
 mod small_blocks;
 mod timing;
+mod transactions;
 mod vectors;
 mod zones;
 

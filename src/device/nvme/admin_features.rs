@@ -4,7 +4,7 @@ use super::admin_command::Select;
 use super::features::Features;
 use super::sets::command_set_for;
 use super::spec::{AsyncEvent, Status, feature, halves};
-use super::{Controller, Failure, IO_QUEUES, Outcome, Request};
+use super::{Controller, Failure, IO_QUEUES, Outcome, Request, kv};
 use crate::base::time::Time;
 
 /// Every queue is granted, whatever the host asks for. Both counts are 0-based.
@@ -55,7 +55,12 @@ impl Controller {
             _ => features.get(id, request.entry.dword(11))?.map(u64::from),
         };
         let of_namespace = |&nsid| match is_current {
-            true => self.sets.active(nsid).ok()?.feature(id).ok(),
+            true => kv::stored_feature(&self.drive.served(nsid).namespace, id).or(self
+                .sets
+                .active(nsid)
+                .ok()?
+                .feature(id)
+                .ok()),
             false => command_set_for(&self.drive, self.drive.served(nsid))
                 .feature(id)
                 .ok(),
@@ -72,7 +77,15 @@ impl Controller {
         let (addressed, value) = (self.sets.addressed(request)?, request.entry.dword(11));
         self.check_feature(id)?;
         let had_warned = self.features.wants_temperature_event();
+        let keeps_it =
+            |&nsid: &_| kv::stored_feature(&self.drive.served(nsid).namespace, id).is_some();
+        let keeping = Vec::from_iter(addressed.iter().copied().filter(keeps_it));
         match id {
+            _ if !keeping.is_empty() => {
+                for nsid in keeping {
+                    (self.drive).change_namespace(nsid, |it| kv::store_feature(it, id, value))?;
+                }
+            }
             feature::NUMBER_OF_QUEUES => return self.grant_queues(value),
             feature::TIMESTAMP => self
                 .timestamp

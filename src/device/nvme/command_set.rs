@@ -27,7 +27,7 @@ pub trait CommandSet: Send {
     fn identify(&self, drive: &Drive, page: &mut IdentifyNamespace);
 
     /// The start of the Identify page that only this set has for a namespace.
-    fn identify_in_set(&self) -> Vec<u8> {
+    fn identify_in_set(&self, _drive: &Drive) -> Vec<u8> {
         Vec::new()
     }
 

@@ -10,12 +10,13 @@ use super::health::HealthWatch;
 use super::held::Held;
 use super::in_flight::{InFlight, Origin};
 use super::io_command::{IoCommand, extent_of, op_of};
+use super::key_command::KeyCommand;
 use super::logs::History;
 use super::queues::{ADMIN, Queues};
 use super::registers::{Registers, State};
 use super::self_test::{self, SelfTest};
 use super::sets::Sets;
-use super::spec::{AsyncEvent, CompletionEntry, Status, SubmissionEntry, admin, io};
+use super::spec::{AsyncEvent, CSI_KEY_VALUE, CompletionEntry, Status, SubmissionEntry, admin, io};
 use super::{BitSet, DoorbellPage, Failure, Outcome, Request};
 use crate::base::time::Time;
 use crate::base::units::Nsid;
@@ -267,8 +268,7 @@ impl Controller {
                 if let Some(&Some(next)) = reads.get(position + 1) {
                     self.drive.nand().prefetch(next);
                 }
-                let request = Request { entry, memory };
-                self.start(now, sq, request);
+                self.start(now, sq, entry, memory);
                 blocks += extent_of(entry).count.0;
                 (self.last_served, started) = (sq, true);
             }
@@ -317,7 +317,7 @@ impl Controller {
             .and_then(|it| it.peek(&mut room, memory).first());
         let nsid = next.map(|entry| Nsid(entry.namespace.get()));
         let is_ready =
-            |nsid| self.sets.allocated(nsid).is_some() && self.drive.served(nsid).store().ready();
+            |nsid| self.sets.allocated(nsid).is_some() && self.drive.keeper(nsid).store().ready();
         !nsid.is_some_and(is_ready)
     }
 
@@ -329,7 +329,12 @@ impl Controller {
     }
 
     /// Every command starts here.
-    pub fn start(&mut self, now: Time, sq: u16, request: Request<'_>) {
+    pub fn start(&mut self, now: Time, sq: u16, entry: &SubmissionEntry, memory: &AddressSpace) {
+        let request = Request {
+            entry,
+            memory,
+            max_transfer: self.sets.max_transfer(),
+        };
         let command = (sq != ADMIN).then(|| self.parse(request));
         let allowed_flags = if sq == ADMIN { 0 } else { SubmissionEntry::SGL };
         let (number, fault) = self.observe(now, sq, request, command.as_ref());
@@ -392,7 +397,7 @@ impl Controller {
         request: Request<'_>,
         command: Result<IoCommand, Failure>,
     ) -> Result<Option<u64>, Failure> {
-        use IoCommand::{Compare, Copy, Read, VectorRead, VectorWrite, Write, ZoneAppend};
+        use IoCommand::{Compare, Copy, Key, Read, VectorRead, VectorWrite, Write, ZoneAppend};
         if self.drive.is_sanitizing() {
             return Err(Failure::sanitizing());
         }
@@ -400,13 +405,13 @@ impl Controller {
             return self.flush_all(now, origin, request);
         }
         let set = self.sets.active_mut(request.nsid())?;
-        if self.drive.served(request.nsid()).is_being_wiped() {
+        if self.drive.keeper(request.nsid()).is_being_wiped() {
             return Err(DiskError::Wiped.into());
         }
         if let Some(placement) = set.placement() {
             placement.timestamp = self.timestamp.read(now);
         }
-        let is_plain_write = origin.opcode == io::WRITE;
+        let is_plain_write = origin.opcode == io::WRITE && set.identifier() != CSI_KEY_VALUE;
         if is_plain_write && command.is_err() {
             self.drive.media.suggest_an_ftl();
         }
@@ -423,11 +428,19 @@ impl Controller {
             Started::Running(outcome) => {
                 self.history.read_commands += u64::from(matches!(
                     command,
-                    Read(..) | VectorRead(..) | Compare(..) | Copy { .. }
+                    Read(..)
+                        | VectorRead(..)
+                        | Compare(..)
+                        | Copy { .. }
+                        | Key(KeyCommand::Retrieve(..))
                 ));
                 self.history.write_commands += u64::from(matches!(
                     command,
-                    Write(..) | ZoneAppend(..) | VectorWrite(..) | Copy { .. }
+                    Write(..)
+                        | ZoneAppend(..)
+                        | VectorWrite(..)
+                        | Copy { .. }
+                        | Key(KeyCommand::Put { .. })
                 ));
                 let is_refusal = |failure: &Failure| failure.severity == Severity::Refused;
                 if is_plain_write && outcome.as_ref().is_err_and(is_refusal) {
@@ -446,7 +459,7 @@ impl Controller {
         request: Request<'_>,
     ) -> Result<Option<u64>, Failure> {
         let mut nsids = self.sets.addressed(request)?;
-        nsids.retain(|&nsid| self.drive.served(nsid).store().has_cache());
+        nsids.retain(|&nsid| self.drive.keeper(nsid).store().has_cache());
         if nsids.is_empty() {
             return Ok(Some(0));
         }
@@ -470,6 +483,7 @@ impl Controller {
         self.trace_completion(now, origin, &outcome);
         let (status, result) = match outcome {
             Ok(result) => (Status::SUCCESS, result),
+            Err(failure) if failure.is_an_answer() => (failure.status, 0),
             Err(failure) => {
                 self.log_failure(now, origin, &failure);
                 self.history.record(origin, &failure);

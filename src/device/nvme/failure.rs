@@ -8,6 +8,7 @@ use crate::device::dma::DmaError;
 use crate::drive::ManageError;
 use crate::media::nand::Severity;
 use crate::store::DiskError;
+use crate::store::keys::KeyError;
 use crate::store::zones::ZoneError;
 
 /// The status for the host, and the cause for the log.
@@ -75,6 +76,11 @@ impl Failure {
         }
     }
 
+    /// Whether it only tells that a key is there or is not, and so belongs in no log.
+    pub fn is_an_answer(&self) -> bool {
+        matches!(self.status, Status::NO_SUCH_KEY | Status::KEY_EXISTS)
+    }
+
     pub fn at(mut self, lba: u64) -> Self {
         self.lba = Some(lba);
         self
@@ -103,6 +109,7 @@ impl From<ManageError> for Failure {
             ManageError::NoNumberLeft => Status::NO_NAMESPACE_ID_LEFT,
             ManageError::NoRoom(_) => Status::INSUFFICIENT_CAPACITY,
             ManageError::Unsuitable(_) => Status::INVALID_FORMAT,
+            ManageError::Impossible(..) => Status::INVALID_FIELD,
             ManageError::Busy(_) => Status::FORMAT_IN_PROGRESS,
             ManageError::Image(_) => Status::INTERNAL_ERROR,
         };
@@ -126,6 +133,19 @@ impl From<ZoneError> for Failure {
     }
 }
 
+impl From<KeyError> for Failure {
+    fn from(error: KeyError) -> Self {
+        let status = match error {
+            KeyError::Absent => Status::NO_SUCH_KEY,
+            KeyError::Exists => Status::KEY_EXISTS,
+            KeyError::Full => Status::CAPACITY_EXCEEDED,
+            KeyError::TooLarge => Status::INVALID_VALUE_SIZE,
+            KeyError::Unreadable => Status::UNRECOVERED_VALUE,
+        };
+        Self::new(status, error)
+    }
+}
+
 impl From<DiskError> for Failure {
     fn from(error: DiskError) -> Self {
         match error {
@@ -133,6 +153,7 @@ impl From<DiskError> for Failure {
             DiskError::Unreadable(lba) => Self::new(Status::UNRECOVERED_READ, error).at(lba.0),
             DiskError::ReadOnly => Self::new(Status::READ_ONLY, error),
             DiskError::Zone(error) => error.into(),
+            DiskError::Key(error) => error.into(),
             DiskError::Wiped => Self::new(Status::FORMAT_IN_PROGRESS, error),
             _ => Self::new(Status::WRITE_FAULT, error),
         }

@@ -30,8 +30,7 @@ fn percent(part: u64, whole: u64) -> u8 {
 /// On an open-channel namespace every chunk is the host's to use, so its spare is the share of the
 /// chunks that left the factory good and still are.
 fn spare_percent(drive: &Drive, served: &Served) -> u8 {
-    served
-        .store()
+    (drive.keeper(served.namespace.nsid).store())
         .spare_percent(&drive.media)
         .unwrap_or_else(|| {
             let chunks = drive.nand().chunks()[served.partition.chunks()].iter();
@@ -87,7 +86,7 @@ impl Health {
                 .map(|it| spare_percent(drive, it))
                 .min()
                 .unwrap_or(100),
-            read_only: served().any(|it| it.store().is_read_only()),
+            read_only: served().any(|it| drive.keeper(it.namespace.nsid).store().is_read_only()),
         }
     }
 

@@ -10,13 +10,13 @@ use super::logs::{ERROR_ENTRIES, firmware_revision};
 use super::sets::Allocated;
 use super::spec::identify::*;
 use super::spec::{
-    self, COMMAND_SET_IDS, CSI_NVM, IdentifyController, IdentifyNamespace, PAGE_SIZE, Status, io,
-    padded,
+    self, COMMAND_SET_IDS, CSI_KEY_VALUE, CSI_NVM, IdentifyController, IdentifyNamespace,
+    PAGE_SIZE, Status, io, padded,
 };
 use super::{CONTROLLER_ID, Controller, Failure, MAX_TRANSFER, Request, VENDOR_ID, nvm, self_test};
 use crate::base::cast::{to_u8, to_u16};
 use crate::base::units::Nsid;
-use crate::drive::bytes_per_pu;
+use crate::drive::{bytes_per_pu, free_pus};
 
 /// Format NVM, Namespace Management, self-test and shadow doorbells.
 const OACS: u16 = 1 << 1 | 1 << 3 | 1 << 4 | 1 << 8;
@@ -49,9 +49,9 @@ const UUID_BASE: u128 = 0x6f63_7373_6400_8000_8000_0000_0000_0000;
 /// In the page that describes a namespace of any command set.
 const ENDGID_OFFSET: usize = 12;
 
-/// The logarithm of the pages in the largest transfer.
-fn transfer_limit() -> u8 {
-    to_u8((MAX_TRANSFER / PAGE_SIZE).ilog2())
+/// As a limit is given: the logarithm of the pages.
+fn as_limit(bytes: usize) -> u8 {
+    to_u8((bytes / PAGE_SIZE).ilog2())
 }
 
 impl Controller {
@@ -95,7 +95,9 @@ impl Controller {
             }
             NAMESPACE_OF_SET | NAMESPACE_OF_ANY_SET if request.is_for_all() => Vec::new(),
             NAMESPACE_OF_SET | ALLOCATED_NAMESPACE_OF_SET => match named()? {
-                Some(it) if it.set.identifier() == what.command_set => it.set.identify_in_set(),
+                Some(it) if it.set.identifier() == what.command_set => {
+                    it.set.identify_in_set(&self.drive)
+                }
                 Some(it) if what.command_set != CSI_NVM => {
                     let cause = format_args!("namespace {} is of another command set", it.nsid);
                     return Err(Failure::invalid_field(cause));
@@ -111,7 +113,7 @@ impl Controller {
                 );
                 page.push(
                     named()?
-                        .is_some_and(|it| !self.drive.served(it.nsid).is_being_wiped())
+                        .is_some_and(|it| !self.drive.keeper(it.nsid).is_being_wiped())
                         .into(),
                 );
                 page
@@ -143,7 +145,7 @@ impl Controller {
             }
             // Only Verify has a limit.
             CONTROLLER_OF_SET if what.command_set == CSI_NVM && self.offers(io::VERIFY) => {
-                vec![transfer_limit()]
+                vec![as_limit(MAX_TRANSFER)]
             }
             CONTROLLER_OF_SET => Vec::new(),
             COMMAND_SETS => vec![COMMAND_SET_IDS.iter().map(|id| 1 << id).sum()],
@@ -157,7 +159,12 @@ impl Controller {
     }
 
     fn offers(&self, opcode: u8) -> bool {
-        let in_use = self.sets.all().iter().map(|it| it.set.opcodes());
+        let of_blocks = self
+            .sets
+            .all()
+            .iter()
+            .filter(|it| it.set.identifier() != CSI_KEY_VALUE);
+        let in_use = of_blocks.map(|it| it.set.opcodes());
         in_use
             .chain(self.sets.offered(CSI_NVM, self.has_cache))
             .any(|it| it.has_io(opcode))
@@ -199,7 +206,7 @@ impl Controller {
         page.sn = padded(&format!("OCSSD{serial:08X}"));
         page.mn = padded("ocssd emulated SSD");
         page.fr = firmware_revision();
-        page.mdts = transfer_limit();
+        page.mdts = as_limit(self.sets.max_transfer());
         page.cntlid = CONTROLLER_ID.into();
         page.ver = spec::VERSION.into();
         page.oaes = (NAMESPACE_NOTICES | ZONE_NOTICES).into();
@@ -220,9 +227,9 @@ impl Controller {
             u128::from(bytes_per_pu(nand)),
             nand.geometry().total_pus() as u128,
         );
-        let taken: u32 = nand.namespaces().iter().map(|it| it.pus.count()).sum();
+
         page.tnvmcap = (per_pu * pus).into();
-        page.unvmcap = (per_pu * (pus - u128::from(taken))).into();
+        page.unvmcap = (per_pu * u128::from(free_pus(nand))).into();
         page.edstt = self_test::extended_minutes(nand.profile()).into();
         page.sanicap = SANICAP_BLOCK_ERASE.into();
         (page.sqes, page.cqes) = (0x66, 0x44);

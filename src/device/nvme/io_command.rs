@@ -5,6 +5,7 @@ use smallvec::SmallVec;
 use zerocopy::IntoBytes;
 use zerocopy::little_endian::U16;
 
+use super::key_command::KeyCommand;
 use super::limits::{MAX_COPY_RANGES, MAX_ENTRIES};
 use super::spec::vector::*;
 use super::spec::{CopyRange, DatasetRange, Status, SubmissionEntry, io};
@@ -43,6 +44,7 @@ pub enum IoCommand {
     UpdateHandles(Vec<U16>),
     /// I/O Management with the operation that does nothing.
     NoOperation,
+    Key(KeyCommand),
     VectorRead(AddressList, Flags),
     VectorWrite(AddressList, Flags),
     VectorReset(AddressList, Flags),

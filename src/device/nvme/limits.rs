@@ -12,7 +12,9 @@ pub const VECTORS: u16 = IO_QUEUES + 1;
 pub const MAX_QUEUE_ENTRIES: u16 = 4096;
 /// In bytes.
 pub const MAX_TRANSFER: usize = 512 << 10;
-/// Source ranges in a Copy command. Together they may be as large as a transfer.
+/// The same on a drive with a key-value namespace, since a value moves in one command.
+pub const MAX_KEY_TRANSFER: usize = 2 << 20;
+/// Source ranges in a Copy command. Together they may be as large as [`MAX_TRANSFER`].
 pub const MAX_COPY_RANGES: usize = 128;
 /// Addresses in a vector command.
 pub const MAX_ENTRIES: usize = 64;

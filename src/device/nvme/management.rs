@@ -7,7 +7,8 @@ use super::in_flight::Origin;
 use super::ocssd::OPEN_CHANNEL;
 use super::self_test::Interruption;
 use super::spec::{
-    ALL_NAMESPACES, AsyncEvent, COMMAND_SET_IDS, CSI_ZONED, IdentifyNamespace, PAGE_SIZE, Status,
+    ALL_NAMESPACES, AsyncEvent, COMMAND_SET_IDS, CSI_KEY_VALUE, CSI_ZONED, IdentifyNamespace,
+    PAGE_SIZE, Status,
 };
 use super::{CONTROLLER_ID, Controller, Failure, Outcome, Request};
 use crate::base::time::Time;
@@ -45,6 +46,7 @@ impl Controller {
         let page: IdentifyNamespace = request.receive()?;
         let view = match page.vendor[0] {
             _ if command_set == CSI_ZONED => View::Zoned,
+            _ if command_set == CSI_KEY_VALUE => View::Kv,
             OPEN_CHANNEL => View::OpenChannel,
             _ => View::Ftl,
         };
@@ -59,7 +61,8 @@ impl Controller {
                 "NSZE must not be zero, or below NCAP",
             ));
         }
-        if capacity < blocks {
+        // A key-value namespace has no NCAP, and its NSZE is in bytes.
+        if capacity < blocks && view != View::Kv {
             return Err(Failure::new(
                 Status::NO_THIN_PROVISIONING,
                 "NCAP must be NSZE",
@@ -70,7 +73,11 @@ impl Controller {
                 "there is no other controller to share with",
             ));
         }
-        let bytes = blocks.saturating_mul(size.bytes() as u64);
+        let bytes = blocks.saturating_mul(if view == View::Kv {
+            1
+        } else {
+            size.bytes() as u64
+        });
         let nsid = self.drive.create_namespace(now, view, size, bytes)?;
         self.sets.follow(&self.drive);
         Ok(nsid.0.into())
@@ -127,7 +134,7 @@ impl Controller {
             (false, false) => return Err(Failure::new(Status::NOT_ATTACHED, "it is detached")),
             _ => {}
         }
-        self.drive.set_attached(nsid, is_attached)?;
+        (self.drive).change_namespace(nsid, |it| it.is_attached = is_attached)?;
         self.self_test
             .interrupt_for(now, &[nsid], Interruption::Removal);
         self.sets.follow(&self.drive);

@@ -20,6 +20,8 @@ mod held;
 mod identify;
 mod in_flight;
 mod io_command;
+mod key_command;
+mod kv;
 mod lifecycle;
 mod limits;
 mod logs;

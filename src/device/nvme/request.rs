@@ -1,18 +1,19 @@
 //! A command together with the memory it points into: PRPs (NVMe 4.3) or an SGL, and the metadata
 //! pointer.
 
+use smallvec::SmallVec;
 use zerocopy::little_endian::U64;
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::spec::{ALL_NAMESPACES, PAGE_SIZE, Status, SubmissionEntry};
-use super::{Failure, MAX_TRANSFER, sgl};
+use super::{Failure, MAX_KEY_TRANSFER, MAX_TRANSFER, sgl};
 use crate::base::buffers::Buffers;
 use crate::base::cast::to_usize;
 use crate::base::units::{ByteCount, Nsid};
 use crate::device::dma::{Access, AddressSpace};
 
 const PAGE: u64 = PAGE_SIZE as u64;
-/// The most pages a transfer can touch after its first.
+/// The most pages that a transfer can touch after its first, unless the drive has keys.
 const MAX_LISTED: usize = MAX_TRANSFER / PAGE_SIZE;
 
 /// A command being started. Its memory cannot be reached afterwards, so the guest may unmap it at
@@ -21,6 +22,8 @@ const MAX_LISTED: usize = MAX_TRANSFER / PAGE_SIZE;
 pub struct Request<'a> {
     pub entry: &'a SubmissionEntry,
     pub memory: &'a AddressSpace,
+    /// In bytes.
+    pub max_transfer: usize,
 }
 
 impl<'a> Request<'a> {
@@ -52,9 +55,10 @@ impl<'a> Request<'a> {
         ByteCount(len): ByteCount,
         access: Access,
     ) -> Result<(), Failure> {
-        if len > MAX_TRANSFER {
+        if len > self.max_transfer {
             return Err(Failure::invalid_field(format_args!(
-                "a transfer of {len} bytes is above the limit of {MAX_TRANSFER}"
+                "a transfer of {len} bytes is above the limit of {}",
+                self.max_transfer
             )));
         }
         if self.entry.flags & SubmissionEntry::SGL != 0 {
@@ -64,10 +68,10 @@ impl<'a> Request<'a> {
         let mut run = len.min(PAGE_SIZE - to_usize(start % PAGE));
         let mut left = len - run;
         if left > 0 {
-            let mut pages = [U64::ZERO; MAX_LISTED];
-            let pages = &mut pages[..left.div_ceil(PAGE_SIZE)];
-            self.later_pages(pages)?;
-            for page in pages {
+            let mut pages =
+                SmallVec::<[U64; MAX_LISTED]>::from_elem(U64::ZERO, left.div_ceil(PAGE_SIZE));
+            self.later_pages(&mut pages)?;
+            for page in &pages {
                 let page = aligned(page.get(), PAGE)?;
                 if start.checked_add(run as u64) != Some(page) {
                     self.memory.append(buffers, start, run, access)?;
@@ -93,7 +97,7 @@ impl<'a> Request<'a> {
             return Ok(self.memory.read(list, pages.as_mut_bytes())?);
         }
         // The last entry of the page points to the next list. That one is a whole page, which
-        // holds more than any transfer needs, so a list that loops is never followed twice.
+        // holds as much as any transfer needs, so a list that loops is never followed twice.
         self.memory.read(list, pages[..room].as_mut_bytes())?;
         let rest = &mut pages[room - 1..];
         let next = aligned(rest[0].get(), PAGE)?;
@@ -128,7 +132,7 @@ impl<'a> Request<'a> {
     }
 }
 
-const _: () = assert!(MAX_LISTED <= PAGE_SIZE / 8);
+const _: () = assert!(MAX_KEY_TRANSFER / PAGE_SIZE <= PAGE_SIZE / 8);
 
 fn aligned(address: u64, alignment: u64) -> Result<u64, Failure> {
     if address.is_multiple_of(alignment) {

@@ -3,12 +3,13 @@
 use std::collections::BTreeSet;
 
 use super::command_set::{CommandSet, Opcodes};
+use super::kv::{self, KeyValue};
 use super::nvm::{self, Nvm};
 use super::ocssd1::Ocssd1;
 use super::ocssd2::Ocssd2;
-use super::spec::CSI_ZONED;
+use super::spec::{CSI_KEY_VALUE, CSI_ZONED};
 use super::zns::{self, Zns};
-use super::{Failure, Request};
+use super::{Failure, MAX_KEY_TRANSFER, MAX_TRANSFER, Request};
 use crate::base::units::Nsid;
 use crate::drive::{Drive, Served};
 use crate::media::image::Wipe;
@@ -28,6 +29,7 @@ pub fn command_set_for(drive: &Drive, served: &Served) -> Box<dyn CommandSet> {
                 layout.expect("its store has started, and a layout never changes"),
             ))
         }
+        (View::Kv, _) => Box::new(KeyValue::new(partition.nsid, drive.nand())),
         (View::Ftl, _) => Box::new(Nvm::new(partition.nsid, profile.ftl.placement_handles)),
     }
 }
@@ -44,6 +46,8 @@ pub struct Sets {
     allocated: Vec<Allocated>,
     /// Since the host last read the list of these.
     pub changed: BTreeSet<Nsid>,
+    /// One has been a key-value namespace. Hosts remember the transfer limit, so it never falls.
+    has_had_keys: bool,
 }
 
 impl Sets {
@@ -54,11 +58,21 @@ impl Sets {
         served.is_empty() || served.iter().any(|it| it.namespace.view == View::Ftl)
     }
 
+    /// In bytes.
+    pub fn max_transfer(&self) -> usize {
+        if self.has_had_keys {
+            MAX_KEY_TRANSFER
+        } else {
+            MAX_TRANSFER
+        }
+    }
+
     /// Takes note of the namespaces that the drive has gained, lost, attached or detached.
     pub fn follow(&mut self, drive: &Drive) {
         let mut known = std::mem::take(&mut self.allocated);
         for served in drive.all_served() {
             let (nsid, is_active) = (served.namespace.nsid, served.namespace.is_attached);
+            self.has_had_keys |= served.namespace.view == View::Kv;
             if served.namespace.wipe != Some(Wipe::Delete) {
                 let kept = known.iter().position(|it| it.nsid == nsid);
                 let set =
@@ -146,6 +160,7 @@ impl Sets {
             .filter(move |it| it.set.identifier() == id);
         // A host reads these once, and may make a namespace later.
         let future = match id {
+            CSI_KEY_VALUE => Some(&kv::OPCODES),
             CSI_ZONED => Some(&zns::OPCODES),
             _ => has_cache.then_some(&nvm::OPCODES),
         };

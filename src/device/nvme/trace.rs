@@ -8,7 +8,7 @@ use super::ocssd1::spec::SET_BAD_BLOCKS;
 use super::queues::ADMIN;
 use super::spec::PAGE_SIZE;
 use super::spec::admin::{NAMESPACE_ATTACHMENT, NAMESPACE_MANAGEMENT};
-use super::{Controller, Outcome, Request};
+use super::{Controller, Outcome, Request, key_command, spec};
 use crate::base::time::{Time, nanos};
 use crate::media::faults::Command;
 use crate::media::trace::{Completion, NvmeCommand, Wire};
@@ -67,6 +67,11 @@ fn as_sent(sq: u16, request: Request<'_>, parsed: Option<&IoCommand>) -> NvmeCom
         flags: entry.flags,
         cid: entry.id.get(),
         nsid: entry.namespace.get(),
+        key: entry.key.get(),
+        first_key: match parsed {
+            Some(Key(it)) => (it.first_key()).map(|key| key.bytes().escape_ascii().to_string()),
+            _ => None,
+        },
         cdw: entry.dwords.map(u32::from),
         metadata: entry.metadata.get() != 0,
         lbas: Vec::new(),
@@ -75,6 +80,9 @@ fn as_sent(sq: u16, request: Request<'_>, parsed: Option<&IoCommand>) -> NvmeCom
         page: Vec::new(),
     };
     match parsed {
+        _ if sq != ADMIN && entry.opcode == spec::kv::PUT => {
+            command.page = key_command::headers_as_sent(request)
+        }
         Some(VectorRead(list, _) | VectorWrite(list, _) | VectorReset(list, _)) => {
             command.lbas = list.to_vec()
         }

@@ -31,6 +31,7 @@ pub const MAX_SECTORS: u64 = 1 << 22;
 pub enum Target {
     Ftl,
     Zoned,
+    Kv,
     Pblk,
     Script,
     Filesystem,
@@ -108,12 +109,12 @@ pub fn check_rule(rule: &Rule, profile: &Profile) -> Result<(), Mistake> {
 
 impl Target {
     pub fn check_workload(self, workload: &Workload) -> Result<(), Mistake> {
-        if !matches!(self, Self::Ftl | Self::Zoned) && workload.trims > 0.0 {
+        if !matches!(self, Self::Ftl | Self::Zoned | Self::Kv) && workload.trims > 0.0 {
             let advice = "Linux promises nothing of a trimmed block: leave `trims` to target `ftl`";
             return Err(Mistake::new("trims", advice));
         }
         for (key, share) in workload.nvme_shares() {
-            if self != Self::Ftl && share > 0.0 {
+            if self != Self::Ftl && (self, key) != (Self::Kv, "formats") && share > 0.0 {
                 let advice = format_args!(
                     "this target's workload has no `{key}`: leave them to target `ftl`"
                 );
@@ -121,12 +122,13 @@ impl Target {
             }
         }
         for (key, share) in [("fua", workload.fua), ("hot", workload.hot)] {
-            let what = if self == Self::Zoned {
-                "zones"
-            } else {
-                "a file system"
+            let what = match (self, key) {
+                (Self::Zoned, _) => "zones",
+                (Self::Filesystem, _) => "a file system",
+                (Self::Kv, "fua") => "keys",
+                _ => continue,
             };
-            if matches!(self, Self::Filesystem | Self::Zoned) && share > 0.0 {
+            if share > 0.0 {
                 let advice = format_args!("`{key}` is for a disk, not {what}: remove it");
                 return Err(Mistake::new(key, advice));
             }
@@ -183,10 +185,10 @@ impl Case {
             let advice = format_args!("`fill` is {}: it must be above 0, and at most 1", self.fill);
             return Err(Mistake::new("fill", advice));
         }
-        if self.namespaces.is_some() && self.target != Target::Ftl {
+        if self.namespaces.is_some() && !matches!(self.target, Target::Ftl | Target::Kv) {
             return Err(Mistake::new(
                 "namespaces",
-                "only target `ftl` takes `namespaces`: remove it",
+                "only targets `ftl` and `kv` take `namespaces`: remove it",
             ));
         }
         let has_script = self.vm.as_ref().is_some_and(|vm| vm.script.is_some());
@@ -203,6 +205,7 @@ impl Case {
             (Target::Filesystem, false) => return self.profile(),
             _ if self.filesystem.is_some() => "[filesystem] needs target = \"filesystem\"",
             (Target::Ftl, _) if self.vm.is_some() => "target `ftl` has no guest: remove [vm]",
+            (Target::Kv, _) if self.vm.is_some() => "target `kv` has no guest: remove [vm]",
             (Target::Pblk, true) => "target `pblk` has its own script: use target = \"script\"",
             (Target::Script, false) => "target `script` needs one: add vm.script = \"FILE\"",
             _ => return self.profile(),
@@ -214,6 +217,7 @@ impl Case {
     pub fn view_in_process(&self) -> Option<View> {
         match self.target {
             Target::Ftl => Some(View::Ftl),
+            Target::Kv => Some(View::Kv),
             Target::Zoned if self.vm.is_none() => Some(View::Zoned),
             _ => None,
         }
@@ -252,7 +256,10 @@ impl Case {
             let advice = "a campaign's drive holds at most 16 GiB: lower geometry.chunks";
             return Err(Mistake::new("set.geometry", advice));
         }
-        let most = Nsid::MAX.0.min(profile.geometry.total_pus() as u32);
+        let most = match self.target {
+            Target::Kv => Nsid::MAX.0,
+            _ => Nsid::MAX.0.min(profile.geometry.total_pus() as u32),
+        };
         let listed = self.vm().namespaces.map(|views| views.len() as u32);
         if let Some(count) = self
             .namespaces
@@ -267,8 +274,17 @@ impl Case {
     }
 
     /// Namespaces that share the PUs evenly. Without a guest the first has the profile's block
-    /// size, and each further one the other size than the one before it.
+    /// size, and each further one the other size than the one before it. Those of target
+    /// `kv` have one store, and every second has one log if there is a stream for that.
     pub fn table(&self, profile: &Profile) -> Vec<Namespace> {
+        if self.target == Target::Kv {
+            let sharer = |number: u32| Namespace {
+                nsid: Nsid(number),
+                logs: (number.is_multiple_of(2) && profile.kv.streams > 1).into(),
+                ..Namespace::whole(View::Kv, profile)
+            };
+            return (1..=self.namespaces.unwrap_or(0)).map(sharer).collect();
+        }
         let disks = || vec![View::Ftl; self.namespaces.unwrap_or(0) as usize];
         let views = self.vm().namespaces.unwrap_or_else(disks);
         let (count, pus) = (views.len() as u32, profile.geometry.total_pus() as u32);

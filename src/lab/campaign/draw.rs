@@ -142,9 +142,10 @@ impl Ranges {
         place_anywhere(&mut keys, &profile.geometry, dice);
         let rule: Rule = convert_table(&keys, &["effect"])?;
         check_rule(&rule, profile)?;
-        if self.survivable != Some(false) && !is_survivable(&rule) {
+        if self.survivable != Some(false) && !is_survivable(&rule, self.target) {
             let key = match rule.effect {
-                Effect::PowerCut => "paired_page",
+                Effect::PowerCut if rule.paired_page == Some(true) => "paired_page",
+                Effect::PowerCut => "capacitor_fails",
                 _ => "effect",
             };
             let advice = "no target can be blamed for what this does to its data: remove it, or \
@@ -170,12 +171,15 @@ fn place_anywhere(keys: &mut Table, geometry: &Geometry, dice: Dice) {
 }
 
 /// Whether the drive keeps all that it has acknowledged, and is honest about the rest.
-fn is_survivable(rule: &Rule) -> bool {
+fn is_survivable(rule: &Rule, target: Target) -> bool {
     use Effect::*;
     match rule.effect {
         HighEcc | WriteEarlyClose | WriteNextUnit | EraseFail | GrownBad | SlowPu
         | DelayCompletion => true,
-        PowerCut => rule.paired_page != Some(true),
+        PowerCut => {
+            rule.paired_page != Some(true)
+                && (rule.capacitor_fails != Some(true) || target == Target::Kv)
+        }
         UncorrectableRead | DeadPu | BitFlips | WrongSector | Status | LoseCompletion
         | FatalStatus | IgnoreFlush => false,
     }
@@ -186,7 +190,7 @@ impl Case {
     fn objection(&self, profile: &Profile) -> Option<String> {
         let nand = self.nand(profile);
         match self.target {
-            Target::Ftl | Target::Zoned => {
+            Target::Ftl | Target::Zoned | Target::Kv => {
                 let startup = Startup::new(self.view_in_process().unwrap_or(View::Zoned));
                 (Drive::start(nand, startup).err()).map(|no| no.to_string())
             }

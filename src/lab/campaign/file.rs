@@ -110,6 +110,7 @@ impl Campaign {
             let usual = match ranges.target {
                 Target::Ftl => "ftl",
                 Target::Zoned => "zoned",
+                Target::Kv => "kv",
                 Target::Pblk | Target::Script => "pblk",
                 Target::Filesystem => "ext4",
             };

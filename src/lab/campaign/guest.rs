@@ -6,7 +6,7 @@ use std::ffi::OsString;
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
-use std::process::Command;
+
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -25,7 +25,7 @@ use super::workload::End;
 use super::zones::Zones;
 use crate::lab::harness::{
     Boot, Drive, Ending, Exchange, GuestFiles, Outcome, Platform, PlatformOptions, Task,
-    without_time,
+    this_program, without_time,
 };
 use crate::media::faults::Op;
 use crate::media::image::{Access, Existing};
@@ -42,8 +42,6 @@ const MAX_LOG_BYTES: u64 = 256 << 20;
 pub struct Machine {
     platform: Platform,
     files: GuestFiles,
-    /// The shell words that start this executable in the guest.
-    launcher: String,
 }
 
 impl Machine {
@@ -55,9 +53,10 @@ impl Machine {
         let vm = case.vm();
         let (guest, attach) = (vm.guest.unwrap_or_default(), vm.attach.unwrap_or_default());
         let mut files = GuestFiles::default();
+        this_program::add_to(&mut files)?;
         Ok(Self {
             platform: Platform::prepare(options, guest, attach, &vm.with.unwrap_or_default())?,
-            launcher: copy_this_program(&mut files)?,
+
             files,
         })
     }
@@ -140,7 +139,10 @@ impl Machine {
             End::Stop => "",
             End::PowerCut => "ask-host ctl power-cut",
         };
-        let agent = format!("{} campaign agent {FOLDER}/order \"$@\"", self.launcher);
+        let agent = format!(
+            "{} campaign agent {FOLDER}/order \"$@\"",
+            this_program::IN_GUEST
+        );
         for (name, text) in [
             ("order", serde_json::to_string(order)?.as_str()),
             ("script", script),
@@ -194,28 +196,6 @@ fn boot(case: &Case, order: &Order, image: &Path, logs: &Path) -> Result<Boot> {
         timeout: Some(Duration::from_secs(timeout_secs.into())),
         ..Boot::new(Task::Script(format!("{variables} sh -e {FOLDER}/script")))
     })
-}
-
-/// Adds this executable with this machine's loader and libraries, since the guest's are older.
-fn copy_this_program(files: &mut GuestFiles) -> Result<String> {
-    // Its name may be gone, after a rebuild.
-    let program = Path::new("/proc/self/exe");
-    let mut launcher = format!("{FOLDER}/ocssd");
-    files.add(Path::new(&launcher), 0o755, std::fs::read(program)?);
-    let mut listing = Command::new(program);
-    let listing = listing.arg("--version").env("LD_TRACE_LOADED_OBJECTS", "1");
-    for line in String::from_utf8(listing.output()?.stdout)?.lines() {
-        let Some((entry, _address)) = line.trim().rsplit_once(" (0x") else {
-            continue;
-        };
-        if let Some((name, path)) = entry.split_once(" => ") {
-            files.copy(Path::new(path), &Path::new(FOLDER).join(name))?;
-        } else if entry.starts_with('/') && entry.contains("/ld-") {
-            files.copy(Path::new(entry), &Path::new(FOLDER).join("loader"))?;
-            launcher = format!("{FOLDER}/loader --library-path {FOLDER} {FOLDER}/ocssd");
-        }
-    }
-    Ok(launcher)
 }
 
 fn read_log(path: &Path) -> Result<String> {

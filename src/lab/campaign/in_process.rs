@@ -1,4 +1,5 @@
-//! The built-in FTL or the zones as a target: behind the NVMe controller, in this process and in virtual time.
+//! The built-in FTL, the zones or the keys as a target: behind the NVMe controller, in this process
+//! and in virtual time.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::path::Path;
@@ -48,7 +49,7 @@ pub fn run<O: Oracle>(case: &Case, folder: Option<&Path>, trial: &mut Trial) -> 
         if let Some(folder) = folder {
             media.trace_to(&stage.make_folder(folder)?.join(TRACE), view, None)?;
         }
-        let mut was_clean = false;
+        let (mut was_clean, mut early_failures) = (false, 0);
         media = match Drive::try_start(media, Startup::new(view)) {
             Ok(drive) => {
                 let new = || Oracle::new(&drive, case.fill);
@@ -57,6 +58,11 @@ pub fn run<O: Oracle>(case: &Case, folder: Option<&Path>, trial: &mut Trial) -> 
                     host: Host::in_process(drive)?,
                     trial,
                 };
+                // The driver's first reset switches on a drive whose own work has met a cut.
+                early_failures = capacitor_failures(&boot.drive()?.media);
+                if early_failures > 0 {
+                    boot.oracle.lose_buffers();
+                }
                 was_clean = boot.run(&stage, case.seed)?;
                 boot.host.into_drive().context(ELSEWHERE)?.media
             }
@@ -68,6 +74,9 @@ pub fn run<O: Oracle>(case: &Case, folder: Option<&Path>, trial: &mut Trial) -> 
             }
         };
         trial.boot().rules = media.faults.armed().iter().map(|it| it.fired).collect();
+        if capacitor_failures(&media) > early_failures {
+            oracle.iter_mut().for_each(Oracle::lose_buffers);
+        }
         nand = media.nand;
         if nand.counters().refused > refused {
             let count = nand.counters().refused - refused;
@@ -80,6 +89,14 @@ pub fn run<O: Oracle>(case: &Case, folder: Option<&Path>, trial: &mut Trial) -> 
         nand = nand.reopened();
     }
     Ok(())
+}
+
+fn capacitor_failures(media: &Media) -> u64 {
+    let tallies = media.faults.tallies();
+    tallies
+        .filter(|it| it.rule.capacitor_fails == Some(true))
+        .map(|it| it.fired)
+        .sum()
 }
 
 struct Boot<'a, O> {
@@ -151,6 +168,10 @@ impl<O: Oracle> Boot<'_, O> {
                         answer = Err(format!("{status}, with {spare}% of the spare left"))
                     }
                 }
+            }
+            if status == Status::CAPACITY_EXCEEDED {
+                // Without spare chunks, a key-value store shrinks.
+                self.trial.is_worn_out |= self.spare_percent()?.is_none_or(|spare| spare == 0);
             }
             self.oracle.completed(request, answer, self.trial);
         } else if self.is_powered()?

@@ -15,6 +15,7 @@ mod finding;
 mod guest;
 mod in_process;
 mod journal;
+mod keys;
 mod mistake;
 mod oracle;
 mod order;

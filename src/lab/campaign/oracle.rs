@@ -46,6 +46,9 @@ pub trait Oracle {
         trial: &mut Trial,
     );
 
+    /// The power cut that ended the boot found the capacitor dead.
+    fn lose_buffers(&mut self) {}
+
     /// A clean stop keeps all that was acknowledged. Otherwise only what was flushed must stay.
     fn restart(&mut self, was_clean: bool);
 }

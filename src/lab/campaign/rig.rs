@@ -11,6 +11,7 @@ use super::case::{Case, Target};
 use super::finding::{Kind, Trial};
 use super::guest::Machine;
 use super::in_process;
+use super::keys::Keys;
 use super::zones::Zones;
 use crate::lab::harness::{PlatformOptions, interrupt};
 
@@ -59,6 +60,7 @@ impl Rig {
         let Some(machine) = &self.machine else {
             let run = match case.target {
                 Target::Zoned => in_process::run::<Zones>,
+                Target::Kv => in_process::run::<Keys>,
                 _ => in_process::run::<Blocks>,
             };
             let mut trial = self.judge(|trial| run(case, None, trial));

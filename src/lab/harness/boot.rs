@@ -99,9 +99,16 @@ impl Boot {
         let mut serials = String::new();
         for drive in &self.drives {
             let serial = serial_number(&drive.image)?;
-            for nsid in drive.block_devices()? {
-                serials += &format!("OCSSD{serial:08X} {nsid}\n");
+            for (nsid, has_keys) in drive.devices()? {
+                serials += &format!(
+                    "OCSSD{serial:08X} {nsid}{}\n",
+                    if has_keys { " kv" } else { "" }
+                );
             }
+        }
+        // No packaged tool has commands for keys.
+        if serials.contains(" kv") && cfg!(target_arch = "x86_64") {
+            super::this_program::add_to(&mut own)?;
         }
         own.add(Path::new("/ocssd/drives"), 0o644, serials);
         if let Task::Script(text) = &self.task {

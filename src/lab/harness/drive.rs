@@ -15,7 +15,7 @@ use super::{Attach, Ending, interrupt};
 use crate::base::units::Nsid;
 use crate::media::faults::{NEVER_FIRED, Plan, Tally, unfired};
 use crate::media::image::Access;
-use crate::media::nand::Nand;
+use crate::media::nand::{Nand, View};
 use crate::server::control::{self, Refused, Request};
 use crate::server::daemon::POWER_CUT_STATUS;
 
@@ -72,18 +72,18 @@ impl Drive {
         Ok(())
     }
 
-    /// The namespace of each block device that the guest will get. A virtio disk counts as the first.
-    pub(super) fn block_devices(&self) -> Result<Vec<Nsid>> {
+    /// The namespace of each device that the guest will get, and whether it has keys. A virtio disk
+    /// counts as the first.
+    pub(super) fn devices(&self) -> Result<Vec<(Nsid, bool)>> {
         if self.attach == Attach::Blk {
-            return Ok(vec![Nsid::FIRST]);
+            return Ok(vec![(Nsid::FIRST, false)]);
         }
-        let namespaces = Nand::open(&self.image, Access::Read)?
-            .namespaces()
-            .into_iter();
-        Ok(namespaces
-            .filter(|it| it.is_attached)
-            .map(|it| it.nsid)
-            .collect())
+        let mut nand = Nand::open(&self.image, Access::Read)?;
+        if self.serve_args.contains(&"--view=kv".into()) {
+            nand.set_view(View::Kv);
+        }
+        let attached = nand.namespaces().into_iter().filter(|it| it.is_attached);
+        Ok(attached.map(|it| (it.nsid, it.view == View::Kv)).collect())
     }
 
     /// Starts a daemon, and waits until it listens on `socket` or has lost power.

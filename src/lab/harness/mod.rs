@@ -32,6 +32,7 @@ mod root_disk;
 mod run;
 mod scenario;
 mod suite;
+pub mod this_program;
 
 pub use boot::{Boot, Task};
 pub use console::without_time;

@@ -178,7 +178,8 @@ impl DriveEntry {
         }
         if let Some(view) = self.view {
             if View::from_str(&view, false).is_err() {
-                let message = format!("`{view}` is not a view: use open-channel or ftl");
+                let views = View::ALL.map(|it| it.to_string()).join(" or ");
+                let message = format!("`{view}` is not a view: use {views}");
                 bail!(source.error_at_key(&format!("drive.{index}.view"), message));
             }
             serve_args.push(format!("--view={view}").into());

@@ -10,6 +10,7 @@ use super::{Entries, Filter};
 use crate::base::units::Nsid;
 use crate::device::nvme::ocssd1::spec::{GET_BAD_BLOCKS, SET_BAD_BLOCKS};
 use crate::device::nvme::ocssd2::spec::{GEOMETRY, VECTOR_COPY};
+use crate::device::nvme::spec::kv;
 use crate::device::nvme::spec::register::{CC_ENABLE, CC_SHUTDOWN};
 use crate::device::nvme::spec::{Status, admin, io as nvm};
 use crate::media::faults::Op;
@@ -174,6 +175,14 @@ pub fn name(submission: &Submission) -> String {
         (0, GEOMETRY) => "geometry",
         (0, SET_BAD_BLOCKS) => "set-bad-blocks",
         (0, GET_BAD_BLOCKS) => "get-bad-blocks",
+        (_, kv::PUT) if command.first_key.is_some() => {
+            return format!("put of {} from", command.cdw[1]);
+        }
+        (_, kv::STORE) if command.first_key.is_some() => "store",
+        (_, kv::RETRIEVE) if command.first_key.is_some() => "retrieve",
+        (_, kv::LIST) if command.first_key.is_some() => "list from",
+        (_, kv::DELETE) if command.first_key.is_some() => "delete",
+        (_, kv::EXIST) if command.first_key.is_some() => "exist",
         (_, opcode) if submission.op == Op::Admin => return format!("opcode {opcode:#04x}"),
         (_, VECTOR_COPY | nvm::COPY) => "copy to",
         (_, nvm::COMPARE) => "compare",
@@ -186,6 +195,11 @@ pub fn name(submission: &Submission) -> String {
 }
 
 pub fn places(submission: &Submission) -> String {
+    if let Wire::Nvme(command) = &submission.wire
+        && let Some(key) = &command.first_key
+    {
+        return format!("\"{key}\"");
+    }
     let on_nand = submission.sectors.iter().map(|&run| place(run));
     let on_disk = (submission.blocks.iter()).map(|[first, count]| format!("block {first}+{count}"));
     let mut shown: Vec<_> = on_nand.chain(on_disk).take(PLACES_SHOWN).collect();

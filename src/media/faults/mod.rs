@@ -77,6 +77,8 @@ pub enum MediaFault {
 pub struct PowerCut {
     /// A torn upper page takes its lower page with it, acknowledged or not.
     pub damages_paired_page: bool,
+    /// The key-value view loses its buffer.
+    pub capacitor_fails: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -365,6 +367,7 @@ fn media_fault(rule: &Rule) -> Option<MediaFault> {
         Effect::WrongSector => MediaFault::WrongSector,
         Effect::PowerCut => MediaFault::PowerCut(PowerCut {
             damages_paired_page: rule.paired_page.unwrap_or(false),
+            capacitor_fails: rule.capacitor_fails.unwrap_or(false),
         }),
         _ => return None,
     })

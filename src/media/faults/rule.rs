@@ -141,6 +141,8 @@ pub struct Rule {
     pub delay: Option<Span>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub paired_page: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub capacitor_fails: Option<bool>,
 }
 
 /// TOML has no larger integer, and no drive counts that far.
@@ -265,6 +267,12 @@ impl Rule {
         for (key, owner, given, example) in [
             ("lasting", UncorrectableRead, self.lasting.is_some(), None),
             ("paired_page", PowerCut, self.paired_page.is_some(), None),
+            (
+                "capacitor_fails",
+                PowerCut,
+                self.capacitor_fails.is_some(),
+                None,
+            ),
             ("bits", BitFlips, self.bits.is_some(), None),
             ("factor", SlowPu, self.factor.is_some(), Some("10")),
             ("status", Status, self.status.is_some(), Some("0x4006")),

@@ -350,6 +350,10 @@ impl Image {
         }
     }
 
+    pub fn peek(&self, chunk: &Chunk, offset: usize, bytes: &mut [u8]) -> io::Result<()> {
+        (self.storage).read_bytes(self.layout.data(chunk.slot, 0) + offset as u64, bytes)
+    }
+
     /// Changes bytes of a chunk's data in place.
     pub fn patch(&mut self, chunk: &Chunk, offset: usize, bytes: &mut [u8]) -> io::Result<()> {
         self.storage

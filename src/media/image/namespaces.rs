@@ -1,6 +1,8 @@
 //! The namespace table. It takes a slot, as a chunk does, so an image gains one without anything
 //! being moved. Each record is sealed and lies within a page, so a kill leaves it old or new.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
@@ -21,8 +23,18 @@ pub struct Namespace {
     /// What a host asked for. Otherwise the size follows from the PUs.
     pub bytes: Option<u64>,
     pub is_attached: bool,
+    /// Of a key-value namespace: the PUs that it appends to at a time. Zero is all.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub logs: u16,
+    /// Of a key-value namespace: deleting a key that it lacks is an error.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub delete_needs_key: bool,
     #[serde(skip)]
     pub wipe: Option<Wipe>,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 /// Why a namespace's chunks are being erased. Once this is stored the outcome is certain, since a
@@ -38,7 +50,7 @@ impl Namespace {
     /// An attached one, as large as its PUs allow.
     pub fn new(nsid: Nsid, view: View, pus: PuRange, profile: &Profile) -> Self {
         let block_size = match view {
-            View::OpenChannel | View::Zoned => BlockSize::Sector,
+            View::OpenChannel | View::Zoned | View::Kv => BlockSize::Sector,
             View::Ftl => profile.ftl.block_size,
         };
         Self {
@@ -48,6 +60,8 @@ impl Namespace {
             block_size,
             bytes: None,
             is_attached: true,
+            logs: 0,
+            delete_needs_key: false,
             wipe: None,
         }
     }
@@ -61,13 +75,31 @@ impl Namespace {
         Partition::new(self.nsid, self.pus, drive)
     }
 
+    /// Key-value namespaces on the same PUs have one store. Such a one shares with itself.
+    pub fn shares_with(&self, other: &Self) -> bool {
+        [self.view, other.view] == [View::Kv; 2] && self.pus == other.pus
+    }
+
+    /// Whether one of the `others` keeps its keys in this one's store, so that the chunks must not
+    /// be erased.
+    pub fn leaves_sharers(&self, others: &[Self]) -> bool {
+        others
+            .iter()
+            .any(|it| it.shares_with(self) && it.wipe.is_none())
+    }
+
     /// Whether a drive could have it beside the `others`. If not, says what is wrong with it.
     pub fn check(&self, profile: &Profile, others: &[Self]) -> Result<(), String> {
         let drive = &profile.geometry;
         let (nsid, pus, last) = (self.nsid, self.pus, PuRange::all(drive).last);
         let raw_bytes = || self.partition(drive).geometry.total_sectors() * SECTOR_BYTES as u64;
         let is_size = |bytes| (1..=raw_bytes()).contains(&bytes);
-        let clashes = |other: &&Self| other.nsid == nsid || other.pus.overlaps(pus);
+        let clashes = |other: &&Self| {
+            other.nsid == nsid || other.pus.overlaps(pus) && !self.shares_with(other)
+        };
+        let sharers = others.iter().chain([self]);
+        let sharers = sharers.filter(|it| self.shares_with(it) && it.wipe != Some(Wipe::Delete));
+        let choices_of_logs = BTreeSet::from_iter(sharers.map(|it| it.logs)).len();
         Err(match others.iter().find(clashes) {
             _ if !nsid.is_valid() => {
                 format!("is one too many: a drive has at most {}", Nsid::MAX)
@@ -78,6 +110,17 @@ impl Namespace {
                 other.nsid, other.pus
             ),
             None if !self.bytes.is_none_or(is_size) => "is larger than its PUs".into(),
+            None if self.logs > 0 && self.view != View::Kv => {
+                format!("is {}, and only a kv namespace has logs", self.view)
+            }
+            None if u32::from(self.logs) > pus.count() => {
+                format!("has {} PUs, so it cannot have more logs", pus.count())
+            }
+            None if choices_of_logs > profile.kv.streams as usize => format!(
+                "needs a write stream for its number of logs, and all {} are taken; give it a \
+                 neighbour's number, or make the drive with more kv.streams",
+                profile.kv.streams
+            ),
             None if self.view != View::Ftl && self.block_size != BlockSize::Sector => {
                 format!("is {}, so its blocks have {SECTOR_BYTES} bytes", self.view)
             }
@@ -103,10 +146,12 @@ pub(super) struct Record {
     first_pu: U32,
     last_pu: U32,
     generation: U16,
-    reserved_1: [u8; 2],
+    incarnation: U16,
     bytes: U64,
     ftl_counters: [U64; 28],
-    reserved_2: [u8; 4],
+    logs: U16,
+    delete_needs_key: u8,
+    reserved: u8,
     checksum: U32,
 }
 
@@ -123,13 +168,15 @@ pub(super) struct Entry {
     pub namespace: Option<Namespace>,
     /// How many namespaces have had the number and been deleted.
     pub generation: u16,
+    /// How often one with the number has been formatted or deleted.
+    pub incarnation: u16,
     pub ftl: FtlCounters,
 }
 
 impl Entry {
     fn encode(mut self, nsid: Nsid) -> Record {
         let mut record = Record::new_zeroed();
-        record.generation = self.generation.into();
+        (record.generation, record.incarnation) = (self.generation.into(), self.incarnation.into());
         if let Some(namespace) = self.namespace {
             record.view = namespace.view as u8;
             record.is_attached = namespace.is_attached.into();
@@ -138,6 +185,8 @@ impl Entry {
             record.first_pu = namespace.pus.first.into();
             record.last_pu = namespace.pus.last.into();
             record.bytes = namespace.bytes.unwrap_or(0).into();
+            record.logs = namespace.logs.into();
+            record.delete_needs_key = namespace.delete_needs_key.into();
         }
         for (count, stored) in self.ftl.in_stored_order().zip(&mut record.ftl_counters) {
             stored.set(*count);
@@ -151,6 +200,7 @@ impl Entry {
         }
         let mut entry = Self {
             generation: record.generation.get(),
+            incarnation: record.incarnation.get(),
             ..Self::default()
         };
         for (count, stored) in entry.ftl.in_stored_order().zip(&record.ftl_counters) {
@@ -172,6 +222,8 @@ impl Entry {
             block_size: block_size.ok_or("has an unknown block size")?,
             bytes: Some(record.bytes.get()).filter(|&bytes| bytes > 0),
             is_attached: record.is_attached != 0,
+            logs: record.logs.get(),
+            delete_needs_key: record.delete_needs_key != 0,
             wipe: match record.wipe {
                 0 => None,
                 1 => Some(Wipe::Format),

@@ -139,10 +139,17 @@ pub enum View {
     Ftl = 2,
     /// Zones that are written in order (ZNS)
     Zoned = 3,
+    /// Keys and values, with KAML's atomic Put
+    Kv = 4,
 }
 
 impl View {
-    pub const ALL: [Self; 3] = [Self::OpenChannel, Self::Ftl, Self::Zoned];
+    pub const ALL: [Self; 4] = [Self::OpenChannel, Self::Ftl, Self::Zoned, Self::Kv];
+
+    /// Whether the log store is under it.
+    pub fn has_log(self) -> bool {
+        matches!(self, Self::Ftl | Self::Kv)
+    }
 
     pub(super) fn from_stored(byte: u8) -> Option<Self> {
         Self::ALL.into_iter().find(|&view| view as u8 == byte)

@@ -18,6 +18,11 @@ impl Image {
         self.table().map_or(0, |it| it.entry(nsid).generation)
     }
 
+    /// Tells a namespace's records from those that were written before a format or a deletion.
+    pub fn incarnation(&self, nsid: Nsid) -> u16 {
+        self.table().map_or(0, |it| it.entry(nsid).incarnation)
+    }
+
     pub fn ftl_counters(&self, nsid: Nsid) -> &FtlCounters {
         (self.table()).map_or(&self.state.ftl, |it| &it.entry(nsid).ftl)
     }
@@ -40,6 +45,10 @@ impl Image {
         }
         for (nsid, entry) in Nsid::all().zip(table.entries.iter_mut()) {
             let namespace = namespaces.iter().find(|it| it.nsid == nsid).copied();
+            let is_wiped = |it: Option<Namespace>| it.is_some_and(|it| it.wipe.is_some());
+            if is_wiped(namespace) && !is_wiped(entry.namespace) {
+                entry.incarnation = entry.incarnation.wrapping_add(1);
+            }
             if std::mem::replace(&mut entry.namespace, namespace).is_some() && namespace.is_none() {
                 entry.generation = entry.generation.wrapping_add(1);
                 retired = retired.plus(std::mem::take(&mut entry.ftl).without_disk());

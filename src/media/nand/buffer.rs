@@ -5,7 +5,7 @@ use std::io;
 
 use super::{Chunk, ChunkFlags, ChunkState, Job, Nand};
 use crate::base::buffers::Buffers;
-use crate::media::profile::{ChunkAddr, SectorAddr};
+use crate::media::profile::{ChunkAddr, SECTOR_BYTES, SectorAddr};
 
 impl Job<'_> {
     /// Holds `data` for the sectors from `at`, and nothing beyond them. It takes no time.
@@ -17,6 +17,12 @@ impl Job<'_> {
         (nand.image).write(&mut chunk, at.sector, data, &Buffers::default())?;
         chunk.held = at.sector + data.sectors().0;
         nand.commit(index, chunk)
+    }
+
+    /// Makes a whole chunk stand for memory, which starts as zeros.
+    pub fn hold_whole(&mut self, at: ChunkAddr) -> io::Result<()> {
+        let bytes = self.nand.geometry().sectors as usize * SECTOR_BYTES;
+        self.hold(at.sector(0), &Buffers::blank(bytes))
     }
 
     /// Changes bytes of what is held for a chunk. Within one sector, a kill leaves all or none.
@@ -56,6 +62,11 @@ impl Nand {
         })
     }
 
+    /// See [`Job::hold_whole`].
+    pub fn is_held_whole(&self, at: ChunkAddr) -> bool {
+        (self.chunk(at)).is_some_and(|it| it.held == self.geometry().sectors)
+    }
+
     /// Reads held sectors from `at` on. It takes no time.
     pub fn read_held(&self, at: SectorAddr, into: &Buffers) -> io::Result<()> {
         (self.image).read(
@@ -64,6 +75,11 @@ impl Nand {
             into,
             &Buffers::default(),
         )
+    }
+
+    /// Reads what [`Job::patch_held`] has written.
+    pub fn peek_held(&self, at: ChunkAddr, offset: usize, bytes: &mut [u8]) -> io::Result<()> {
+        self.image.peek(&self.entry(at).1, offset, bytes)
     }
 
     pub fn is_spoilt(&self, at: SectorAddr) -> io::Result<bool> {

@@ -76,6 +76,10 @@ impl<'a> Job<'a> {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.nand.staged.is_empty()
+    }
+
     /// Makes the operations that follow wait for those so far.
     pub fn then(&mut self) {
         self.stage_start = self.nand.staged.len();

@@ -64,7 +64,22 @@ impl Nand {
         for of_chunk in interrupted.chunk_by(|(a, _), (b, _)| a.page.0 == b.page.0) {
             self.interrupt_chunk(of_chunk, cut)?;
         }
+        if cut.capacitor_fails {
+            self.lose_key_value_buffers()?;
+        }
         self.image.save_state()
+    }
+
+    fn lose_key_value_buffers(&mut self) -> io::Result<()> {
+        for namespace in self.namespaces().iter().filter(|it| it.view == View::Kv) {
+            for index in namespace.partition(self.geometry()).chunks() {
+                let mut chunk = self.chunks()[index];
+                if std::mem::take(&mut chunk.held) > 0 {
+                    self.commit(index, chunk)?;
+                }
+            }
+        }
+        Ok(())
     }
 
     /// `operations` are a chunk's unfinished programs and erases, oldest first.

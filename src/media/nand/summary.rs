@@ -57,7 +57,7 @@ impl FtlStats {
 
     /// Of all namespaces together, if the FTL has any.
     pub fn of(nand: &Nand) -> Option<Self> {
-        let has_ftl = nand.namespaces().iter().any(|it| it.view == View::Ftl);
+        let has_ftl = nand.namespaces().iter().any(|it| it.view.has_log());
         has_ftl.then(|| Self::new(nand.image().total_ftl_counters()))
     }
 }
@@ -100,9 +100,10 @@ impl Summary {
                 nand.written_as()
             },
             ftl_stats: match only {
-                Some(it) => {
-                    (it.view == View::Ftl).then(|| FtlStats::new(*nand.ftl_counters(it.nsid)))
-                }
+                Some(it) => it
+                    .view
+                    .has_log()
+                    .then(|| FtlStats::new(*nand.ftl_counters(it.nsid))),
                 None => FtlStats::of(nand),
             },
             profile: nand.profile().clone(),

@@ -42,12 +42,10 @@ impl Nand {
             return suits.then_some(()).ok_or(WrongView::NotInTable(view));
         }
         match self.written_as().filter(|&written_as| written_as != view) {
-            Some(written_as) if [written_as, view].contains(&View::Zoned) => {
-                Err(WrongView::Other { written_as, view })
-            }
-            Some(View::OpenChannel) => Err(WrongView::WrittenByHost),
-            Some(View::Ftl) => Err(WrongView::WrittenByFtl),
-            _ => Ok(()),
+            Some(View::OpenChannel) if view == View::Ftl => Err(WrongView::WrittenByHost),
+            Some(View::Ftl) if view == View::OpenChannel => Err(WrongView::WrittenByFtl),
+            Some(written_as) => Err(WrongView::Other { written_as, view }),
+            None => Ok(()),
         }
     }
 

@@ -61,6 +61,7 @@ pub struct Profile {
     pub(crate) wear: Wear,
     pub(crate) ftl: FtlOptions,
     pub(crate) zoned: ZonedOptions,
+    pub(crate) kv: KvOptions,
 }
 
 impl Profile {

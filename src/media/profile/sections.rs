@@ -297,6 +297,23 @@ pub struct ZonedOptions {
     pub wear_limit: f64,
 }
 
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct KvOptions {
+    pub buffer: Size,
+    pub streams: u32,
+}
+
+/// Also for the images from before there were keys.
+impl Default for KvOptions {
+    fn default() -> Self {
+        Self {
+            buffer: Size { bytes: 4 << 20 },
+            streams: 2,
+        }
+    }
+}
+
 /// Also for the images from before there were zones.
 impl Default for ZonedOptions {
     fn default() -> Self {

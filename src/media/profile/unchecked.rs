@@ -38,4 +38,6 @@ struct Keys {
     ftl: FtlOptions,
     #[serde(default)]
     zoned: ZonedOptions,
+    #[serde(default)]
+    kv: KvOptions,
 }

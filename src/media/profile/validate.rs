@@ -54,6 +54,7 @@ pub fn validate(profile: &Profile) -> Checked {
     reliability(profile)?;
     ftl(profile)?;
     zoned(profile)?;
+    kv(profile)?;
     if profile.spec == Spec::V1_2 {
         fits_1_2(profile).map_err(|mut impossible| {
             impossible.message += " on OCSSD 1.2";
@@ -165,6 +166,16 @@ fn zoned(Profile { zoned, .. }: &Profile) -> Checked {
     within("zoned.chunks_per_zone", zoned.chunks_per_zone, 1..=1000)?;
     within("zoned.spare", zoned.spare, 0.0..=0.9)?;
     within("zoned.wear_limit", zoned.wear_limit, 0.0..=1000.0)
+}
+
+fn kv(Profile { kv, .. }: &Profile) -> Checked {
+    let message = format!("kv.buffer is {}: it must be from 16KiB to 1GiB", kv.buffer);
+    require(
+        (16 << 10..=1 << 30).contains(&kv.buffer.bytes),
+        &["kv.buffer"],
+        message,
+    )?;
+    within("kv.streams", kv.streams, 1..=32)
 }
 
 fn ftl(Profile { ftl, .. }: &Profile) -> Checked {

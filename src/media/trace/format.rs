@@ -64,7 +64,11 @@ pub enum Event {
     /// Keys of the profile changed, each as `--set` takes it.
     Set { settings: Vec<String> },
     /// Not by a rule, for which there is a [`Fault`].
-    PowerCut { paired_page: bool },
+    PowerCut {
+        paired_page: bool,
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        capacitor_fails: bool,
+    },
     /// A driver started the virtio disk.
     Activate,
     /// The host wrote NVMe's controller configuration.
@@ -188,6 +192,12 @@ pub struct NvmeCommand {
     pub flags: u8,
     pub cid: u16,
     pub nsid: u32,
+    /// Dwords 2 and 3.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub key: u64,
+    /// Of a key-value command that was understood, for people: other bytes than ASCII's are escaped.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub first_key: Option<String>,
     /// Dwords 10 to 15.
     pub cdw: [u32; 6],
     /// The metadata pointer was not null.
@@ -201,7 +211,8 @@ pub struct NvmeCommand {
     /// What Dataset Management deallocates, or Copy reads: each first LBA and count.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub ranges: Vec<(u64, u32)>,
-    /// The page that a command on namespaces sends, without the zeros at its end.
+    /// The page that a command on namespaces sends, without the zeros at its end. For a Put, the
+    /// headers of its records.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub page: Vec<u8>,
 }

@@ -11,7 +11,8 @@ use serde::de::DeserializeOwned;
 use super::{Header, MAGIC, Record, VERSION};
 use crate::base::input::InputError;
 
-const MAX_LINE_BYTES: u64 = 8 << 20;
+/// The headers of the largest Put come to half of this.
+const MAX_LINE_BYTES: u64 = 16 << 20;
 
 pub struct Reader {
     path: PathBuf,

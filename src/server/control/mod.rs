@@ -39,6 +39,8 @@ pub enum Request {
     PowerCut {
         #[serde(default)]
         paired_page: bool,
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        capacitor_fails: bool,
     },
     Timing {
         timing: String,
@@ -108,7 +110,11 @@ fn execute(drive: &mut Drive, now: Time, request: Request) -> Result<Value> {
             Change::RemoveRules(ids)
         }
         Request::Clear {} => Change::ClearRules,
-        Request::PowerCut { paired_page } => Change::CutPower(PowerCut {
+        Request::PowerCut {
+            paired_page,
+            capacitor_fails,
+        } => Change::CutPower(PowerCut {
+            capacitor_fails,
             damages_paired_page: paired_page,
         }),
         Request::Timing { timing } => Change::Timing(timing.parse().map_err(anyhow::Error::msg)?),

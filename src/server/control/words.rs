@@ -34,6 +34,9 @@ pub enum Words {
         /// A torn upper page damages its lower page
         #[arg(long)]
         paired_page: bool,
+        /// The key-value view loses its buffer
+        #[arg(long)]
+        capacitor_fails: bool,
     },
     /// Change how long the NAND takes
     Timing {
@@ -72,7 +75,13 @@ impl Words {
             Self::List => Request::List {},
             Self::Remove { ids } => Request::Remove { ids },
             Self::Clear => Request::Clear {},
-            Self::PowerCut { paired_page } => Request::PowerCut { paired_page },
+            Self::PowerCut {
+                paired_page,
+                capacitor_fails,
+            } => Request::PowerCut {
+                paired_page,
+                capacitor_fails,
+            },
             Self::Timing { timing } => Request::Timing {
                 timing: timing.to_string(),
             },

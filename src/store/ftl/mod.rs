@@ -3,15 +3,15 @@
 
 mod backlog;
 mod blocks;
-mod capacity;
+pub(super) mod capacity;
 mod change;
 mod l2p;
 mod partial;
 mod read;
-mod recovery;
+pub(super) mod recovery;
 mod requests;
 pub mod sizing;
-mod snapshot;
+pub(super) mod snapshot;
 #[cfg(test)]
 mod tests;
 mod trim_bitmap;
@@ -23,7 +23,7 @@ use std::ops::Range;
 use slab::Slab;
 
 use self::backlog::Backlog;
-use self::blocks::Blocks;
+pub(super) use self::blocks::Blocks;
 use self::read::Reading;
 use super::contract::{Completion, DiskError, Request, Store, Topology};
 use super::log::{Log, Relocation, Shape, Unsuitable};
@@ -60,7 +60,7 @@ pub fn room_in(
     over_provisioning: f64,
 ) -> Result<u64, Unsuitable> {
     let shape = shape_of(nand, namespace)?;
-    capacity::of_new_disk(&shape, factory_sectors(&shape, nand), over_provisioning)
+    capacity::of_new_disk(&shape, shape.factory_sectors(nand), over_provisioning)
 }
 
 /// The sectors of a new disk.
@@ -82,14 +82,6 @@ pub fn bytes_of(nand: &Nand, namespace: &Namespace) -> Result<u64, Unsuitable> {
         _ => new_capacity(nand, namespace)?,
     };
     Ok(blocks_of(namespace, sectors) << namespace.block_size.shift())
-}
-
-/// The payload that the drive could hold when it was new.
-fn factory_sectors(shape: &Shape, nand: &Nand) -> u64 {
-    shape.usable(|pu| {
-        let chunks = (0..shape.geometry.chunks).map(|chunk| shape.record(nand, pu, chunk));
-        chunks.filter(|chunk| !chunk.is_factory_bad()).count() as u64
-    })
 }
 
 pub struct Ftl {
@@ -131,15 +123,14 @@ impl Ftl {
     }
 
     fn recover(&mut self, media: &mut Media, namespace: &Namespace) -> Result<(), OpenError> {
-        let _ = media.nand.check_image_reads();
-        let chunks = &media.nand.chunks()[namespace.partition(media.nand.geometry()).chunks()];
-        if chunks.iter().any(|chunk| chunk.missing_sectors > 0) {
-            return Err(OpenError::ShortChunks);
-        }
+        recovery::check_chunks(media, namespace)?;
         let (log, when_new) = (&mut self.log, new_capacity(&media.nand, namespace)?);
         let sectors = log.find_lines(media)?.unwrap_or(when_new);
         log.set_capacity(sectors, capacity::reserve(&log.shape, sectors));
-        recovery::recover(log, media, sectors);
+        if !recovery::recover(log, media, sectors) {
+            let mapped = log.index().mapped;
+            log::info!("the FTL was not stopped cleanly; recovered {mapped} blocks");
+        }
         self.blocks = blocks_of(namespace, sectors);
         self.take_stock(media);
         media.nand.check_image_reads().map_err(OpenError::ImageRead)
@@ -147,7 +138,7 @@ impl Ftl {
 
     /// Sets how many PUs are written at a time, from the next line on. Zero is all of them.
     pub fn set_active_pus(&mut self, pus: usize) {
-        self.log.active_pus = pus;
+        self.log.set_active_pus(None, pus);
     }
 
     pub fn line_sectors(&self) -> u64 {
@@ -299,7 +290,7 @@ impl Store for Ftl {
         let shape = &self.log.shape;
         let margin = |good| capacity::most_blocks(shape, good, 0).saturating_sub(self.capacity());
         let percent = 100 * margin(self.log.pool.good_sectors)
-            / margin(factory_sectors(shape, &media.nand)).max(1);
+            / margin(shape.factory_sectors(&media.nand)).max(1);
         Some(to_u8(percent).min(100))
     }
 

@@ -6,10 +6,22 @@ use std::collections::BTreeSet;
 use super::blocks::Blocks;
 use super::{snapshot, trim_bitmap};
 use crate::media::Media;
+use crate::media::nand::Namespace;
 use crate::store::log::records::Tag;
-use crate::store::log::{Index, Log, Logged, Place};
+use crate::store::log::{Index, Log, Logged, OpenError, Place};
 
-pub fn recover(log: &mut Log<Blocks>, media: &mut Media, capacity: u64) {
+/// The first step of a start. It also forgets the image's earlier read errors.
+pub fn check_chunks(media: &mut Media, namespace: &Namespace) -> Result<(), OpenError> {
+    let _ = media.nand.check_image_reads();
+    let chunks = &media.nand.chunks()[namespace.partition(media.nand.geometry()).chunks()];
+    match chunks.iter().any(|chunk| chunk.missing_sectors > 0) {
+        true => Err(OpenError::ShortChunks),
+        false => Ok(()),
+    }
+}
+
+/// Tells whether the log was stopped cleanly.
+pub fn recover(log: &mut Log<Blocks>, media: &mut Media, capacity: u64) -> bool {
     log.replace_index(Blocks::new(capacity));
     let is_whole = match log.last_written(media) {
         None => true,
@@ -26,11 +38,10 @@ pub fn recover(log: &mut Log<Blocks>, media: &mut Media, capacity: u64) {
         distrust(log, media, &unreadable);
         renew_outdated_bitmaps(log, media);
         log.counters.recoveries += 1;
-        let mapped = log.index().mapped;
-        ::log::info!("the FTL was not stopped cleanly; recovered {mapped} blocks");
     }
     log.has_changed = !is_whole;
     log.finish_recovery();
+    is_whole
 }
 
 fn replay(

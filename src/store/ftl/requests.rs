@@ -59,7 +59,7 @@ impl Ftl {
                 self.read(media, wanted, |_, _, result| Reading::Request(tag, result));
                 return Ok(());
             }
-            Request::Zone { .. } => return Err(DiskError::BrokeRule),
+            Request::Zone { .. } | Request::Key(_) => return Err(DiskError::BrokeRule),
             Request::Copy {
                 from, to, durable, ..
             } => return self.copy(media, tag, from, to, durable, handle),

@@ -29,6 +29,10 @@ pub enum OpenError {
     NoZones(zones::Unsuitable),
     #[error("the zones cannot be found: {0}")]
     ZoneTable(zones::LoadError),
+    #[error("this drive cannot hold keys: {0}")]
+    NoKeys(Unsuitable),
+    #[error("the key-value buffer is damaged; restore the image from a copy")]
+    DamagedBuffer,
     #[error("the power failed while the drive was starting")]
     PowerCut,
 }

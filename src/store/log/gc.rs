@@ -6,6 +6,7 @@ use super::lines::{LineState, Lines};
 use super::records::Tag;
 use super::victim::Victim;
 use super::victim_choice;
+use crate::media::nand::Nand;
 
 /// Lines collected between two requests while nobody waits. Failing media could go on for ever.
 const IDLE_GC_VICTIMS: usize = 8;
@@ -51,6 +52,7 @@ impl Gc {
 
     pub fn choose_victim(
         &mut self,
+        nand: &Nand,
         lines: &mut Lines,
         space: Space,
         writes_wait: bool,
@@ -61,7 +63,7 @@ impl Gc {
             return;
         }
         let needs_space = self.needs_space(space);
-        let Some(line) = victim_choice::choose(lines, space, needs_space) else {
+        let Some(line) = victim_choice::choose(nand, lines, space, needs_space) else {
             // Scanning every line at each step would be slow, and only a shortage is pressing.
             self.worth_looking = needs_space;
             return;

@@ -16,7 +16,7 @@ impl<I: Index> Log<I> {
         while !self.is_stopping && !self.gc.is_paused {
             if self.gc.victim.is_none() && !self.is_read_only {
                 let (space, written) = (self.space(), self.counters.host_sectors_written);
-                (self.gc).choose_victim(&mut self.lines, space, writes_wait, written);
+                (self.gc).choose_victim(&media.nand, &mut self.lines, space, writes_wait, written);
                 self.note_victim();
             }
             let Some(mut victim) = self.gc.victim.take_if(|it| !it.is_reading_tables) else {
@@ -41,7 +41,8 @@ impl<I: Index> Log<I> {
             reader.job.submit_for(cause, tag as u64);
             return false;
         }
-        let queued = self.writer(self.gc_stream()).buffer.queued_gc;
+        let buffered = self.writers.iter().map(|it| it.buffer.queued_gc);
+        let queued = buffered.sum::<u64>() + self.packing.lent.len() as u64;
         let pressure = Pressure {
             is_throttled: self.activity.is_throttled(),
             writes_wait,
@@ -93,6 +94,11 @@ impl<I: Index> Log<I> {
             }
             if self.index.holds_tombstones(key) {
                 self.drop_key(key, Place::Unmapped);
+            } else if self.packing.live_bytes(key).is_some()
+                && (moving.data.is_some() || !moving.is_in_doubt)
+            {
+                (self.packing.lent).push_back((key, moving.data.and_then(|(_, data)| data)));
+                (self.gc.victim.iter_mut()).for_each(|it| it.sectors_lent += 1);
             } else if let Some((tag, data)) = moving.data {
                 self.append(self.gc_stream(), key, tag.marks(), data, Origin::Gc);
             } else if moving.is_in_doubt {

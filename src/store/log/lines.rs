@@ -12,6 +12,8 @@ const MAGIC: &[u8; 6] = b"OCFTL1";
 const HEADER_WORDS: usize = 5;
 const MEMBERS_OFFSET: usize = MAGIC.len() + HEADER_WORDS * WORD_BYTES;
 const NONE: u32 = u32::MAX;
+/// The bytes of records that a [packed](super::packing) sector is sure to have room for.
+pub const FULL_SECTOR_BYTES: u16 = 4042;
 
 /// How a line is laid out. The first sector of each of its data chunks holds this.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -126,10 +128,19 @@ pub struct Line {
     pub state: LineState,
     /// Sectors that the index points to.
     pub valid: u64,
+    /// By how many bytes those that are packed are short of full ones.
+    slack: i64,
     /// Sectors that collecting it would give back if none were valid.
     pub payload: u64,
     /// It has shown a defect, so its data should move soon.
     pub evacuate: bool,
+}
+
+impl Line {
+    /// The sectors that collecting it would write.
+    pub fn to_move(&self) -> u64 {
+        (self.valid).saturating_add_signed(-self.slack.div_euclid(FULL_SECTOR_BYTES.into()))
+    }
 }
 
 /// Identifies a line for as long as it exists.
@@ -155,7 +166,11 @@ impl Lines {
     pub fn insert(&mut self, header: Header, state: LineState) -> LineKey {
         let (shape, key) = (&self.shape, self.all.vacant_key());
         let mut data_chunks = 0;
-        for (pu, chunk) in header.members() {
+        // A line that another view wrote may name a held chunk.
+        for (pu, chunk) in header
+            .members()
+            .filter(|&(pu, chunk)| !shape.is_held(pu, chunk))
+        {
             self.owners[shape.chunk_number(pu, chunk)] = to_u32(key);
             data_chunks += u64::from(!header.holds_parity(shape, pu));
         }
@@ -163,6 +178,7 @@ impl Lines {
             header,
             state,
             valid: 0,
+            slack: 0,
             payload: data_chunks * shape.chunk_payload(),
             evacuate: false,
         })
@@ -198,13 +214,14 @@ impl Lines {
     }
 
     /// Keeps count of the valid sectors as a key moves.
-    pub fn count_move(&mut self, from: Place, to: Place) {
+    pub fn count_move(&mut self, from: Place, to: Place, slack: i64) {
         for (place, change) in [(from, -1), (to, 1)] {
             if let Place::Stored(number) = place
                 && let Some(line) = self.owner_of_sector(number)
             {
-                let valid = &mut self.all[line].valid;
-                *valid = valid.wrapping_add_signed(change);
+                let line = &mut self.all[line];
+                line.valid = line.valid.wrapping_add_signed(change);
+                line.slack += change * slack;
             }
         }
     }

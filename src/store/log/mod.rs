@@ -4,7 +4,7 @@
 //! It uses the NAND as a host would: it reads, writes and erases, reads the chunk log, and learns
 //! of a failure only when the operation completes. Each part owns its state and knows nothing of
 //! [`Log`], which only passes between them: in `writing`, `gc_moves`, `scan`, `replay`,
-//! `placement` and `stopping`.
+//! `placement`, `packing` and `stopping`.
 
 mod activity;
 mod barrier;
@@ -13,9 +13,11 @@ mod error;
 mod gc;
 mod gc_moves;
 mod index;
+mod lending;
 mod limiter;
 mod lines;
 mod open_line;
+mod packing;
 mod placement;
 mod policy;
 mod pool;
@@ -39,16 +41,18 @@ use slab::Slab;
 
 use self::activity::Activity;
 use self::barrier::{Barriers, Positions, Waiter};
-use self::buffer::Origin;
-pub use self::buffer::{Data, POSITION_BITS, keep};
+pub use self::buffer::{Data, Origin, POSITION_BITS, keep};
 pub use self::error::OpenError;
 pub use self::gc::Relocation;
 use self::gc::{Gc, Moving};
 pub use self::index::{Index, Place, Tombstones};
 use self::limiter::Space;
+pub use self::lines::FULL_SECTOR_BYTES;
 #[cfg(test)]
 pub use self::lines::LineState;
 use self::lines::Lines;
+use self::packing::Packing;
+pub use self::packing::is_packed;
 use self::policy::Policy;
 pub use self::policy::Stream;
 use self::pool::Pool;
@@ -85,8 +89,6 @@ pub struct Log<I> {
     pub shape: Shape,
     pub site: Site,
     policy: Box<dyn Policy>,
-    /// PUs that are written at a time, from the next line on. Zero is all of them.
-    pub active_pus: usize,
     /// The keys that the user may fill, which each line's header records.
     capacity: u64,
     /// The free sectors below which the user may not write.
@@ -95,6 +97,7 @@ pub struct Log<I> {
     index: I,
     pub lines: Lines,
     pub pool: Pool,
+    pub packing: Packing,
     /// By their streams' numbers.
     writers: Vec<Writer>,
     /// For each of the [sides](Stream::SIDES).
@@ -126,21 +129,21 @@ impl<I: Index> Log<I> {
     /// A log that has yet to [find its lines](Self::find_lines).
     pub fn new(media: &Media, shape: Shape, site: Site, index: I, now: Time) -> Self {
         let settings = &media.nand.profile().ftl;
-        let policy = policy::named(settings.policy);
+        let policy = policy::named(shape.policy);
         Self {
             shape,
             site,
             activity: Activity::new(shape, &*policy, settings.throttle_iops),
             policy,
-            active_pus: settings.active_pus as usize,
             capacity: 0,
             reserve: 0,
             index,
             lines: Lines::new(shape),
             pool: Pool::new(shape),
+            packing: Packing::default(),
             writers: shape
                 .all_streams()
-                .map(|stream| Writer::new(shape, stream))
+                .map(|stream| Writer::new(shape, stream, settings.active_pus as usize))
                 .collect(),
             fences: VecDeque::new(),
             relocations: VecDeque::new(),
@@ -160,6 +163,15 @@ impl<I: Index> Log<I> {
 
     pub fn set_capacity(&mut self, capacity: u64, reserve: u64) {
         (self.capacity, self.reserve) = (capacity, reserve);
+    }
+
+    /// Sets how many PUs are written at a time from the next line on, for one handle or for all
+    /// streams. Zero is all of them.
+    pub fn set_active_pus(&mut self, handle: Option<u8>, pus: usize) {
+        match handle {
+            Some(handle) => self.writer_mut(Stream::of_handle(handle)).active_pus = pus,
+            None => self.writers.iter_mut().for_each(|it| it.active_pus = pus),
+        }
     }
 
     pub fn index(&self) -> &I {
@@ -209,7 +221,8 @@ impl<I: Index> Log<I> {
     /// The one place where the index changes, so that the counts of valid sectors follow it.
     pub fn set_place(&mut self, key: u64, place: Place) {
         let before = self.index.set(key, place);
-        self.lines.count_move(before, place);
+        self.lines
+            .count_move(before, place, self.packing.slack(key));
     }
 
     /// Takes a key's sector away, as [`Place::Unmapped`] or [`Place::Lost`].
@@ -247,6 +260,12 @@ impl<I: Index> Log<I> {
         let buffer = &mut self.writers[Stream::Main.number()].buffer;
         buffer.push(Tag::SNAPSHOT, Some(sector), Origin::Metadata);
         buffer.queued() >= self.shape.buffer_sectors
+    }
+
+    /// The same for a sector of the user's own that has a key.
+    pub fn write_own(&mut self, key: u64, sector: Box<Sector>) -> bool {
+        self.append(Stream::Main, key, 0, Some(sector), Origin::Metadata);
+        self.writer(Stream::Main).buffer.queued() >= self.shape.buffer_sectors
     }
 
     fn append(&mut self, stream: Stream, key: u64, marks: u8, data: Data, origin: Origin) {

@@ -56,7 +56,8 @@ impl Pool {
     pub fn survey(&mut self, nand: &Nand, pus: impl IntoIterator<Item = usize>) {
         let shape = self.shape;
         for pu in pus {
-            let is_good = |chunk| is_usable(nand, shape.record(nand, pu, chunk));
+            let is_good =
+                |chunk| !shape.is_held(pu, chunk) && is_usable(nand, shape.record(nand, pu, chunk));
             self.pus[pu].erased.retain(|&Reverse((_, at))| is_good(at));
             self.pus[pu].good = (0..shape.geometry.chunks).filter(|&at| is_good(at)).count() as u64;
         }

@@ -7,12 +7,16 @@ use super::records::{MAX_KEYS, OOB_BYTES, P2lTable};
 use crate::base::cast::{to_u8, to_u32, to_usize};
 use crate::base::units::Nsid;
 use crate::media::nand::{Chunk, Nand};
-use crate::media::profile::{ChunkAddr, Geometry, Partition, Profile, SectorAddr};
+use crate::media::profile::{
+    ChunkAddr, Geometry, Partition, PolicyName, Profile, SECTOR_BYTES, SectorAddr,
+};
 
 /// A line's header lists a chunk for each PU, and is one sector.
 pub const MAX_PUS: usize = 1000;
 /// Write units that collecting a line can cost beyond its live sectors: trim bitmaps and padding.
 const UNITS_PER_VICTIM: u64 = 4;
+/// Lent sectors are dropped after two flushes, each of which may cost as much again.
+const BARRIERS_PER_PACKED_VICTIM: u64 = 3;
 
 /// Why the FTL cannot run on a drive.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -43,6 +47,10 @@ pub enum Unsuitable {
     HugeBuffer,
     #[error("garbage collection needs more than {0} good chunks in a PU; raise geometry.chunks")]
     TooFewLines(u64),
+    #[error("its buffer and its GC would leave no room; raise geometry.chunks, or lower kv.buffer")]
+    NoRoomForKeys,
+    #[error("it takes at most 16 TiB of NAND; lower geometry.chunks, or give it fewer PUs")]
+    TooManyPages,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -53,7 +61,10 @@ pub struct Shape {
     pub pus: usize,
     /// PU number p is in stride p % strides. Without parity every PU is a stride of its own.
     pub strides: usize,
+    pub policy: PolicyName,
     pub parity: bool,
+    /// The first so many, with the PU varying fastest, stand for the controller's memory.
+    pub held_chunks: usize,
     /// Those that are in use.
     pub streams: u64,
     /// Zero without placement.
@@ -75,7 +86,25 @@ impl Shape {
     }
 
     pub fn on(partition: Partition, drive: &Profile) -> Result<Self, Unsuitable> {
-        let profile = &partition.profile(drive);
+        Self::with_held(partition, &partition.profile(drive), 0)
+    }
+
+    /// Of the key-value view, whose sectors are [packed](super::packing).
+    pub fn for_keys(partition: Partition, drive: &Profile) -> Result<Self, Unsuitable> {
+        let (mut profile, kv) = (partition.profile(drive), &drive.kv);
+        profile.ftl.policy = PolicyName::Pblk;
+        profile.ftl.placement_handles = if kv.streams > 1 { kv.streams } else { 0 };
+        // The buffer's first sector says what is in it.
+        let sectors = to_usize(kv.buffer.bytes).div_ceil(SECTOR_BYTES) + 1;
+        let held_chunks = sectors.div_ceil(profile.geometry.sectors as usize);
+        Self::with_held(partition, &profile, held_chunks)
+    }
+
+    fn with_held(
+        partition: Partition,
+        profile: &Profile,
+        held_chunks: usize,
+    ) -> Result<Self, Unsuitable> {
         let policy = policy::named(profile.ftl.policy);
         let (geometry, rules, ftl) = (&profile.geometry, &profile.rules, &profile.ftl);
         let (pus, unit, parity) = (geometry.total_pus(), rules.ws_opt, policy.has_parity());
@@ -112,7 +141,9 @@ impl Shape {
             geometry: *geometry,
             pus,
             strides,
+            policy: ftl.policy,
             parity,
+            held_chunks,
             streams,
             handles,
             unit,
@@ -140,9 +171,23 @@ impl Shape {
         u64::from(self.p2l_start - 1)
     }
 
+    pub fn packs(&self) -> bool {
+        self.held_chunks > 0
+    }
+
+    pub fn is_held(&self, pu: usize, chunk: u32) -> bool {
+        chunk as usize * self.pus + pu < self.held_chunks
+    }
+
     pub fn gc_cost(&self) -> u64 {
         // Each further stream of the host's is padded out too.
-        (UNITS_PER_VICTIM + u64::from(self.handles.saturating_sub(1))) * u64::from(self.unit)
+        let units = UNITS_PER_VICTIM + u64::from(self.handles.saturating_sub(1));
+        let barriers = if self.packs() {
+            BARRIERS_PER_PACKED_VICTIM
+        } else {
+            1
+        };
+        barriers * units * u64::from(self.unit)
     }
 
     /// In the order of their numbers. The cold one is there even if nothing uses it.
@@ -196,10 +241,21 @@ impl Shape {
         (nand.chunk(self.chunk(pu, chunk))).expect("the log names only chunks that exist")
     }
 
-    /// Every chunk's PU and number.
+    /// The PU and number of every chunk that is not held.
     pub fn all_chunks(&self) -> impl Iterator<Item = (usize, u32)> + use<> {
-        let chunks = self.geometry.chunks;
-        (0..self.pus).flat_map(move |pu| (0..chunks).map(move |chunk| (pu, chunk)))
+        let (shape, chunks) = (*self, self.geometry.chunks);
+        let all = (0..self.pus).flat_map(move |pu| (0..chunks).map(move |chunk| (pu, chunk)));
+        all.filter(move |&(pu, chunk)| !shape.is_held(pu, chunk))
+    }
+
+    /// The payload that the drive could hold when it was new.
+    pub fn factory_sectors(&self, nand: &Nand) -> u64 {
+        self.usable(|pu| {
+            let chunks = (0..self.geometry.chunks).filter(|&chunk| !self.is_held(pu, chunk));
+            chunks
+                .filter(|&chunk| !self.record(nand, pu, chunk).is_factory_bad())
+                .count() as u64
+        })
     }
 
     /// Chunks are numbered in the order of their PUs.

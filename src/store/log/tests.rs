@@ -9,7 +9,7 @@ use crate::base::chance::{Draw, Topic};
 use crate::base::time::Timing;
 use crate::base::units::Nsid;
 use crate::media::nand::{Nand, View};
-use crate::media::profile::{Profile, SECTOR_BYTES};
+use crate::media::profile::{Partition, Profile, SECTOR_BYTES};
 
 impl<I> Log<I> {
     pub fn longest_gc_read(&self) -> usize {
@@ -23,6 +23,10 @@ impl<I> Log<I> {
 
 fn profile(policy: &str) -> Profile {
     Profile::tiny(24, 64, &[&format!("ftl.policy={policy}")])
+}
+
+fn nand() -> Nand {
+    Nand::in_memory(&profile("pblk"), 0)
 }
 
 fn shape() -> Shape {
@@ -54,23 +58,54 @@ fn space(free: u64) -> Space {
 }
 
 #[test]
+fn a_log_of_packed_sectors_spares_a_worn_line_that_is_a_little_emptier() {
+    let profile = Profile::tiny(24, 64, &["kv.buffer=16KiB", "wear.endurance=10"]);
+    let mut media = Media::new(Nand::in_memory(&profile, 0));
+    let mut lines = lines(&[20, 22]);
+    lines.shape = Shape::for_keys(Partition::whole(&profile.geometry), &profile).unwrap();
+    assert_eq!(
+        victim_choice::choose(&media.nand, &lines, space(400), true),
+        Some(0)
+    );
+    for pu in 0..shape().pus {
+        media
+            .job(Nsid::FIRST, Time::ZERO)
+            .erase(shape().chunk(pu, 0))
+            .unwrap();
+    }
+    assert_eq!(
+        victim_choice::choose(&media.nand, &lines, space(400), true),
+        Some(1)
+    );
+}
+
+#[test]
 fn the_victim_is_the_emptiest_sealed_line_and_of_equals_the_oldest() {
     let mut lines = lines(&[90, 20, 20, 5]);
     lines.all[3].state = LineState::Open;
-    assert_eq!(victim_choice::choose(&lines, space(400), true), Some(1));
-    assert_eq!(victim_choice::choose(&lines, space(400), false), None);
+    assert_eq!(
+        victim_choice::choose(&nand(), &lines, space(400), true),
+        Some(1)
+    );
+    assert_eq!(
+        victim_choice::choose(&nand(), &lines, space(400), false),
+        None
+    );
 }
 
 #[test]
 fn no_victim_is_chosen_that_frees_nothing_or_does_not_fit() {
     let full = shape().line_sectors;
     assert_eq!(
-        victim_choice::choose(&lines(&[full]), space(400), true),
+        victim_choice::choose(&nand(), &lines(&[full]), space(400), true),
         None
     );
-    assert_eq!(victim_choice::choose(&lines(&[90]), space(89), true), None);
     assert_eq!(
-        victim_choice::choose(&lines(&[90]), space(90), true),
+        victim_choice::choose(&nand(), &lines(&[90]), space(89), true),
+        None
+    );
+    assert_eq!(
+        victim_choice::choose(&nand(), &lines(&[90]), space(90), true),
         Some(0)
     );
 }
@@ -79,8 +114,14 @@ fn no_victim_is_chosen_that_frees_nothing_or_does_not_fit() {
 fn a_line_with_a_defect_goes_first_if_there_is_room() {
     let mut lines = lines(&[10, 200]);
     lines.all[1].evacuate = true;
-    assert_eq!(victim_choice::choose(&lines, space(401), false), Some(1));
-    assert_eq!(victim_choice::choose(&lines, space(400), true), Some(0));
+    assert_eq!(
+        victim_choice::choose(&nand(), &lines, space(401), false),
+        Some(1)
+    );
+    assert_eq!(
+        victim_choice::choose(&nand(), &lines, space(400), true),
+        Some(0)
+    );
 }
 
 #[test]

@@ -39,6 +39,9 @@ pub struct Victim {
     /// How far the search of the whole index has come, for sectors that no tag names.
     pub sweep: u64,
     pub sectors_being_read: u64,
+    /// Packed ones that the user has yet to drop.
+    pub sectors_lent: u64,
+    has_searched_tags: bool,
     sectors_moved: u64,
     /// Sectors to move for each that the host writes, counted from `host_sectors_before`.
     pace: f64,
@@ -49,8 +52,9 @@ impl Victim {
     pub fn new(lines: &Lines, line: LineKey, space: Space, host_sectors_written: u64) -> Self {
         let (valid, payload) = (lines.all[line].valid, lines.all[line].payload);
         // It must be done before the host has used what it frees, or has been stopped.
+        let to_move = lines.all[line].to_move();
         let host_sectors =
-            (payload.saturating_sub(valid)).min(space.free.saturating_sub(space.low + valid));
+            (payload.saturating_sub(to_move)).min(space.free.saturating_sub(space.low + to_move));
         let mut unread = lines.data_chunks_of(line);
         unread.retain(|_| valid > 0);
         Self {
@@ -60,6 +64,10 @@ impl Victim {
             host_sectors_before: host_sectors_written,
             ..Self::default()
         }
+    }
+
+    pub fn awaits_lent(&self) -> bool {
+        self.has_searched_tags && self.sectors_being_read == 0 && self.sectors_lent > 0
     }
 
     pub fn has_unread_tables(&self) -> bool {
@@ -107,7 +115,8 @@ impl Victim {
         most: usize,
     ) -> Option<Vec<Valid>> {
         let mut valid = self.next_tagged(lines, index, most);
-        if valid.is_empty() && self.sectors_being_read == 0 {
+        self.has_searched_tags = valid.is_empty();
+        if valid.is_empty() && self.sectors_being_read + self.sectors_lent == 0 {
             valid = Some(self.sweep_index(lines, index)).filter(|valid| !valid.is_empty())?;
         }
         self.sectors_being_read += valid.len() as u64;

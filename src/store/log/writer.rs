@@ -50,6 +50,8 @@ pub enum Turn {
 pub struct Writer {
     shape: Shape,
     stream: Stream,
+    /// PUs that are written at a time, from the next line on. Zero is all of them.
+    pub active_pus: usize,
     pub buffer: WriteBuffer,
     /// The last is the line being written. Those before it wait for their last writes.
     pub open_lines: VecDeque<OpenLine>,
@@ -78,8 +80,9 @@ fn work(has_gc: bool) -> Work {
 }
 
 impl Writer {
-    pub fn new(shape: Shape, stream: Stream) -> Self {
+    pub fn new(shape: Shape, stream: Stream, active_pus: usize) -> Self {
         Self {
+            active_pus,
             shape,
             stream,
             buffer: WriteBuffer::default(),

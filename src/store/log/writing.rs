@@ -66,8 +66,8 @@ impl<I: Index> Log<I> {
             return false;
         }
         let mut header = Header::new(&shape, self.take_sequence(), self.capacity, stream, parity);
-        if self.active_pus > 0 {
-            header.active_strides = (self.active_pus * shape.strides / shape.pus).max(1);
+        if let active_pus @ 1.. = self.writer(stream).active_pus {
+            header.active_strides = (active_pus * shape.strides / shape.pus).max(1);
         }
         self.pool.hand_out(&pus, &mut header);
         let line = self.lines.insert(header.clone(), LineState::Open);

@@ -6,7 +6,6 @@ use std::io;
 use super::lanes::{Lanes, Setback};
 use super::layout::Layout;
 use super::pool::Pool;
-use super::table;
 use super::zone::{Action, State, Zone, ZoneError};
 use crate::base::buffers::Buffers;
 use crate::media::nand::{ChunkFlags, Job};
@@ -41,7 +40,7 @@ impl States {
             job.then();
             match layout.data_chunks().contains(&index) {
                 true if !owned.contains(&at) => pool.recycle(job, &layout, at)?,
-                false if !table::is_in_use(job.nand(), at) => job.recycle(at)?,
+                false if !job.nand().is_held_whole(at) => job.recycle(at)?,
                 _ => {}
             }
         }

@@ -10,7 +10,6 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::layout::{EXTENSION_BYTES, Layout, RECORD_HEAD_BYTES};
 use super::zone::{Extension, State, Zone};
-use crate::base::buffers::Buffers;
 use crate::base::cast::to_u32;
 use crate::base::units::SECTOR_BYTES;
 use crate::media::nand::{Job, Nand};
@@ -89,25 +88,18 @@ pub fn store(job: &mut Job, layout: &Layout, number: usize, zone: &Zone) -> io::
     record[..size_of::<U32>()].copy_from_slice(sum.as_bytes());
 
     let (chunk, offset) = place_of(&drive, layout, number);
-    if !is_in_use(job.nand(), chunk) {
-        job.hold(
-            chunk.sector(0),
-            &Buffers::blank(drive.sectors as usize * SECTOR_BYTES),
-        )?;
+    if !job.nand().is_held_whole(chunk) {
+        job.hold_whole(chunk)?;
     }
     job.patch_held(chunk, offset, &mut record)
-}
-
-/// Until then all its zones are empty.
-pub fn is_in_use(nand: &Nand, chunk: ChunkAddr) -> bool {
-    (nand.chunk(chunk)).is_some_and(|it| it.held == nand.geometry().sectors)
 }
 
 pub fn load(nand: &Nand, layout: &Layout) -> Result<Vec<Zone>, LoadError> {
     let (mut sector, mut taken) = ([0; SECTOR_BYTES], HashSet::new());
     let load_one = |number| {
         let (chunk, offset) = place_of(nand.geometry(), layout, number);
-        if !is_in_use(nand, chunk) {
+        // Until then all its zones are empty.
+        if !nand.is_held_whole(chunk) {
             return Ok(Zone::default());
         }
         if offset.is_multiple_of(SECTOR_BYTES) {

@@ -3,6 +3,7 @@
 
 mod blocks;
 mod chunks;
+mod keys;
 mod zones;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -16,6 +17,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
 
 use self::blocks::Blocks;
 use self::chunks::Chunks;
+use self::keys::Keys;
 use self::zones::Zones;
 use crate::*;
 
@@ -198,6 +200,16 @@ fn kills_at_random_instants_lose_no_flushed_write_of_the_ftl() {
 #[test]
 fn kills_at_random_instants_lose_nothing_of_a_zone() {
     survives_kills::<Zones>();
+}
+
+#[test]
+fn kills_at_random_instants_tear_no_batch_and_lose_no_completed_one() {
+    survives_kills::<Keys>();
+}
+
+#[test]
+fn a_full_disk_loses_no_completed_batch_and_passes_once_there_is_room() {
+    survives_a_full_disk::<Keys>();
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! What NVMe 1.3 puts on the wire. Section numbers refer to that revision; what later ones
 //! added has none.
 
+pub mod kv;
 mod pages;
 mod status;
 
@@ -15,8 +16,9 @@ pub const VERSION: u32 = 0x0001_0300;
 pub const PAGE_SIZE: usize = 4096;
 /// The identifier of the NVM command set, to which Open-Channel namespaces belong too.
 pub const CSI_NVM: u8 = 0;
+pub const CSI_KEY_VALUE: u8 = 1;
 pub const CSI_ZONED: u8 = 2;
-pub const COMMAND_SET_IDS: [u8; 2] = [CSI_NVM, CSI_ZONED];
+pub const COMMAND_SET_IDS: [u8; 3] = [CSI_NVM, CSI_KEY_VALUE, CSI_ZONED];
 /// The namespace ID that means all of them.
 pub const ALL_NAMESPACES: u32 = u32::MAX;
 
@@ -184,7 +186,8 @@ pub struct SubmissionEntry {
     pub flags: u8,
     pub id: U16,
     pub namespace: U32,
-    pub reserved: U64,
+    /// Dwords 2 and 3. Only a key-value command uses them, for the first half of its key.
+    pub key: U64,
     pub metadata: U64,
     pub prp1: U64,
     pub prp2: U64,

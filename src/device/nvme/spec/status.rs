@@ -41,7 +41,13 @@ statuses! {
     SANITIZE_IN_PROGRESS = 0x001d, "Sanitize In Progress";
     FDP_DISABLED = 0x4029, "FDP Disabled";
     LBA_OUT_OF_RANGE = 0x4080, "LBA Out of Range";
+    CAPACITY_EXCEEDED = 0x4081, "Capacity Exceeded";
     FORMAT_IN_PROGRESS = 0x0084, "Format In Progress";
+    INVALID_VALUE_SIZE = 0x4085, "Invalid Value Size";
+    INVALID_KEY_SIZE = 0x4086, "Invalid Key Size";
+    NO_SUCH_KEY = 0x4087, "KV Key Does Not Exist";
+    UNRECOVERED_VALUE = 0x4088, "Unrecovered Error";
+    KEY_EXISTS = 0x4089, "Key Exists";
     WRITE_REFUSED = 0x40ff, "Write or Erase Refused";
     COMPLETION_QUEUE_INVALID = 0x4100, "Completion Queue Invalid";
     // Setting a 1.2 bad-block table fails with the same two numbers.

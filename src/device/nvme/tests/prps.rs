@@ -15,8 +15,13 @@ fn walk(prps: [u64; 2], lists: &[(u64, &[u64])], len: usize) -> Result<Vec<(u64,
         memory.write(*address, list.as_bytes()).unwrap();
     }
     let entry = &pointing(read(0), prps[0], prps[1]);
-    let buffers = (Request { entry, memory }.data(ByteCount(len), Access::Write))
-        .map_err(|why| why.status)?;
+    let buffers = (Request {
+        entry,
+        memory,
+        max_transfer: MAX_TRANSFER,
+    }
+    .data(ByteCount(len), Access::Write))
+    .map_err(|why| why.status)?;
     let origin = memory.buffers(0, 1, Access::Read).unwrap();
     let origin = origin.pieces(0, 1).next().unwrap().ptr_guard().as_ptr() as u64;
     Ok((buffers.pieces(0, usize::MAX))

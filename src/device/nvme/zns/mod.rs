@@ -135,7 +135,7 @@ impl CommandSet for Zns {
         page.lbaf[1].zero();
     }
 
-    fn identify_in_set(&self) -> Vec<u8> {
+    fn identify_in_set(&self, _: &Drive) -> Vec<u8> {
         let (
             mut page,
             Layout {

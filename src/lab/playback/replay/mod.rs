@@ -183,9 +183,13 @@ impl Changes {
             }
             Event::Timing { timing } => media.nand.set_timing(timing.parse().map_err(Error::msg)?),
             Event::Set { settings } => _ = media.tune(now, settings)?,
-            Event::PowerCut { paired_page } => {
+            Event::PowerCut {
+                paired_page,
+                capacitor_fails,
+            } => {
                 let cut = PowerCut {
                     damages_paired_page: *paired_page,
+                    capacitor_fails: *capacitor_fails,
                 };
                 media.nand.cut_power(now, cut)?;
             }

@@ -2,8 +2,8 @@
 
 use anyhow::{Result, bail, ensure};
 use rustix::fs::{MemfdFlags, memfd_create};
-use zerocopy::IntoBytes;
 use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, IntoBytes};
 
 use super::target::Target;
 use crate::base::time::Time;
@@ -11,11 +11,12 @@ use crate::device::dma::AddressSpace;
 use crate::device::nvme::spec::admin::{
     DOORBELL_BUFFER_CONFIG, NAMESPACE_ATTACHMENT, NAMESPACE_MANAGEMENT,
 };
+use crate::device::nvme::spec::kv::{PUT, RecordHeader};
 use crate::device::nvme::spec::register::{AQA, CC, CSTS, CSTS_FATAL};
 use crate::device::nvme::spec::{
     CopyRange, DatasetRange, PAGE_SIZE, SglDescriptor, Status, SubmissionEntry, io,
 };
-use crate::device::nvme::{Controller, IO_QUEUES, MAX_TRANSFER, Request};
+use crate::device::nvme::{Controller, IO_QUEUES, MAX_KEY_TRANSFER, MAX_TRANSFER};
 use crate::drive::Drive;
 use crate::media::Media;
 use crate::media::trace::{Event, NvmeCommand, Submission, Wire};
@@ -27,7 +28,7 @@ const LBAS: u64 = PRP_LIST + PAGE;
 const COPY_TO: u64 = LBAS + PAGE;
 const SHADOW_DOORBELLS: u64 = COPY_TO + PAGE;
 const DATA: u64 = SHADOW_DOORBELLS + 2 * PAGE;
-const METADATA: u64 = DATA + MAX_TRANSFER as u64;
+const METADATA: u64 = DATA + MAX_KEY_TRANSFER as u64;
 const UNMAPPED: u64 = METADATA + MAX_TRANSFER as u64;
 
 pub fn is_compare(submission: &Submission) -> bool {
@@ -41,7 +42,7 @@ fn sgl_tail(failure: Option<Status>) -> u64 {
         Some(Status::SGL_TYPE_INVALID) => (u8::MAX, 0),
         Some(Status::INVALID_SGL_SEGMENT) => (SglDescriptor::SEGMENT, 0),
         Some(Status::TOO_MANY_SGL_DESCRIPTORS) => (SglDescriptor::SEGMENT, MAX_TRANSFER),
-        _ => (SglDescriptor::DATA, MAX_TRANSFER),
+        _ => (SglDescriptor::DATA, MAX_KEY_TRANSFER),
     };
     u64::from(kind) << 56 | len as u64
 }
@@ -68,11 +69,11 @@ impl Nvme {
             flags: command.flags,
             id: command.cid.into(),
             namespace: command.nsid.into(),
+            key: command.key.into(),
             metadata: if command.metadata { METADATA } else { 0 }.into(),
             prp1: DATA.into(),
             prp2: PRP_LIST.into(),
             dwords: command.cdw.map(U32::new),
-            ..SubmissionEntry::default()
         };
         // Each time, because a transfer of two pages takes the list for its second.
         let pages: Vec<_> = (DATA + PAGE..METADATA).step_by(PAGE_SIZE).collect();
@@ -103,9 +104,20 @@ impl Nvme {
                 self.memory.write(DATA, &[0; PAGE_SIZE])?;
                 self.memory.write(DATA, &command.page)?;
             }
+            PUT => self.write_headers(&command.page)?,
             _ => self.memory.write(DATA, ranges.as_bytes())?,
         }
         Ok(entry)
+    }
+
+    /// Leaves room between them for their values.
+    fn write_headers(&self, mut headers: &[u8]) -> Result<()> {
+        let mut address = DATA;
+        while let Ok((header, rest)) = RecordHeader::read_from_prefix(headers) {
+            self.memory.write(address, header.as_bytes())?;
+            (address, headers) = (address + header.record_bytes() as u64, rest);
+        }
+        Ok(())
     }
 
     fn write_list(&self, address: u64, list: &[u64]) -> Result<()> {
@@ -149,8 +161,7 @@ impl Target for Nvme {
             }
             _ => {}
         }
-        let (entry, memory) = (&entry, &self.memory);
-        self.controller.start(now, queue, Request { entry, memory });
+        self.controller.start(now, queue, &entry, &self.memory);
         Ok(())
     }
 

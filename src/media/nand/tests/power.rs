@@ -11,6 +11,7 @@ fn submit_write(nand: &mut Nand, first: u32, fill: u8) {
 fn cut_at_micros(nand: &mut Nand, micros: u64, damages_paired_page: bool) {
     let cut = PowerCut {
         damages_paired_page,
+        capacitor_fails: false,
     };
     let now = Time::from_nanos(micros * 1000);
     nand.cut_power(now, cut).unwrap();

@@ -1,0 +1,51 @@
+//! The host's side of a key-value drive: a [`Client`] for its commands, and a [`Database`], which
+//! adds a cache and transactions, as KAML's caching layer does.
+//!
+//! ```
+//! use ocssd::host::Host;
+//! use ocssd::host::kv::{Batch, Client, Database};
+//! use ocssd::{Profile, Timing};
+//!
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let profile = Profile::load("small", &[""; 0])?;
+//! let mut client = Client::new(Host::in_memory_with_keys(&profile, 1, Timing::REAL)?);
+//! client.put(Batch::new().store(1, b"ann", &[70])?.store(1, b"bob", &[30])?)?;
+//!
+//! // Two transfers at once, in opposite directions.
+//! let database = Database::new(client, 1 << 20);
+//! let transfers = [(b"ann", b"bob", 5), (b"bob", b"ann", 1)].map(|(from, to, amount)| {
+//!     database.transact(async move |transaction| {
+//!         for (account, change) in [(from, -amount), (to, amount)] {
+//!             let balance = transaction.read(1, account).await?.expect("it is open")[0];
+//!             transaction.write(1, account, &[balance.wrapping_add_signed(change)]).await?;
+//!         }
+//!         Ok(())
+//!     })
+//! });
+//! for outcome in database.run(transfers)? {
+//!     outcome?;
+//! }
+//! assert_eq!(database.into_client().get(1, b"bob")?, Some(vec![34]));
+//! # Ok(())
+//! # }
+//! ```
+
+mod batch;
+mod cache;
+mod client;
+mod database;
+pub(crate) mod locks;
+mod namespaces;
+
+pub use self::batch::Batch;
+pub use self::client::Client;
+pub(crate) use self::client::parse_list;
+pub use self::database::{Database, Statistics, Transaction};
+pub use self::namespaces::NamespaceInfo;
+use super::Error;
+use crate::store::keys::{Key, MAX_KEY_BYTES};
+
+fn checked(key: &[u8]) -> Result<Key, Error> {
+    let cause = || format!("a key has 1 to {MAX_KEY_BYTES} bytes, not {}", key.len());
+    Key::new(key).ok_or_else(|| Error::BadCommand(cause()))
+}

@@ -1,0 +1,152 @@
+//! Commands through Linux's own NVMe driver, on `/dev/ngXnY`.
+#![allow(unsafe_code)]
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use memmap2::{Advice, MmapMut};
+use vmm_sys_util::ioctl::{ioctl, ioctl_with_mut_ref};
+use vmm_sys_util::{ioctl_io_nr, ioctl_iowr_nr};
+
+use super::reply::Reply;
+use super::{Command, Error, Status};
+use crate::device::nvme::MAX_KEY_TRANSFER;
+
+/// `struct nvme_passthru_cmd` of linux/nvme_ioctl.h.
+#[derive(Default)]
+#[repr(C)]
+struct KernelCommand {
+    opcode: u8,
+    flags: u8,
+    reserved: u16,
+    namespace: u32,
+    dwords_2_3: [u32; 2],
+    metadata: u64,
+    data: u64,
+    metadata_len: u32,
+    data_len: u32,
+    dwords: [u32; 6],
+    timeout_ms: u32,
+    result: u32,
+}
+
+const NVME: u32 = b'N' as u32;
+ioctl_io_nr!(NVME_IOCTL_ID, NVME, 0x40);
+ioctl_iowr_nr!(NVME_IOCTL_ADMIN_CMD, NVME, 0x41, KernelCommand);
+ioctl_iowr_nr!(NVME_IOCTL_IO_CMD, NVME, 0x43, KernelCommand);
+
+const HUGE_PAGE: usize = 2 << 20;
+
+pub struct Passthrough {
+    path: PathBuf,
+    /// That of the device that was named.
+    pub namespace: u32,
+    /// Linux takes a namespace's commands only on its own device.
+    devices: BTreeMap<u32, File>,
+    /// Linux maps only so many separate pages for a command, so this holds a huge page.
+    memory: MmapMut,
+}
+
+fn open(path: &Path) -> io::Result<(u32, File)> {
+    if controller_prefix(path).is_none() {
+        return Err(io::Error::other("it is not a device such as /dev/ng0n1"));
+    }
+    let file = File::options().read(true).write(true).open(path)?;
+    // SAFETY: This request has no argument, so the kernel touches none of our memory.
+    let id = unsafe { ioctl(&file, NVME_IOCTL_ID()) };
+    Ok((id.try_into().map_err(|_| io::Error::last_os_error())?, file))
+}
+
+/// `ng0n` of `/dev/ng0n1`.
+fn controller_prefix(path: &Path) -> Option<&str> {
+    let name = path
+        .file_name()?
+        .to_str()
+        .filter(|it| it.starts_with("ng"))?;
+    Some(name.trim_end_matches(|it: char| it.is_ascii_digit()))
+}
+
+impl Passthrough {
+    pub fn open(path: &Path) -> Result<Self, Error> {
+        let blame = |error| Error::drive(format!("cannot use {}: {error}", path.display()));
+        let path = path.canonicalize().map_err(blame)?;
+        let (namespace, file) = open(&path).map_err(blame)?;
+        let memory = MmapMut::map_anon(HUGE_PAGE + MAX_KEY_TRANSFER).map_err(Error::drive)?;
+        // Without huge pages, all but the largest commands still work.
+        let _ = memory.advise(Advice::HugePage);
+        Ok(Self {
+            path,
+            namespace,
+            devices: [(namespace, file)].into(),
+            memory,
+        })
+    }
+
+    /// Opens the controller's other namespaces, which may have appeared since the last time.
+    fn find_siblings(&mut self) -> io::Result<()> {
+        let folder = self.path.parent().unwrap_or(&self.path);
+        for entry in folder.read_dir()? {
+            let path = entry?.path();
+            if controller_prefix(&path) == controller_prefix(&self.path) {
+                self.devices.extend([open(&path)?]);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn execute(&mut self, command: &Command<'_>) -> Result<Reply, Error> {
+        let namespace = command.namespace.unwrap_or(self.namespace);
+        let (request, id) = match command.is_admin {
+            true => (NVME_IOCTL_ADMIN_CMD(), self.namespace),
+            false => (NVME_IOCTL_IO_CMD(), namespace),
+        };
+        if !self.devices.contains_key(&id) {
+            self.find_siblings().map_err(Error::drive)?;
+        }
+        let no_device = || Error::BadCommand(format!("Linux has no device for namespace {id}"));
+        let device = self.devices.get(&id).ok_or_else(no_device)?;
+
+        let (entry, sent, len) = command.plain();
+        if len > MAX_KEY_TRANSFER {
+            return Err(Error::BadCommand(format!(
+                "it has {len} bytes of data, and needs 0 to {MAX_KEY_TRANSFER}"
+            )));
+        }
+        let start = self.memory.as_ptr().align_offset(HUGE_PAGE);
+        // Linux would copy a length that is not whole dwords into separate pages.
+        let buffer = &mut self.memory[start..start + len.next_multiple_of(4)];
+        buffer[..sent.len()].copy_from_slice(sent);
+        let key = entry.key.get();
+        let mut raw = KernelCommand {
+            opcode: entry.opcode,
+            namespace,
+            dwords_2_3: [key as u32, (key >> 32) as u32],
+            data: if len == 0 {
+                0
+            } else {
+                buffer.as_mut_ptr() as u64
+            },
+            data_len: buffer.len() as u32,
+            dwords: entry.dwords.map(u32::from),
+            ..KernelCommand::default()
+        };
+        // SAFETY: `raw` has the layout that the request expects. Its only pointer is to `data_len`
+        // bytes of `buffer`, which is borrowed mutably until the call has returned, and the kernel
+        // is done with them by then.
+        let status = unsafe { ioctl_with_mut_ref(device, request, &mut raw) };
+        let Ok(status) = u16::try_from(status) else {
+            let error = io::Error::last_os_error();
+            return Err(Error::drive(format!(
+                "Linux did not send a command of {len} bytes: {error}"
+            )));
+        };
+        let data = buffer[sent.len()..len].into();
+        Ok(Reply {
+            status: Status(status),
+            result: raw.result.into(),
+            data,
+        })
+    }
+}

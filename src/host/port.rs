@@ -1,0 +1,106 @@
+//! Running several tasks against one drive, on one thread. Every task is polled whenever anything
+//! has changed, in the order they were given, so a run in virtual time is always the same.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::future::poll_fn;
+use std::task::{Context, Poll, Waker};
+
+use super::passthrough::Passthrough;
+use super::reply::Reply;
+use super::{Command, CommandId, Error, Host};
+
+pub enum Transport {
+    Own(Box<Host>),
+    /// One command at a time.
+    Linux(Passthrough),
+}
+
+pub struct Port {
+    pub transport: RefCell<Transport>,
+    replies: RefCell<HashMap<CommandId, Reply>>,
+    has_changed: Cell<bool>,
+}
+
+impl From<Host> for Port {
+    fn from(host: Host) -> Self {
+        Self::new(Transport::Own(host.into()))
+    }
+}
+
+impl Port {
+    pub fn new(transport: Transport) -> Self {
+        Self {
+            transport: transport.into(),
+            replies: RefCell::default(),
+            has_changed: false.into(),
+        }
+    }
+
+    /// Something that another task may be waiting for has happened.
+    pub fn notify(&self) {
+        self.has_changed.set(true);
+    }
+
+    /// Waits until `outcome` gives one. Whoever makes it so must [`notify`](Self::notify).
+    pub async fn until<T>(&self, mut outcome: impl FnMut() -> Option<T>) -> T {
+        poll_fn(|_| outcome().map_or(Poll::Pending, Poll::Ready)).await
+    }
+
+    /// Whatever its status.
+    pub async fn execute(&self, command: &Command<'_>) -> Result<Reply, Error> {
+        if let Transport::Linux(linux) = &mut *self.transport.borrow_mut() {
+            return linux.execute(command);
+        }
+        let submit = || match self.with_host(|host| host.submit(command))? {
+            Err(Error::QueueFull) => None,
+            sent => Some(sent),
+        };
+        let id = self.until(submit).await?;
+        Ok(self.until(|| self.replies.borrow_mut().remove(&id)).await)
+    }
+
+    /// `None` if the driver is Linux's.
+    pub fn with_host<T>(&self, act: impl FnOnce(&mut Host) -> T) -> Option<T> {
+        match &mut *self.transport.borrow_mut() {
+            Transport::Own(host) => Some(act(host)),
+            Transport::Linux(_) => None,
+        }
+    }
+
+    /// Until all have ended, or the drive has stopped answering.
+    pub fn run<F: Future>(
+        &self,
+        tasks: impl IntoIterator<Item = F>,
+    ) -> Result<Vec<F::Output>, Error> {
+        let mut tasks = Vec::from_iter(tasks.into_iter().map(|task| (Box::pin(task), None)));
+        let context = &mut Context::from_waker(Waker::noop());
+        loop {
+            for (task, output) in tasks.iter_mut().filter(|it| it.1.is_none()) {
+                if let Poll::Ready(value) = task.as_mut().poll(context) {
+                    *output = Some(value);
+                }
+            }
+            if tasks.iter().all(|it| it.1.is_some()) {
+                return Ok(tasks.into_iter().filter_map(|it| it.1).collect());
+            } else if !self.has_changed.take() {
+                (self.with_host(|host| self.await_reply(host))).unwrap_or(Err(Error::Stalled))?;
+            }
+        }
+    }
+
+    pub fn run_one<T>(&self, task: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+        self.run([task])?.remove(0)
+    }
+
+    fn await_reply(&self, host: &mut Host) -> Result<(), Error> {
+        let done = host.wait()?;
+        let reply = Reply {
+            status: done.status,
+            result: done.result,
+            data: done.data(),
+        };
+        self.replies.borrow_mut().insert(done.id, reply);
+        Ok(())
+    }
+}

@@ -1,0 +1,198 @@
+//! Getting the index back at a start: as of the last checkpoint, from the snapshot or from the
+//! pages themselves, and then with the batches that the buffer has.
+
+use super::Kv;
+use super::index::{Entry, KeyIndex};
+use super::journal::{Contents, MAX_SERIAL};
+use super::pages::Pages;
+use super::record::{Content, NO_PAGE, PageId, header_of, records_in};
+use super::snapshot;
+use super::usage::Usage;
+use crate::base::cast::{to_u16, to_u32};
+use crate::media::Media;
+use crate::store::ftl::recovery as of_log;
+use crate::store::log::records::BODY_BYTES;
+use crate::store::log::{Index, OpenError, Place, is_packed};
+
+/// The pages that the log has, and where.
+fn mapped(pages: &Pages) -> impl Iterator<Item = (PageId, Place)> {
+    let index = pages.log.index();
+    let all = std::iter::successors(index.next_mapped(0), |&(key, _)| index.next_mapped(key + 1));
+    all.take_while(|&(key, _)| key < index.capacity)
+        .map(|(key, place)| (to_u32(key), place))
+}
+
+impl Kv {
+    pub(super) fn recover(&mut self, media: &mut Media, buffer: Contents) -> Result<(), OpenError> {
+        of_log::check_chunks(media, &self.namespace)?;
+        let log = &mut self.pages.log;
+        log.find_lines(media)?;
+        log.set_capacity(self.capacity.page_ids(), 0);
+        let was_clean = of_log::recover(log, media, self.capacity.page_ids());
+        self.follow(&media.nand);
+        (self.pages.committed, self.pages.next_serial) = (buffer.committed, buffer.committed);
+
+        let first = buffer.snapshot.filter(|_| was_clean);
+        let loaded =
+            first.and_then(|it| snapshot::load(&mut self.pages, &mut self.spaces, media, it));
+        self.has_snapshot = loaded.is_some() || self.pages.log.index().mapped == 0;
+        if !self.has_snapshot {
+            self.scan(media);
+        }
+        media
+            .nand
+            .check_image_reads()
+            .map_err(OpenError::ImageRead)?;
+        self.count_live(loaded.unwrap_or_default());
+
+        for (serial, records) in buffer.batches {
+            self.pages.next_serial = self.pages.next_serial.max(serial);
+            if serial >= self.pages.committed {
+                self.apply_records(&records);
+            }
+        }
+        if !was_clean {
+            let keys = self.spaces.0.values().flat_map(|it| it.index.iter());
+            let keys = keys.filter(|it| !it.is_deleted()).count();
+            log::info!("the key-value store was not stopped cleanly; recovered {keys} keys");
+        }
+        Ok(())
+    }
+
+    /// `None` for a blob, and `Some(None)` for a packed page that cannot be read.
+    fn read_if_packed(&mut self, media: &mut Media, place: Place) -> Option<Option<Vec<u8>>> {
+        let Place::Stored(number) = place else {
+            return None;
+        };
+        let at = self.pages.log.shape.ppa(number);
+        let mut reader = self.pages.log.reader(media);
+        let oob = reader
+            .oob_entry(at)
+            .or_else(|| reader.read_or_rebuild(at, &mut [0; _]).oob);
+        is_packed(oob?.tag).then(|| reader.sealed(at, <[u8]>::to_vec))
+    }
+
+    /// Goes through the pages that a checkpoint has made count, oldest first.
+    fn scan(&mut self, media: &mut Media) {
+        self.pages.forget();
+        (self.spaces.0.values_mut()).for_each(|it| it.index = KeyIndex::default());
+        let (mut found, mut unreadable) = (Vec::new(), 0);
+        for (id, place) in Vec::from_iter(mapped(&self.pages)) {
+            match self
+                .read_if_packed(media, place)
+                .map(|it| it.as_deref().map(header_of))
+            {
+                Some(Some(header)) if header.serial.max(header.committed) <= MAX_SERIAL => {
+                    self.pages.committed = self.pages.committed.max(header.committed.get());
+                    self.pages.next_serial = self.pages.next_serial.max(header.serial.get() + 1);
+                    found.push((header.serial.get(), id));
+                }
+                Some(_) => unreadable += 1,
+                None => {}
+            }
+        }
+        self.pages.next_serial = self.pages.next_serial.max(self.pages.committed);
+        #[cfg(test)]
+        if super::BREAKS_THE_COMMIT.get() {
+            self.pages.committed = self.pages.next_serial;
+        }
+        found.retain(|&(serial, _)| serial < self.pages.committed);
+        found.sort_unstable();
+        for (_, id) in found {
+            let place = self.pages.log.index().get(id.into());
+            match self.read_if_packed(media, place).flatten() {
+                Some(body) => self.load_page(id, &body),
+                None => unreadable += 1,
+            }
+        }
+        if unreadable > 0 && media.nand.is_powered() {
+            self.pages.log.counters.lost_sectors += unreadable;
+            log::warn!(
+                "{unreadable} pages of records cannot be read; their keys may have older values"
+            );
+        }
+    }
+
+    fn load_page(&mut self, id: PageId, body: &[u8]) {
+        self.pages.set_link(id, NO_PAGE);
+        self.pages.log.set_live_bytes(id.into(), Some(0));
+        for record in records_in(body) {
+            let Some(space) = self.spaces.of(record.label.owner) else {
+                continue;
+            };
+            let entry = Entry {
+                key: record.label.key,
+                content: record.label.content,
+                page: id.into(),
+                offset: to_u16(record.offset).into(),
+                first_blob: record.blobs.first().copied().unwrap_or(NO_PAGE).into(),
+                shadowed: 0.into(),
+            };
+            if let Some(older) = space
+                .index
+                .supersede(entry)
+                .filter(|it| it.spilt_bytes() > 0)
+            {
+                self.pages.set_link(older.page.get(), NO_PAGE);
+            }
+            if entry.spilt_bytes() > 0 {
+                self.pages.set_link(id, header_of(body).next.get());
+            }
+            // If the record is dead, whatever has its blobs' numbers now comes later.
+            for pair in record.blobs.windows(2) {
+                self.pages.set_link(pair[0], pair[1]);
+            }
+        }
+    }
+
+    /// Works out from the index what each page weighs, and drops those that nothing needs.
+    fn count_live(&mut self, snapshot: Vec<PageId>) {
+        let (pages, mut deletions) = (&mut self.pages, Vec::new());
+        let mut is_taken = vec![false; pages.ids()];
+        let mut take = |pages: &Pages, id: PageId| {
+            let is_free = |it: &&mut bool| !**it && !pages.is_packed(id);
+            is_taken
+                .get_mut(id as usize)
+                .filter(is_free)
+                .map(|it| *it = true)
+                .is_some()
+        };
+        self.epoch.dead = snapshot.into_iter().filter(|&id| take(pages, id)).collect();
+        for space in self.spaces.0.values_mut() {
+            for entry in space.index.iter_mut() {
+                // The number of a page that is missing stays taken, or it would come to hold
+                // another value's bytes.
+                let mut own = pages.blobs_of(entry);
+                let spill = (entry.spilt_bytes() > 0).then(|| pages.link(entry.page.get()));
+                own.extend(spill.filter(|&it| !pages.is_packed(it)));
+                if !own.into_iter().all(|id| take(pages, id)) || entry.tail_start() > BODY_BYTES {
+                    (entry.content, entry.first_blob) = (Content::LOST, NO_PAGE.into());
+                }
+                pages.weigh(entry, true);
+                space.usage = space.usage + Usage::of(&entry.key, entry.content);
+                if entry.is_deleted() && entry.shadowed == 0 {
+                    deletions.push((space.owner, entry.key));
+                }
+            }
+        }
+        let highest = mapped(pages)
+            .last()
+            .map(|it| it.0 as usize)
+            .max(is_taken.iter().rposition(|&it| it));
+        let count = pages.links.len().max(highest.map_or(0, |it| it + 1));
+        pages.links.resize(count, NO_PAGE);
+        for id in (0..to_u32(count))
+            .rev()
+            .filter(|&it| !is_taken[it as usize])
+        {
+            match pages.log.index().get(id.into()) {
+                _ if pages.is_packed(id) => {}
+                Place::Unmapped => pages.free.push(id),
+                _ => pages.drop_page(id),
+            }
+        }
+        deletions
+            .iter()
+            .for_each(|(owner, key)| self.watch_deletion(*owner, key));
+    }
+}
