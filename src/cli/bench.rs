@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use super::profile_changes::ProfileChanges;
 use crate::lab::bench::{DFC, Subject, WESTLAKE, WESTLAKE_RAIL, ZN540};
-use crate::lab::bench::{fdp, lightnvm, rail, speed, uflip, zns};
+use crate::lab::bench::{fdp, kaml, lightnvm, rail, speed, uflip, zns};
 use crate::lab::harness::interrupt;
 use crate::media::profile;
 
@@ -16,6 +16,8 @@ use crate::media::profile;
   ocssd bench lightnvm --profile westlake-rail --spec 1.2 --json
   ocssd bench rail --html rail.html
   ocssd bench fdp --html fdp.html
+  ocssd bench zns --json
+  ocssd bench kaml --html kaml.html
   ocssd bench speed --only reads,writes,lateness")]
 pub struct Args {
     #[command(subcommand)]
@@ -46,6 +48,8 @@ enum Benchmark {
     Fdp(DriveArgs),
     /// Zoned reads, writes and appends beside those of a real ZN540; the default profile is zn540
     Zns(DriveArgs),
+    /// Keys and transactions against blocks and a write-ahead log; the default profile is westlake
+    Kaml(DriveArgs),
     /// The daemon's own speed and size, each beside its baseline; needs a quiet machine
     Speed(speed::Options),
 }
@@ -86,6 +90,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         Benchmark::Rail { drive, full } => rail::run(&drive.subject(WESTLAKE_RAIL)?, full)?,
         Benchmark::Fdp(drive) => fdp::run(&drive.subject(profile::DEFAULT)?)?,
         Benchmark::Zns(drive) => zns::run(&drive.subject(ZN540)?)?,
+        Benchmark::Kaml(drive) => kaml::run(&drive.subject(WESTLAKE)?, kaml::COUNT)?,
         Benchmark::Speed(options) => interrupt::deferring(|| speed::run(&options, &mut not_run))?,
     };
     // A page that cannot be written must not cost the results, nor a closed pipe the page.

@@ -6,6 +6,7 @@ mod drive;
 pub mod fdp;
 mod fio;
 mod io;
+pub mod kaml;
 pub mod lightnvm;
 mod pblk;
 pub mod rail;

@@ -237,3 +237,19 @@ fn zn540_has_the_drives_zones_and_meets_the_figure_that_it_was_fitted_to() {
     let fitted = &zns::run(&subject).unwrap().sections[0];
     assert_near(value(fitted, "4 KiB write, depth 1"), 11.36, 1.0);
 }
+
+#[test]
+fn kaml_spares_small_updates_a_read_and_gains_from_logs_and_fine_locks() {
+    let report = kaml::run(&subject("small", &["geometry.sectors=256"]), 600).unwrap();
+    let of = |section: usize, name| value(&report.sections[section], name);
+    assert!(of(1, "Update, 512 B, latency of keys over blocks") < 0.5);
+    assert_near(
+        of(1, "Fetch, 4096 B, latency of keys over blocks"),
+        1.0,
+        10.0,
+    );
+    assert!((2.0..=4.1).contains(&of(3, "all logs over a quarter")));
+    assert!(of(5, "largest loss, baseline") > 10.0);
+    let rows = report.sections.iter().flat_map(|it| &it.results);
+    assert!(rows.into_iter().all(|it| it.value.is_finite()));
+}
