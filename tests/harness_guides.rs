@@ -78,6 +78,11 @@ const FILESYSTEMS: Page = Page {
     ],
 };
 
+const KEYS: Page = Page {
+    text: include_str!("../docs/guides/keys.md"),
+    stable: &["kv on PUs 0-7", "70", "30"],
+};
+
 /// What a guest prints before each command, so that their outputs can be told apart.
 const SEPARATOR: &str = "-- next command --";
 
@@ -206,7 +211,7 @@ fn words_without_numbers(line: &str) -> impl Iterator<Item = &str> {
 
 #[test]
 fn each_page_shows_its_stable_texts() {
-    for page in [TUTORIAL, OWN_PROGRAMS, FEMU, SIMULATE, FILESYSTEMS] {
+    for page in [TUTORIAL, OWN_PROGRAMS, FEMU, SIMULATE, FILESYSTEMS, KEYS] {
         let steps = page.steps();
         let typed = steps.iter().flat_map(|step| &step.in_guest);
         let shown = Vec::from_iter(steps.iter().chain(typed).flat_map(|step| &step.shown));
@@ -243,4 +248,10 @@ fn a_program_runs_from_a_shared_folder_and_its_results_come_back() {
 #[ignore = "boots a guest"]
 fn a_femu_set_up_is_moved_over() {
     FEMU.follow();
+}
+
+#[test]
+#[ignore = "boots a guest"]
+fn keys_go_from_a_shell_to_a_guest() {
+    KEYS.follow();
 }
