@@ -11,6 +11,7 @@ demo: build
 	OCSSD=$(OCSSD) qemu-scripts/demo.sh
 
 test: setup
+	@images/install-host-packages.sh clang lld
 	$(CARGO) test --locked
 	$(CARGO) test --locked --no-default-features
 	$(CARGO) test --locked --test 'harness*' -- --ignored
@@ -20,7 +21,9 @@ test: setup
 	    --jobs $(JOBS) --junit $(TARGET)/junit-qemu-7.2.xml --logs $(TARGET)/ocssd-logs
 
 lint: host-packages
-	@images/install-host-packages.sh shellcheck
+	@images/install-host-packages.sh shellcheck clang
+	clang --target=wasm32 -nostdlib -std=c11 -Wall -Wextra -Wpedantic -Werror --analyze \
+	    -Xanalyzer -analyzer-werror -o /dev/null apps/app.c
 	$(CARGO) fmt --check
 	$(CARGO) fmt --check --manifest-path fuzz/Cargo.toml
 	$(CARGO) clippy --locked --all-targets --all-features -- -D warnings

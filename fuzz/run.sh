@@ -6,8 +6,8 @@ set -eu
 cd "$(dirname "$0")"
 seconds=${1:?give the number of seconds to run each target for}
 shift
-[ $# -gt 0 ] || set -- nvme virtio vfio-user image ftl-records kv-records profile plan qemu-nvme \
-    control trace
+[ $# -gt 0 ] || set -- nvme virtio vfio-user image ftl-records kv-records bam-records apps \
+    profile plan qemu-nvme control trace
 
 RUSTC_WRAPPER=$PWD/instrument.sh cargo build
 # shellcheck disable=SC2016 # The inner shell expands them.

@@ -78,9 +78,9 @@ fn every_policy_survives_the_bundled_campaign() {
 }
 
 #[test]
-fn zones_and_placement_survive_their_campaigns() {
+fn the_other_views_and_commands_survive_their_campaigns() {
     let folder = Folder::with_campaign("");
-    for name in ["zoned", "fdp", "kv"] {
+    for name in ["zoned", "fdp", "kv", "pebble", "willow"] {
         let report = folder.report(&format!("run {name} --seeds 100"), 0);
         assert_eq!(report["passed"], 100);
         assert!(report["blocks_checked"].as_u64().unwrap() > 100_000);

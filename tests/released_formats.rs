@@ -69,6 +69,7 @@ fn a_version_1_trace_of_a_guest_replays_with_the_same_statuses_and_in_time() {
         ("ftl-blk", 36),
         ("namespaces", 187),
         ("keys", 49),
+        ("apps", 25),
     ] {
         let (_folder, trace) = unzip(&format!("traces/v1-{name}.jsonl"));
         let mut replay = Command::new(env!("CARGO_BIN_EXE_ocssd"));
@@ -168,4 +169,20 @@ fn a_version_2_drive_with_keys_has_its_pages_and_its_buffer() {
     assert_eq!(client.keys(2).unwrap(), [&b"gone"[..], b"large", b"old"]);
     assert_eq!(client.get(1, b"new").unwrap().unwrap(), b"buffered");
     assert!(client.get(2, b"large").unwrap().unwrap() == b"y\n".repeat(5000));
+}
+
+/// Eight blocks were written to inode 7, and remapped until the BAM had been copied. The last remap
+/// moved four of them up by two, and the drive was not shut down.
+#[test]
+fn a_version_2_drive_with_a_bam_has_its_remaps_and_its_file_map() {
+    let (_folder, image) = unpack("v2-bam");
+    let mut host = Host::open_with_ftl(image, Timing::OFF).unwrap();
+    let data = host.read(0, 8).unwrap().data;
+    assert!(
+        data == [0, 0, 1, 2, 3, 4, 7, 8]
+            .map(|it| [it; SECTOR_BYTES])
+            .concat()
+    );
+    let map = host.file_map(Some(7)).unwrap();
+    assert_eq!((map.len(), map[7].offset, map[7].lba), (8, 47, 7));
 }

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::profile_changes::ProfileChanges;
-use crate::lab::bench::{DFC, Subject, WESTLAKE, WESTLAKE_RAIL, ZN540};
-use crate::lab::bench::{fdp, kaml, lightnvm, rail, speed, uflip, zns};
+use crate::lab::bench::{DFC, Subject, WESTLAKE, WESTLAKE_RAIL, WILLOW, ZN540};
+use crate::lab::bench::{fdp, kaml, lightnvm, pebble, rail, speed, uflip, willow, zns};
 use crate::lab::harness::interrupt;
 use crate::media::profile;
 
@@ -18,6 +18,8 @@ use crate::media::profile;
   ocssd bench fdp --html fdp.html
   ocssd bench zns --json
   ocssd bench kaml --html kaml.html
+  ocssd bench pebble --json
+  ocssd bench willow --set apps.cycle=1ns
   ocssd bench speed --only reads,writes,lateness")]
 pub struct Args {
     #[command(subcommand)]
@@ -50,6 +52,10 @@ enum Benchmark {
     Zns(DriveArgs),
     /// Keys and transactions against blocks and a write-ahead log; the default profile is westlake
     Kaml(DriveArgs),
+    /// Remap and fs_write against copying and node blocks; the default profile is small
+    Pebble(DriveArgs),
+    /// The bundled apps against a write-ahead log and plain reads; the default profile is willow
+    Willow(DriveArgs),
     /// The daemon's own speed and size, each beside its baseline; needs a quiet machine
     Speed(speed::Options),
 }
@@ -91,6 +97,8 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         Benchmark::Fdp(drive) => fdp::run(&drive.subject(profile::DEFAULT)?)?,
         Benchmark::Zns(drive) => zns::run(&drive.subject(ZN540)?)?,
         Benchmark::Kaml(drive) => kaml::run(&drive.subject(WESTLAKE)?, kaml::COUNT)?,
+        Benchmark::Pebble(drive) => pebble::run(&drive.subject(profile::DEFAULT)?, pebble::BLOCKS)?,
+        Benchmark::Willow(drive) => willow::run(&drive.subject(WILLOW)?, willow::COUNT)?,
         Benchmark::Speed(options) => interrupt::deferring(|| speed::run(&options, &mut not_run))?,
     };
     // A page that cannot be written must not cost the results, nor a closed pipe the page.

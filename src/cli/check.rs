@@ -5,8 +5,10 @@ use std::process::ExitCode;
 
 use crate::media::image::{Access, Problem, Sanitize};
 use crate::media::nand::{Nand, View};
-use crate::store::kv::{Capacity, Journal};
+use crate::store::ftl::{self, bam::Bam};
+use crate::store::kv::Capacity;
 use crate::store::log::OpenError;
+use crate::store::log::journal::Journal;
 use crate::store::zones::{self, Layout, LoadError};
 
 /// Verify an image's checksums and structure, without changing it
@@ -49,7 +51,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::FAILURE)
 }
 
-/// The zone tables and the key-value buffers.
+/// The zone tables, the key-value buffers and the BAMs.
 fn check_held_records(nand: &Nand) -> Result<(), OpenError> {
     let namespaces = nand.namespaces().into_iter();
     // One that is being erased has lost its table, or is about to.
@@ -63,6 +65,11 @@ fn check_held_records(nand: &Nand) -> Result<(), OpenError> {
             && let Ok(capacity) = Capacity::of(nand, &namespace)
         {
             Journal::open(nand, capacity.shape)?;
+        } else if namespace.view == View::Ftl
+            && let Ok(shape) = ftl::shape_of(nand, &namespace)
+            && shape.journal_bytes > 0
+        {
+            Bam::open(nand, shape, shape.geometry.total_sectors())?;
         }
     }
     Ok(())

@@ -50,6 +50,17 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut namespaces = NamespaceSummary::of_all(&nand);
     namespaces.retain(|it| args.namespace.is_none_or(|nsid| nsid == it.nsid));
     let mut rows = rows(&summary, &sizes);
+    let bam_bytes = namespaces
+        .iter()
+        .filter_map(|it| it.bam_bytes)
+        .reduce(u64::saturating_add);
+    rows.extend(bam_bytes.map(|it| {
+        let entries = nand.profile().ftl.file_map;
+        (
+            "bam",
+            format!("{}, with a file map of {entries} entries", DecimalBytes(it)),
+        )
+    }));
     let has_keys = namespaces.iter().any(|it| it.view == Some(View::Kv));
     rows.extend(
         summary

@@ -1,6 +1,7 @@
 //! The command line: one file per subcommand, each of which parses, calls and prints.
 
 mod age;
+mod app;
 mod bench;
 mod campaign;
 mod check;
@@ -67,6 +68,7 @@ enum Command {
     Import(import::Args),
     Export(export::Args),
     Kv(kv::Args),
+    App(app::Args),
     Profiles(profiles::Args),
     QemuArgs(qemu_args::Args),
     Setup(setup::Args),
@@ -105,6 +107,7 @@ impl Command {
             Self::Import(args) => import::run(args),
             Self::Export(args) => export::run(args),
             Self::Kv(args) => kv::run(args),
+            Self::App(args) => app::run(args),
             Self::Profiles(args) => profiles::run(args),
             Self::QemuArgs(args) => qemu_args::run(args),
             Self::Setup(args) => setup::run(args),

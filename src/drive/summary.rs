@@ -23,6 +23,7 @@ pub struct NamespaceSummary {
     pub zones: Option<ZonesSummary>,
     /// Of a key-value namespace: the PUs that it appends to at a time.
     pub logs: Option<u32>,
+    pub bam_bytes: Option<u64>,
     pub ftl_stats: Option<FtlStats>,
 }
 
@@ -66,6 +67,9 @@ impl NamespaceSummary {
                 0 => namespace.pus.count(),
                 logs => logs.into(),
             }),
+            bam_bytes: (view == View::Ftl && nand.profile().ftl.bam)
+                .then(|| Some(ftl::shape_of(nand, namespace).ok()?.journal_bytes))
+                .flatten(),
             ftl_stats: view
                 .has_log()
                 .then(|| FtlStats::new(*nand.ftl_counters(nsid))),

@@ -34,6 +34,8 @@ pub static PROFILES: LazyLock<Vec<Profile>> = LazyLock::new(|| {
         // Only with small write units do such short lines hold keys.
         "geometry.planes=1",
         "geometry.planes=1 kv.streams=2 rules.mw_cunits=8 defects.write_fail=0.02",
+        "ftl.bam=true ftl.file_map=20 apps.spus=2 apps.fuel=20000",
+        "ftl.bam=true ftl.file_map=20 apps.spus=1 apps.fuel=20000 ftl.block_size=512 ftl.policy=rail",
     ];
     variants.into_iter().map(tiny).collect()
 });

@@ -1,6 +1,7 @@
 //! The fuzz targets. They are here because they need the crate's insides; fuzz/ links them to
 //! libFuzzer. A target panics if the code under it does, or if it breaks a promise.
 
+mod apps;
 mod choices;
 mod drives;
 mod files;
@@ -33,6 +34,8 @@ pub const TARGETS: &[Target] = &[
     Target::new("image", image::run, noise),
     Target::new("ftl-records", records::run, noise),
     Target::new("kv-records", records::run_with_keys, noise),
+    Target::new("bam-records", records::run_with_bam, noise),
+    Target::new("apps", apps::run, noise),
     Target::new("profile", text::profile, text::profiles),
     Target::new("plan", text::plan, text::plans),
     Target::new("qemu-nvme", text::qemu_nvme, text::qemu_nvme_files),

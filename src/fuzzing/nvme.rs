@@ -16,12 +16,15 @@ use crate::base::time::{Time, Timing};
 use crate::device::dma::AddressSpace;
 use crate::device::nvme::fdp::spec::DIRECTIVE_SEND;
 use crate::device::nvme::spec::kv::PUT;
+use crate::device::nvme::spec::pebble::{FILE_WRITE, READ_FILE_MAP, REMAP};
 use crate::device::nvme::spec::register::*;
+use crate::device::nvme::spec::willow::{CALL_RECEIVING, GRANT, INSTALL, REMOVE};
 use crate::device::nvme::spec::{ALL_NAMESPACES, SglDescriptor, SubmissionEntry, admin, io};
 use crate::device::nvme::{DoorbellPage, Ring};
 use crate::device::pci::{BAR_SIZE, Function};
 use crate::host::queue::QueuePair;
 use crate::host::{DriveGeometry, Host};
+use crate::lab::apps;
 use crate::media::nand::View;
 
 const PAGE: u64 = 4096;
@@ -39,17 +42,19 @@ const MAX_ROUNDS: usize = 16;
 
 const ADMIN_OPCODES: &[u8] = &[
     0, 1, 2, 2, 4, 5, 6, 8, 9, 9, 0x0a, 0x0c, 0x0d, 0x0d, 0x14, 0x15, 0x15, 0x19, 0x1a, 0x7c, 0x80,
-    0x84, 0xe2, 0xf1, 0xf2,
+    0x84, 0xc0, 0xc1, 0xc1, 0xc4, 0xe2, 0xf1, 0xf2,
 ];
 const IO_OPCODES: &[u8] = &[
     0, 1, 1, 2, 4, 5, 6, 8, 9, 0x0c, 0x10, 0x12, 0x14, 0x19, 0x1d, 0x79, 0x79, 0x7a, 0x7d, 0x7d,
-    0x81, 0x81, 0x90, 0x91, 0x91, 0x91, 0x92, 0x93,
+    0x81, 0x81, 0x84, 0x85, 0x86, 0x88, 0x89, 0x8a, 0x90, 0x91, 0x91, 0x91, 0x92, 0x93,
 ];
 
 static GEOMETRIES: LazyLock<Vec<DriveGeometry>> = LazyLock::new(|| {
     let host = |profile| Host::in_memory(profile, 1, Timing::OFF).unwrap();
     Vec::from_iter(PROFILES.iter().map(|it| host(it).geometry().unwrap()))
 });
+
+static FILTER: LazyLock<Vec<u8>> = LazyLock::new(|| apps::module(apps::FILTER));
 
 struct Guest {
     function: Function,
@@ -249,6 +254,14 @@ impl Guest {
                 Some(namespace) if namespace.view == View::Kv => {
                     self.name_keys(input, &mut entry)?
                 }
+                _ if (READ_FILE_MAP..=CALL_RECEIVING).contains(&opcode) => {
+                    let dwords = [number(input)?, mostly(input, 1 << 16)?, mostly(input, 0)?];
+                    (0..3).for_each(|at| entry.dwords[at].set(dwords[at] as u32));
+                }
+                _ if [REMAP, FILE_WRITE].contains(&opcode) => {
+                    self.aim(input, &mut entry)?;
+                    entry.dwords[4].set(number(input)? as u32);
+                }
                 _ => self.aim(input, &mut entry)?,
             }
             if input.ratio(1, 4)? {
@@ -291,6 +304,16 @@ impl Guest {
             admin::NAMESPACE_ATTACHMENT => (&[0, 0, 1], vec![mostly(input, 1)?]),
             admin::FORMAT => (&[0, 1, 0x200, 0x401], Vec::new()),
             admin::SANITIZE | admin::SELF_TEST => (&[1, 2, 2, 0xf], Vec::new()),
+            INSTALL => {
+                self.memory.write(DATA, &FILTER).unwrap();
+                entry.dwords[0].set(FILTER.len() as u32);
+                return Ok(true);
+            }
+            REMOVE => (&[1, 2], Vec::new()),
+            GRANT => {
+                entry.dwords[4].set(number(input)? as u32);
+                (&[0x3_0001, 0x1_0002, 1], Vec::new())
+            }
             DIRECTIVE_SEND => {
                 entry.dwords[1].set(mostly(input, 1)? as u32);
                 entry.dwords[2].set(mostly(input, 0x201)? as u32);

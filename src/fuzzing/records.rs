@@ -4,17 +4,19 @@
 use std::sync::LazyLock;
 
 use arbitrary::{Result, Unstructured};
+use zerocopy::IntoBytes;
 
 use super::choices::{mostly, number, some_bytes, steps};
 use super::drives::{PROFILES, Worker};
 use crate::base::time::Time;
-use crate::base::units::Nsid;
+use crate::base::units::{BlockCount, Extent, Lba, Nsid};
 use crate::media::Media;
 use crate::media::nand::{Hints, Namespace, Nand, View};
 use crate::media::profile::{Profile, SECTOR_BYTES};
-use crate::store::Request;
-use crate::store::kv::{Capacity, Journal};
+use crate::store::kv::Capacity;
+use crate::store::log::journal::Journal;
 use crate::store::log::records::{self, OOB_BYTES, OobEntry, Sector, Tag, WORD_BYTES};
+use crate::store::{Request, ftl};
 
 /// The written sectors of a drive, in the order of the chunk log.
 #[derive(Clone)]
@@ -91,6 +93,50 @@ pub fn run_with_keys(input: &mut Unstructured) -> Result<()> {
     }
     worker.drive.restore_power(worker.now);
     worker.get_all();
+    Ok(())
+}
+
+/// The BAM's journal says anything.
+pub fn run_with_bam(input: &mut Unstructured) -> Result<()> {
+    let mut media = Media::new(Nand::in_memory(&PROFILES[12], 1));
+    media.nand.set_view(View::Ftl);
+    let shape = ftl::shape_of(
+        &media.nand,
+        &Namespace::whole(View::Ftl, media.nand.profile()),
+    )
+    .unwrap();
+    let (mut journal, _) = Journal::open(&media.nand, shape).unwrap();
+    for _ in 0..input.int_in_range(1..=8)? {
+        let (kind, count) = (input.int_in_range(1..=5)?, input.int_in_range(0..=1)?);
+        let words = [
+            mostly(input, kind)? | mostly(input, count)? << 32,
+            number(input)?,
+            number(input)?,
+        ];
+        let mut entry = Vec::from(words.as_bytes());
+        entry.resize(entry.len() + if kind == 5 { 4200 } else { 0 }, 0);
+        while input.ratio(1, 3)? {
+            let at = input.choose_index(entry.len())?;
+            entry[at] = input.arbitrary()?;
+        }
+        if journal.has_room_for(entry.len()) {
+            journal
+                .append(&mut media.job(Nsid::FIRST, Time::ZERO), 0, &entry)
+                .unwrap();
+        }
+    }
+    let mut worker = Worker::new(media, View::Ftl);
+    worker.write(0, 32);
+    steps(input, |input| {
+        let from = Extent::new(Lba(number(input)?), BlockCount(input.int_in_range(1..=64)?));
+        worker.run(Request::Remap {
+            from,
+            to: Lba(number(input)?),
+        });
+        Ok(())
+    })?;
+    worker.drive.restore_power(worker.now);
+    worker.exercise();
     Ok(())
 }
 

@@ -201,6 +201,11 @@ impl<'a> Command<'a> {
         self
     }
 
+    pub(super) fn opcode(mut self, opcode: u8) -> Self {
+        self.entry.opcode = opcode;
+        self
+    }
+
     pub(crate) fn qword(self, number: usize, value: u64) -> Self {
         (self.dword(number, value as u32)).dword(number + 1, (value >> 32) as u32)
     }

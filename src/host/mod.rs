@@ -28,6 +28,7 @@
 //! # }
 //! ```
 
+mod apps;
 #[cfg(feature = "lab")]
 #[doc(hidden)]
 pub mod blk;
@@ -44,12 +45,14 @@ mod link;
 mod ocssd1;
 mod ocssd2;
 mod passthrough;
+pub(crate) mod pebble;
 pub(crate) mod port;
 pub(crate) mod queue;
-mod reply;
+pub(crate) mod reply;
 mod setup;
 mod spdk;
 
+pub use self::apps::Rights;
 pub use self::command::Command;
 pub use self::completion::{CommandId, Completion};
 pub use self::driver::Host;
@@ -58,4 +61,5 @@ pub use self::faults::FaultRule;
 pub use self::geometry::{DriveGeometry, Latency};
 pub use self::helpers::Sectors;
 pub use self::ocssd2::ChunkInfo;
+pub use self::pebble::FileBlock;
 pub use crate::device::nvme::spec::Status;

@@ -1,4 +1,4 @@
-//! Commands through Linux's own NVMe driver, on `/dev/ngXnY`.
+//! Commands through Linux's own NVMe driver, on `/dev/ngXnY` or `/dev/nvmeXnY`.
 #![allow(unsafe_code)]
 
 use std::collections::BTreeMap;
@@ -64,7 +64,7 @@ fn controller_prefix(path: &Path) -> Option<&str> {
     let name = path
         .file_name()?
         .to_str()
-        .filter(|it| it.starts_with("ng"))?;
+        .filter(|it| it.starts_with("ng") || it.starts_with("nvme"))?;
     Some(name.trim_end_matches(|it: char| it.is_ascii_digit()))
 }
 

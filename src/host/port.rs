@@ -4,6 +4,8 @@
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::future::poll_fn;
+use std::os::unix::fs::FileTypeExt;
+use std::path::Path;
 use std::task::{Context, Poll, Waker};
 
 use super::passthrough::Passthrough;
@@ -35,6 +37,33 @@ impl Port {
             replies: RefCell::default(),
             has_changed: false.into(),
         }
+    }
+
+    /// Linux's device, a daemon's socket, or else an image.
+    pub fn open(
+        path: &Path,
+        open_image: impl FnOnce() -> Result<Host, Error>,
+    ) -> Result<Self, Error> {
+        match path.metadata().map(|it| it.file_type()) {
+            Ok(kind) if kind.is_char_device() || kind.is_block_device() => {
+                Ok(Self::new(Transport::Linux(Passthrough::open(path)?)))
+            }
+            Ok(kind) if kind.is_socket() => Host::connect(path).map(Self::from),
+            _ => open_image().map(Self::from),
+        }
+    }
+
+    /// Shuts our own driver's drive down. Linux's stays on.
+    pub fn close(self) -> Result<(), Error> {
+        match self.transport.into_inner() {
+            Transport::Own(host) => host.shut_down(),
+            Transport::Linux(_) => Ok(()),
+        }
+    }
+
+    /// Waits for a command that must succeed.
+    pub fn complete(&self, command: &Command<'_>) -> Result<Reply, Error> {
+        self.run_one(self.execute(command))?.success()
     }
 
     /// Something that another task may be waiting for has happened.

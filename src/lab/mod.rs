@@ -1,5 +1,6 @@
 //! The laboratory: guests, campaigns, benchmarks and the tools for traces.
 
+pub mod apps;
 pub mod bench;
 pub mod campaign;
 pub mod harness;

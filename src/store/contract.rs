@@ -45,9 +45,14 @@ pub enum Request<'a, 'memory> {
         handle: u8,
     },
     /// The handle's later writes go to a new reclaim unit.
-    EndLine { handle: u8 },
+    EndLine {
+        handle: u8,
+    },
     /// The blocks cannot be read until they are written or discarded.
-    Invalidate { extent: Extent, durable: bool },
+    Invalidate {
+        extent: Extent,
+        durable: bool,
+    },
     /// Without a number, for all the zones that the action selects.
     Zone {
         number: Option<usize>,
@@ -55,15 +60,42 @@ pub enum Request<'a, 'memory> {
     },
     /// For the store that keeps the keys, which may be that of another namespace.
     Key(KeyRequest<'a, 'memory>),
+    /// Moves whole sectors, atomically and durably. Those that they leave read as zeros.
+    Remap {
+        from: Extent,
+        to: Lba,
+    },
+    /// A durable write that adds its blocks to the file map, from this offset of the file on.
+    FileWrite {
+        lba: Lba,
+        from: &'a Buffers<'memory>,
+        handle: u8,
+        inode: u32,
+        offset: u32,
+    },
+    ClearFileMap {
+        inode: u32,
+    },
+    /// Takes the time of a command that sends so many bytes, and does nothing.
+    Receive {
+        bytes: usize,
+    },
+    /// The same for one whose bytes go to the host.
+    Reply {
+        bytes: usize,
+    },
+    /// An app's read, write or flush, which passes neither the controller nor the link.
+    Inside(&'a Self),
 }
 
 impl Request<'_, '_> {
     /// Its placement handle: 0, or another that the namespace has.
     pub fn handle(&self) -> u8 {
         match *self {
-            Self::Write { handle, .. } | Self::Copy { handle, .. } | Self::EndLine { handle } => {
-                handle
-            }
+            Self::Write { handle, .. }
+            | Self::FileWrite { handle, .. }
+            | Self::Copy { handle, .. }
+            | Self::EndLine { handle } => handle,
             _ => 0,
         }
     }
@@ -85,6 +117,8 @@ pub enum DiskError {
     Cancelled,
     #[error("the namespace is being erased")]
     Wiped,
+    #[error("the file map is full; clear it")]
+    FileMapFull,
     #[error("{0}")]
     Zone(ZoneError),
     #[error("{0}")]
@@ -104,6 +138,7 @@ impl DiskError {
             Self::Wiped => 6,
             Self::Zone(_) => 7,
             Self::Key(_) => 8,
+            Self::FileMapFull => 9,
         }
     }
 }

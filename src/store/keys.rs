@@ -78,8 +78,6 @@ pub enum KeyRequest<'a, 'memory> {
         /// Those that cross the link.
         bytes: usize,
     },
-    /// Takes the time of an answer that the index alone has given.
-    Reply { bytes: usize },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

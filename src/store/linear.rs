@@ -73,11 +73,7 @@ impl Store for Linear {
             } => work.write(lba, from, durable),
             Request::Discard { extents, .. } => (extents.iter()).try_for_each(|&it| work.reset(it)),
             Request::Flush => Ok(()),
-            Request::Copy { .. }
-            | Request::Invalidate { .. }
-            | Request::EndLine { .. }
-            | Request::Key(_)
-            | Request::Zone { .. } => Err(DiskError::BrokeRule),
+            _ => Err(DiskError::BrokeRule),
         };
         work.job.submit(tag);
         self.errors.extend(result.err().map(|error| (tag, error)));

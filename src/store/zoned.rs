@@ -175,9 +175,7 @@ impl Zoned {
             }
             // Nothing is volatile, and in a zone a discard is only a hint.
             Request::Flush | Request::Discard { .. } => Ok(()),
-            Request::Invalidate { .. } | Request::EndLine { .. } | Request::Key(_) => {
-                Err(DiskError::BrokeRule)
-            }
+            _ => Err(DiskError::BrokeRule),
         };
         (Cause::Command, result)
     }

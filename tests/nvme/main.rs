@@ -2,6 +2,8 @@
 
 mod access_rules;
 mod admin;
+#[cfg(feature = "apps")]
+mod apps;
 mod block;
 mod block_commands;
 mod driver;
@@ -11,6 +13,7 @@ mod keys;
 mod media_reports;
 mod namespaces;
 mod ocssd1;
+mod pebble;
 mod placement;
 mod small_blocks;
 mod timing;

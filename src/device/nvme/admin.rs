@@ -7,7 +7,7 @@ use super::fdp::spec::{EVENTS_FEATURE, FDP_FEATURE};
 use super::in_flight::Origin;
 use super::queues::ADMIN;
 use super::spec::register::{head_doorbell, tail_doorbell};
-use super::spec::{COMMAND_SET_IDS, CSI_NVM, PAGE_SIZE, Status};
+use super::spec::{COMMAND_SET_IDS, CSI_NVM, PAGE_SIZE, Status, willow};
 use super::{Controller, Failure, IO_QUEUES, MAX_QUEUE_ENTRIES, Outcome, Request, VECTORS};
 use crate::base::time::Time;
 use crate::device::dma::{Access, AddressSpace};
@@ -52,25 +52,34 @@ impl Controller {
             UnknownAction(action) => Err(Failure::invalid_field(format_args!(
                 "there is no action {action}"
             ))),
-            Other => self.start_admin_of_set(request),
+            Other => self.start_admin_of_set(now, request),
             _ if self.drive.is_sanitizing() => Err(Failure::sanitizing()),
             CreateNamespace(command_set) => self.create_namespace(now, command_set, request),
             DeleteNamespace => return self.delete_namespace(now, origin, request),
             AttachNamespace(is_attached) => self.attach_namespace(now, is_attached, request),
             Format(format) => return self.format(now, origin, format, request),
-            Sanitize(options) => self.sanitize(now, options),
+            Sanitize(options) => self
+                .sanitize(now, options)
+                .inspect(|_| self.apps.remove_all()),
             SelfTest(code) => self.start_self_test(now, code, request),
         };
         outcome.map(Some)
     }
 
-    fn start_admin_of_set(&mut self, request: Request<'_>) -> Outcome {
+    fn start_admin_of_set(&mut self, now: Time, request: Request<'_>) -> Outcome {
         let knows = |it: &Opcodes| it.admin.contains(&request.entry.opcode);
         if !self.sets.offered(CSI_NVM, self.has_cache).any(knows) {
             return Err(Failure::invalid_opcode());
         }
-        let namespace = self.sets.first_to_know(request, knows)?;
-        (namespace.ok_or_else(Failure::invalid_opcode)?.set).admin(&mut self.drive, request)
+        match request.entry.opcode {
+            willow::INSTALL => self.apps.install(&self.drive, request),
+            willow::REMOVE => self.apps.remove(now, &self.drive, request.entry.dword(10)),
+            willow::GRANT => self.grant(request),
+            _ => {
+                let namespace = self.sets.first_to_know(request, knows)?;
+                (namespace.ok_or_else(Failure::invalid_opcode)?.set).admin(&mut self.drive, request)
+            }
+        }
     }
 
     fn start_self_test(&mut self, now: Time, code: u8, request: Request<'_>) -> Outcome {
@@ -136,6 +145,7 @@ impl Controller {
             } else {
                 self.held.drop_all(|origin| origin.sq == id);
                 self.queues.delete_sq(id);
+                self.apps.grants.forget(id);
                 self.complete(now, origin, Ok(0));
                 deleted = true;
             }

@@ -3,6 +3,7 @@
 use smallvec::SmallVec;
 use zerocopy::FromZeros;
 
+use super::apps::{self, Apps};
 use super::command_set::{Io, Started};
 use super::events::AsyncEvents;
 use super::features::{Features, Timestamp};
@@ -57,6 +58,9 @@ pub struct Controller {
     pub(super) history: History,
     pub(super) health_watch: HealthWatch,
     pub(super) self_test: SelfTest,
+    pub(super) apps: Apps,
+    /// What calls that have completed have yet to send, with their commands.
+    pub(super) replies: Vec<(SubmissionEntry, Vec<u8>)>,
     pub(super) timestamp: Timestamp,
     /// The host has begun that, and has not been told that it is over.
     pub(super) is_sanitizing: bool,
@@ -95,6 +99,8 @@ impl Controller {
             history: History::new_zeroed(),
             health_watch: HealthWatch::default(),
             self_test: SelfTest::default(),
+            apps: Apps::default(),
+            replies: Vec::new(),
             timestamp: Timestamp::default(),
             is_sanitizing: false,
             last_served: ADMIN,
@@ -151,6 +157,7 @@ impl Controller {
             self.drive.next_event(),
             self.held.next_due(),
             self.self_test.next_event(),
+            self.apps.next_event(),
         ];
         times.into_iter().flatten().min()
     }
@@ -176,6 +183,7 @@ impl Controller {
         let held_back = self.drive.unready();
         busy |= self.advance(now);
         busy |= held_back > 0 && self.drive.unready() < held_back;
+        self.send_replies(now, memory);
         busy |= self.queues.post(memory, vectors)? > 0;
         busy |= self.finish_deletions(now);
         if self.pin_based {
@@ -197,6 +205,8 @@ impl Controller {
             finished = true;
             if job.tag == self_test::TAG {
                 self.self_test.request_done(now, result);
+            } else if apps::TAGS.contains(&job.tag) {
+                self.apps.request_done(job.at, &self.drive, job.tag, result);
             } else if let Some((mut origin, outcome)) = self.in_flight.finish(job.tag) {
                 if (origin.sq, origin.opcode) == (ADMIN, admin::FORMAT) {
                     self.announce_format(origin.namespace);
@@ -209,6 +219,7 @@ impl Controller {
                 self.complete(now, origin, result.map_err(Failure::from).and(outcome));
             }
         }
+        finished |= self.run_apps(now);
         while let Some((origin, outcome)) = self.held.take_due(now) {
             finished = true;
             self.complete(now, origin, outcome);
@@ -397,7 +408,7 @@ impl Controller {
         request: Request<'_>,
         command: Result<IoCommand, Failure>,
     ) -> Result<Option<u64>, Failure> {
-        use IoCommand::{Compare, Copy, Key, Read, VectorRead, VectorWrite, Write, ZoneAppend};
+        use IoCommand::*;
         if self.drive.is_sanitizing() {
             return Err(Failure::sanitizing());
         }
@@ -423,7 +434,17 @@ impl Controller {
             writes_through: self.features.cache_is_off || !self.has_cache,
             request,
         };
-        match set.submit(&mut self.drive, io)? {
+        self.apps
+            .grants
+            .check_command(origin.sq, request.nsid(), command)?;
+        let started = match *command {
+            Call(rpc) => self
+                .apps
+                .start(&mut self.drive, origin, io, rpc)
+                .map(|()| Started::Running(Ok(0))),
+            _ => set.submit(&mut self.drive, io),
+        };
+        match started? {
             Started::Done => Ok(Some(0)),
             Started::Running(outcome) => {
                 self.history.read_commands += u64::from(matches!(
@@ -438,6 +459,7 @@ impl Controller {
                     command,
                     Write(..)
                         | ZoneAppend(..)
+                        | FileWrite { .. }
                         | VectorWrite(..)
                         | Copy { .. }
                         | Key(KeyCommand::Put { .. })

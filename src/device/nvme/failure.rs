@@ -152,6 +152,7 @@ impl From<DiskError> for Failure {
             DiskError::OutOfRange => Self::new(Status::LBA_OUT_OF_RANGE, error),
             DiskError::Unreadable(lba) => Self::new(Status::UNRECOVERED_READ, error).at(lba.0),
             DiskError::ReadOnly => Self::new(Status::READ_ONLY, error),
+            DiskError::FileMapFull => Self::new(Status::CAPACITY_EXCEEDED, error),
             DiskError::Zone(error) => error.into(),
             DiskError::Key(error) => error.into(),
             DiskError::Wiped => Self::new(Status::FORMAT_IN_PROGRESS, error),

@@ -7,7 +7,9 @@ use zerocopy::little_endian::U16;
 
 use super::key_command::KeyCommand;
 use super::limits::{MAX_COPY_RANGES, MAX_ENTRIES};
+use super::spec::pebble::*;
 use super::spec::vector::*;
+use super::spec::willow::{CALL_RECEIVING, CALL_SENDING};
 use super::spec::{CopyRange, DatasetRange, Status, SubmissionEntry, io};
 use super::{Failure, Request};
 use crate::base::cast::to_u32;
@@ -45,6 +47,24 @@ pub enum IoCommand {
     /// I/O Management with the operation that does nothing.
     NoOperation,
     Key(KeyCommand),
+    Remap {
+        from: Extent,
+        to: Extent,
+    },
+    FileWrite {
+        extent: Extent,
+        inode: u32,
+        offset: u32,
+    },
+    ReadFileMap {
+        inode: u32,
+        first: u32,
+        len: ByteCount,
+    },
+    ClearFileMap {
+        inode: u32,
+    },
+    Call(Rpc),
     VectorRead(AddressList, Flags),
     VectorWrite(AddressList, Flags),
     VectorReset(AddressList, Flags),
@@ -67,9 +87,22 @@ pub struct ZoneQuery {
     pub is_partial: bool,
 }
 
+/// A call of an app, likewise.
+#[derive(Clone, Copy)]
+pub struct Rpc {
+    pub app: u16,
+    pub spu: u32,
+    pub number: u16,
+    pub argument: u64,
+    /// Of the data that the host sends or, if `is_receiving`, has room for.
+    pub len: ByteCount,
+    pub is_receiving: bool,
+}
+
 impl IoCommand {
     pub fn parse(request: Request<'_>) -> Result<Self, Failure> {
-        let (extent, flags) = (extent_of(request.entry), Flags(request.entry.dword(12)));
+        let entry = request.entry;
+        let (extent, flags) = (extent_of(entry), Flags(entry.dword(12)));
         let list = |dword| AddressList::read(request, dword);
         let [action, argument, option, _] = request.entry.dword(13).to_le_bytes();
         Ok(match request.entry.opcode {
@@ -103,6 +136,35 @@ impl IoCommand {
                 filter: argument,
                 is_partial: option & 1 != 0,
             }),
+            REMAP if entry.dword(12) >= extent.count.0 => {
+                let cause = "a remap has at most 65,536 blocks";
+                return Err(Failure::new(Status::SIZE_LIMIT_EXCEEDED, cause));
+            }
+            REMAP => Self::Remap {
+                from: Extent::new(Lba(entry.qword(14)), extent.count),
+                to: extent,
+            },
+            FILE_WRITE => Self::FileWrite {
+                extent,
+                inode: entry.dword(14),
+                offset: entry.dword(15),
+            },
+            READ_FILE_MAP => Self::ReadFileMap {
+                inode: entry.dword(10),
+                first: entry.dword(11),
+                len: ByteCount(entry.dword(12) as usize),
+            },
+            CLEAR_FILE_MAP => Self::ClearFileMap {
+                inode: entry.dword(10),
+            },
+            CALL_SENDING | CALL_RECEIVING => Self::Call(Rpc {
+                app: entry.halves(11).1,
+                spu: entry.dword(12),
+                number: entry.halves(11).0,
+                argument: entry.qword(14),
+                len: ByteCount(entry.dword(10) as usize),
+                is_receiving: entry.opcode == CALL_RECEIVING,
+            }),
             VECTOR_READ => Self::VectorRead(list(10)?, flags),
             VECTOR_WRITE => Self::VectorWrite(list(10)?, flags),
             VECTOR_RESET => Self::VectorReset(list(10)?, flags),
@@ -123,6 +185,9 @@ pub fn op_of(opcode: u8) -> Op {
         io::WRITE | io::WRITE_ZEROES | io::WRITE_UNCORRECTABLE | io::COPY => Op::Write,
         io::ZONE_APPEND | VECTOR_WRITE | VECTOR_COPY => Op::Write,
         io::DATASET_MANAGEMENT | io::ZONE_SEND | VECTOR_RESET => Op::Erase,
+        READ_FILE_MAP | CALL_RECEIVING => Op::Read,
+        REMAP | FILE_WRITE | CALL_SENDING => Op::Write,
+        CLEAR_FILE_MAP => Op::Erase,
         _ => Op::Admin,
     }
 }

@@ -35,18 +35,6 @@ fn key_of(padded: &[u8], len: u8) -> Result<Key, Failure> {
     Key::new(bytes).ok_or_else(|| Failure::new(Status::INVALID_KEY_SIZE, cause))
 }
 
-/// With no bytes to move, a host leaves the data pointer null.
-pub fn data<'a>(
-    request: Request<'a>,
-    len: ByteCount,
-    access: Access,
-) -> Result<Buffers<'a>, Failure> {
-    match len {
-        ByteCount(0) => Ok(Buffers::default()),
-        _ => request.data(len, access),
-    }
-}
-
 fn check_value(bytes: usize, limit: usize) -> Result<(), Failure> {
     let cause = format_args!("a value has at most {limit} bytes, not {bytes}");
     (bytes <= limit)
@@ -76,7 +64,7 @@ fn headers<'a>(data: &'a Buffers, count: u32) -> impl Iterator<Item = (RecordHea
 /// Those of a Put, end to end, even if it is malformed. A trace keeps them.
 pub fn headers_as_sent(request: Request<'_>) -> Vec<u8> {
     let len = ByteCount(request.entry.dword(10) as usize);
-    let data = data(request, len, Access::Read).unwrap_or_default();
+    let data = request.data_if_any(len, Access::Read).unwrap_or_default();
     Vec::from_iter(headers(&data, request.entry.dword(11)).map(|it| it.0))
         .as_bytes()
         .into()
@@ -115,7 +103,7 @@ impl KeyCommand {
                         ));
                     }
                 };
-                let value = Some(value_at(&data(request, len, Access::Read)?, 0, len.0));
+                let value = Some(value_at(&request.data_if_any(len, Access::Read)?, 0, len.0));
                 Self::Put {
                     changes: vec![Change { nsid, key, value }],
                     must_exist,
@@ -124,7 +112,7 @@ impl KeyCommand {
             }
             PUT => Self::Put {
                 changes: changes_in(
-                    &data(request, len, Access::Read)?,
+                    &request.data_if_any(len, Access::Read)?,
                     entry.dword(11),
                     max_value,
                 )?,

@@ -7,7 +7,7 @@ use zerocopy::{FromZeros, IntoBytes};
 
 use super::command_set::{CommandSet, Io, Opcodes, Started};
 use super::io_command::IoCommand;
-use super::key_command::{KeyCommand, data};
+use super::key_command::KeyCommand;
 use super::spec::io::FLUSH;
 use super::spec::kv::*;
 use super::spec::{CSI_KEY_VALUE, IdentifyNamespace, Status};
@@ -108,25 +108,25 @@ impl KeyValue {
         let mut answer = Ok(());
         let request = match *command {
             KeyCommand::Retrieve(key, len) => {
-                into = data(io.request, len, Access::Write)?;
-                KeyRequest::Get {
+                into = io.request.data_if_any(len, Access::Write)?;
+                store::Request::Key(KeyRequest::Get {
                     nsid,
                     key,
                     into: &into,
                     size,
-                }
+                })
             }
             KeyCommand::List(first, len) => {
-                let out = data(io.request, len, Access::Write)?;
+                let out = io.request.data_if_any(len, Access::Write)?;
                 let list = list(self.store(drive)?.keys(nsid, first), len)?;
                 out.write(0, &list);
-                KeyRequest::Reply { bytes: list.len() }
+                store::Request::Reply { bytes: list.len() }
             }
             KeyCommand::Exist(key) => {
                 if !self.store(drive)?.contains(nsid, &key) {
                     answer = Err(KeyError::Absent.into());
                 }
-                KeyRequest::Reply { bytes: 0 }
+                store::Request::Reply { bytes: 0 }
             }
             KeyCommand::Delete(key) => {
                 deletion = [Change {
@@ -139,11 +139,11 @@ impl KeyValue {
                     .namespace
                     .delete_needs_key
                     .then_some(true);
-                KeyRequest::Put {
+                store::Request::Key(KeyRequest::Put {
                     changes: &deletion,
                     must_exist,
                     bytes: 0,
-                }
+                })
             }
             KeyCommand::Put {
                 ref changes,
@@ -151,14 +151,14 @@ impl KeyValue {
                 bytes,
             } => {
                 self.check_namespaces(drive, changes)?;
-                KeyRequest::Put {
+                store::Request::Key(KeyRequest::Put {
                     changes,
                     must_exist,
                     bytes,
-                }
+                })
             }
         };
-        drive.submit(io.now, nsid, io.tag, store::Request::Key(request));
+        drive.submit(io.now, nsid, io.tag, request);
         Ok(Started::Running(answer.map(|()| size.get() as u64)))
     }
 }

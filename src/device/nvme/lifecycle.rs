@@ -56,6 +56,7 @@ impl Controller {
         {
             self.registers.state = State::ShuttingDown;
             self.self_test.interrupt(now, Interruption::Shutdown);
+            self.apps.end_calls();
             self.drive.shut_down(now);
         }
     }
@@ -72,6 +73,7 @@ impl Controller {
     fn enable(&mut self, now: Time) {
         if !self.drive.is_powered() {
             self.in_flight = InFlight::default();
+            self.apps = Default::default();
             self.self_test.forget_request();
             self.drive.restore_power(now);
         }
@@ -106,6 +108,9 @@ impl Controller {
     fn drop_commands(&mut self) {
         self.queues.delete_all();
         self.in_flight.drop_all();
+        self.apps.end_calls();
+        self.apps.grants = Default::default();
+        self.replies.clear();
         self.closing_sqs.clear();
         self.held.drop_all(|_| true);
         self.events = AsyncEvents::default();

@@ -1,12 +1,14 @@
 //! The NVM command set: an ordinary disk on a namespace's store.
 
+use std::sync::LazyLock;
+
 use super::command_set::{CommandSet, Io, Opcodes, Started, recovery_time_limit};
 use super::fdp::Placement;
 use super::fdp::spec::*;
 use super::io_command::{Flags, IoCommand};
 use super::spec::io::*;
-use super::spec::{IdentifyNamespace, Status, feature};
-use super::{Failure, MAX_COPY_RANGES, MAX_TRANSFER, Outcome};
+use super::spec::{IdentifyNamespace, Status, feature, willow};
+use super::{Failure, MAX_COPY_RANGES, MAX_TRANSFER, Outcome, pebble};
 use crate::base::buffers::Buffers;
 use crate::base::cast::{to_u8, to_u16, to_u32};
 use crate::base::units::{BlockSize, Extent, Nsid};
@@ -14,38 +16,68 @@ use crate::device::dma::Access;
 use crate::drive::Drive;
 use crate::media::faults::Command;
 use crate::media::nand::Nand;
+use crate::media::profile::Profile;
 use crate::store::Request;
-
-/// Placement adds the last of each.
-const READING: &[u8] = &[FLUSH, READ, COMPARE, VERIFY, MANAGEMENT_RECEIVE];
-const WRITING: &[u8] = &[
-    WRITE,
-    WRITE_ZEROES,
-    DATASET_MANAGEMENT,
-    WRITE_UNCORRECTABLE,
-    COPY,
-    MANAGEMENT_SEND,
-];
 
 pub const OPCODES: Opcodes = Opcodes {
     admin: &[],
     logs: &[],
-    reading: READING.split_at(READING.len() - 1).0,
-    writing: WRITING.split_at(WRITING.len() - 1).0,
+    reading: &[FLUSH, READ, COMPARE, VERIFY],
+    writing: &[
+        WRITE,
+        WRITE_ZEROES,
+        DATASET_MANAGEMENT,
+        WRITE_UNCORRECTABLE,
+        COPY,
+    ],
 };
 
-const WITH_PLACEMENT: Opcodes = Opcodes {
-    admin: &[DIRECTIVE_SEND, DIRECTIVE_RECEIVE],
-    logs: &[
-        ENDURANCE_LOG,
-        CONFIGURATIONS,
-        HANDLE_USAGE,
-        STATISTICS,
-        EVENTS,
-    ],
-    reading: READING,
-    writing: WRITING,
-};
+/// What placement, the BAM and apps add.
+const EXTENSIONS: [Opcodes; 3] = [
+    Opcodes {
+        admin: &[DIRECTIVE_SEND, DIRECTIVE_RECEIVE],
+        logs: &[
+            ENDURANCE_LOG,
+            CONFIGURATIONS,
+            HANDLE_USAGE,
+            STATISTICS,
+            EVENTS,
+        ],
+        reading: &[MANAGEMENT_RECEIVE],
+        writing: &[MANAGEMENT_SEND],
+    },
+    Opcodes {
+        admin: &[],
+        logs: &[],
+        reading: pebble::READING,
+        writing: pebble::WRITING,
+    },
+    Opcodes {
+        admin: &[willow::INSTALL, willow::REMOVE, willow::GRANT],
+        logs: &[],
+        reading: &[],
+        writing: &[willow::CALL_SENDING, willow::CALL_RECEIVING],
+    },
+];
+
+/// Its index has a bit for each of the extensions.
+static EXTENDED: LazyLock<[Opcodes; 1 << EXTENSIONS.len()]> = LazyLock::new(|| {
+    std::array::from_fn(|bits| {
+        let joined = |part: fn(&Opcodes) -> &'static [u8]| -> &[u8] {
+            let chosen = (0..)
+                .zip(&EXTENSIONS)
+                .filter(|(bit, _)| bits >> bit & 1 != 0);
+            let added = chosen.flat_map(|(_, it)| part(it));
+            Vec::from_iter(part(&OPCODES).iter().chain(added).copied()).leak()
+        };
+        Opcodes {
+            admin: joined(|it| it.admin),
+            logs: joined(|it| it.logs),
+            reading: joined(|it| it.reading),
+            writing: joined(|it| it.writing),
+        }
+    })
+});
 
 /// The namespace has atomic sizes, and preferred sizes, of its own.
 const NSFEAT: u8 = 1 << 1 | 1 << 4;
@@ -56,6 +88,7 @@ const RP_DEGRADED: u8 = 3;
 
 pub struct Nvm {
     nsid: Nsid,
+    opcodes: &'static Opcodes,
     error_recovery: u32,
     placement: Option<Placement>,
 }
@@ -82,6 +115,8 @@ fn extents_of(command: &IoCommand) -> &[Extent] {
         | IoCommand::WriteUncorrectable(extent)
         | IoCommand::Compare(extent, _)
         | IoCommand::Verify(extent, _)
+        | IoCommand::FileWrite { extent, .. }
+        | IoCommand::Remap { to: extent, .. }
         | IoCommand::Copy { to: extent, .. } => std::slice::from_ref(extent),
         IoCommand::Deallocate(extents) => extents,
         _ => &[],
@@ -123,11 +158,30 @@ fn compare(extent: Extent, size: BlockSize, stored: &[u8], given: &Buffers) -> O
 }
 
 impl Nvm {
-    pub fn new(nsid: Nsid, placement_handles: u32) -> Self {
+    pub fn new(nsid: Nsid) -> Self {
         Self {
             nsid,
+            opcodes: &OPCODES,
             error_recovery: 0,
-            placement: Placement::new(nsid, placement_handles),
+            placement: None,
+        }
+    }
+
+    /// With what the profile asks for.
+    pub fn extended(nsid: Nsid, Profile { ftl, apps, .. }: &Profile) -> Self {
+        let has = [
+            ftl.placement_handles > 0,
+            ftl.bam,
+            cfg!(feature = "apps") && apps.spus > 0,
+        ];
+        let bits: usize = (0..)
+            .zip(has)
+            .map(|(bit, has)| usize::from(has) << bit)
+            .sum();
+        Self {
+            opcodes: &EXTENDED[bits],
+            placement: Placement::new(nsid, ftl.placement_handles),
+            ..Self::new(nsid)
         }
     }
 
@@ -144,9 +198,7 @@ impl Nvm {
 
 impl CommandSet for Nvm {
     fn opcodes(&self) -> &'static Opcodes {
-        self.placement
-            .as_ref()
-            .map_or(&OPCODES, |_| &WITH_PLACEMENT)
+        self.opcodes
     }
 
     fn admin(&mut self, _: &mut Drive, request: super::Request<'_>) -> Outcome {
@@ -204,9 +256,10 @@ impl CommandSet for Nvm {
         }
         check_on_disk(extents, topology.blocks)?;
         let handle = match (&mut self.placement, io.command) {
-            (Some(placement), IoCommand::Write(..) | IoCommand::Copy { .. }) => {
-                placement.handle_of(io.request.entry)?
-            }
+            (
+                Some(placement),
+                IoCommand::Write(..) | IoCommand::Copy { .. } | IoCommand::FileWrite { .. },
+            ) => placement.handle_of(io.request.entry)?,
             (Some(placement), IoCommand::UpdateHandles(ids)) => {
                 let updates = placement.update_handles(drive, ids)?;
                 drive.submit_together(io.now, io.tag, &updates);
@@ -288,6 +341,35 @@ impl CommandSet for Nvm {
                 extents,
                 durable: io.writes_through,
             }),
+            IoCommand::Remap { from, to } => {
+                check_on_disk(&[from], topology.blocks)?;
+                pebble::check_remap(from, to, size)?;
+                change(Request::Remap { from, to: to.start });
+            }
+            IoCommand::FileWrite {
+                extent,
+                inode,
+                offset,
+            } => {
+                pebble::check_file(extent, inode, offset)?;
+                let (lba, from) = (extent.start, &data(extent, Access::Read)?);
+                drive.submit(
+                    io.now,
+                    self.nsid,
+                    io.tag,
+                    Request::FileWrite {
+                        lba,
+                        from,
+                        handle,
+                        inode,
+                        offset,
+                    },
+                );
+            }
+            IoCommand::ReadFileMap { inode, first, len } => {
+                return pebble::read_file_map(drive, io, inode, first, len);
+            }
+            IoCommand::ClearFileMap { inode } => change(Request::ClearFileMap { inode }),
             _ => return Err(Failure::invalid_opcode()),
         }
         Ok(Started::Running(Ok(0)))

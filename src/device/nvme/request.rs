@@ -48,6 +48,14 @@ impl<'a> Request<'a> {
         Ok(buffers)
     }
 
+    /// The same for a command whose host leaves the pointer null if there are no bytes to move.
+    pub fn data_if_any(&self, len: ByteCount, access: Access) -> Result<Buffers<'a>, Failure> {
+        match len {
+            ByteCount(0) => Ok(Buffers::default()),
+            _ => self.data(len, access),
+        }
+    }
+
     /// Adjacent pages become one piece.
     pub fn append_data(
         &self,

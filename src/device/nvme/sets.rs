@@ -30,7 +30,7 @@ pub fn command_set_for(drive: &Drive, served: &Served) -> Box<dyn CommandSet> {
             ))
         }
         (View::Kv, _) => Box::new(KeyValue::new(partition.nsid, drive.nand())),
-        (View::Ftl, _) => Box::new(Nvm::new(partition.nsid, profile.ftl.placement_handles)),
+        (View::Ftl, _) => Box::new(Nvm::extended(partition.nsid, profile)),
     }
 }
 

@@ -8,10 +8,15 @@ use super::ocssd1::spec::SET_BAD_BLOCKS;
 use super::queues::ADMIN;
 use super::spec::PAGE_SIZE;
 use super::spec::admin::{NAMESPACE_ATTACHMENT, NAMESPACE_MANAGEMENT};
-use super::{Controller, Outcome, Request, key_command, spec};
+use super::{Controller, MAX_TRANSFER, Outcome, Request, key_command, spec};
 use crate::base::time::{Time, nanos};
+use crate::base::units::ByteCount;
+use crate::device::dma::Access;
 use crate::media::faults::Command;
 use crate::media::trace::{Completion, NvmeCommand, Wire};
+
+/// Enough for an app's parameters.
+const CALL_BYTES_KEPT: usize = 64;
 
 impl Controller {
     /// What [`run`](Self::run) does, for a replay: it calls [`start`](Self::start) itself, and
@@ -20,6 +25,7 @@ impl Controller {
         self.advance(now);
         self.finish_deletions(now);
         self.queues.drop_backlogs();
+        self.replies.clear();
     }
 
     /// Returns the command's number in the trace, or 0 if there is none.
@@ -79,6 +85,13 @@ fn as_sent(sq: u16, request: Request<'_>, parsed: Option<&IoCommand>) -> NvmeCom
         ranges: Vec::new(),
         page: Vec::new(),
     };
+    let sent = |most: usize| {
+        let data = request.data_if_any(ByteCount(most.min(entry.dword(10) as usize)), Access::Read);
+        let data = data.unwrap_or_default();
+        let mut bytes = vec![0; data.len()];
+        data.read(0, &mut bytes);
+        bytes
+    };
     match parsed {
         _ if sq != ADMIN && entry.opcode == spec::kv::PUT => {
             command.page = key_command::headers_as_sent(request)
@@ -94,6 +107,10 @@ fn as_sent(sq: u16, request: Request<'_>, parsed: Option<&IoCommand>) -> NvmeCom
             let end = page.iter().rposition(|&byte| byte != 0);
             command.page = page[..end.map_or(0, |last| last + 1)].into();
         }
+        None if (sq, entry.opcode) == (ADMIN, spec::willow::INSTALL) => {
+            command.page = sent(MAX_TRANSFER)
+        }
+        Some(Call(rpc)) if !rpc.is_receiving => command.page = sent(CALL_BYTES_KEPT),
         Some(UpdateHandles(ids)) => command.page = ids.as_bytes().into(),
         Some(Deallocate(extents) | Copy { from: extents, .. }) => {
             command.ranges = extents.iter().map(|it| (it.start.0, it.count.0)).collect();

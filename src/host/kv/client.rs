@@ -1,14 +1,12 @@
 //! Key-value commands that wait for their completion.
 
 use std::fmt;
-use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use super::{Batch, checked};
 use crate::base::time::Timing;
 use crate::device::nvme::spec::kv::{ALIGNMENT, EXIST, LIST, RETRIEVE};
 use crate::device::nvme::spec::{PAGE_SIZE, io};
-use crate::host::passthrough::Passthrough;
 use crate::host::port::{Port, Transport};
 use crate::host::reply::Reply;
 use crate::host::{Command, Error, Host, Status};
@@ -52,14 +50,8 @@ impl Client {
     /// as `/dev/ng0n1`. The other namespaces of a device's controller are found beside it.
     pub fn open(path: impl AsRef<Path>) -> Result<Self, Error> {
         let path = path.as_ref();
-        match path.metadata().map(|it| it.file_type()) {
-            Ok(kind) if kind.is_char_device() || kind.is_block_device() => {
-                let port = Port::new(Transport::Linux(Passthrough::open(path)?));
-                Ok(Self { port })
-            }
-            Ok(kind) if kind.is_socket() => Host::connect(path).map(Self::new),
-            _ => Host::open_with_keys(path, Timing::OFF).map(Self::new),
-        }
+        let port = Port::open(path, || Host::open_with_keys(path, Timing::OFF))?;
+        Ok(Self { port })
     }
 
     /// What [`Client::new`] was given, for its clock, faults and resets.
@@ -72,10 +64,7 @@ impl Client {
 
     /// Shuts that host down, so that the next start need not scan the drive. A device stays on.
     pub fn close(self) -> Result<(), Error> {
-        match self.port.transport.into_inner() {
-            Transport::Own(host) => host.shut_down(),
-            Transport::Linux(_) => Ok(()),
-        }
+        self.port.close()
     }
 
     /// A key's value, if it has one.
@@ -132,7 +121,7 @@ impl Client {
     }
 
     pub(super) fn run(&mut self, command: &Command<'_>) -> Result<Reply, Error> {
-        self.port.run_one(self.port.execute(command))?.success()
+        self.port.complete(command)
     }
 
     pub(super) async fn retrieve(

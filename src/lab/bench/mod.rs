@@ -8,7 +8,9 @@ mod fio;
 mod io;
 pub mod kaml;
 pub mod lightnvm;
+mod oltp;
 mod pblk;
+pub mod pebble;
 pub mod rail;
 mod samples;
 pub mod speed;
@@ -16,6 +18,7 @@ mod tenants;
 #[cfg(test)]
 mod tests;
 pub mod uflip;
+pub mod willow;
 pub mod zns;
 
 use crate::lab::report::{Measurement, Report, Section};
@@ -28,6 +31,7 @@ pub const WESTLAKE_RAIL: &str = "westlake-rail";
 /// The uFLIP-OC paper's drive.
 pub const DFC: &str = "dfc";
 pub const ZN540: &str = "zn540";
+pub const WILLOW: &str = "willow";
 
 /// The drive to measure.
 pub struct Subject {

@@ -253,3 +253,21 @@ fn kaml_spares_small_updates_a_read_and_gains_from_logs_and_fine_locks() {
     let rows = report.sections.iter().flat_map(|it| &it.results);
     assert!(rows.into_iter().all(|it| it.value.is_finite()));
 }
+
+#[test]
+fn pebble_spares_cleaning_its_data_and_an_fsync_its_node() {
+    let report = pebble::run(&subject("small", &["geometry.sectors=256"]), 2048).unwrap();
+    let of = |section: usize, name| value(&report.sections[section], name);
+    assert!(of(0, "4 KB, throughput") > 2.0);
+    assert!(of(1, "with remap, fewer bytes written") > 80.0);
+    assert_near(of(2, "2 blocks, by nodes"), 1.5, 2.0);
+    assert_near(of(2, "2 blocks, by fs_write"), 1.0, 2.0);
+}
+
+#[test]
+fn willows_filter_gains_only_while_few_records_match() {
+    let report = willow::run(&subject("willow", &["geometry.chunks=64"]), 300).unwrap();
+    let of = |section: usize, name| value(&report.sections[section], name);
+    assert!(of(0, "8 threads, Atomic-Writes") > 1.5 * of(0, "1 thread, Atomic-Writes"));
+    assert!(of(1, "0.1% match, ratio") > 1.0 && of(1, "100% match, ratio") < 1.0);
+}

@@ -32,6 +32,7 @@ pub enum Target {
     Ftl,
     Zoned,
     Kv,
+    Atomic,
     Pblk,
     Script,
     Filesystem,
@@ -109,14 +110,20 @@ pub fn check_rule(rule: &Rule, profile: &Profile) -> Result<(), Mistake> {
 
 impl Target {
     pub fn check_workload(self, workload: &Workload) -> Result<(), Mistake> {
-        if !matches!(self, Self::Ftl | Self::Zoned | Self::Kv) && workload.trims > 0.0 {
+        if !matches!(self, Self::Ftl | Self::Zoned | Self::Kv | Self::Atomic)
+            && workload.trims > 0.0
+        {
             let advice = "Linux promises nothing of a trimmed block: leave `trims` to target `ftl`";
             return Err(Mistake::new("trims", advice));
         }
         for (key, share) in workload.nvme_shares() {
-            if self != Self::Ftl && (self, key) != (Self::Kv, "formats") && share > 0.0 {
+            let (owner, name) = match key {
+                "remaps" | "file_writes" | "transactions" => (Self::Atomic, "atomic"),
+                _ => (Self::Ftl, "ftl"),
+            };
+            if self != owner && (self, key) != (Self::Kv, "formats") && share > 0.0 {
                 let advice = format_args!(
-                    "this target's workload has no `{key}`: leave them to target `ftl`"
+                    "this target's workload has no `{key}`: leave them to target `{name}`"
                 );
                 return Err(Mistake::new(key, advice));
             }
@@ -126,6 +133,7 @@ impl Target {
                 (Self::Zoned, _) => "zones",
                 (Self::Filesystem, _) => "a file system",
                 (Self::Kv, "fua") => "keys",
+                (Self::Atomic, "fua") => "remaps and transactions",
                 _ => continue,
             };
             if share > 0.0 {
@@ -206,6 +214,7 @@ impl Case {
             _ if self.filesystem.is_some() => "[filesystem] needs target = \"filesystem\"",
             (Target::Ftl, _) if self.vm.is_some() => "target `ftl` has no guest: remove [vm]",
             (Target::Kv, _) if self.vm.is_some() => "target `kv` has no guest: remove [vm]",
+            (Target::Atomic, _) if self.vm.is_some() => "target `atomic` has no guest: remove [vm]",
             (Target::Pblk, true) => "target `pblk` has its own script: use target = \"script\"",
             (Target::Script, false) => "target `script` needs one: add vm.script = \"FILE\"",
             _ => return self.profile(),
@@ -216,7 +225,7 @@ impl Case {
     /// Of a case that needs no guest.
     pub fn view_in_process(&self) -> Option<View> {
         match self.target {
-            Target::Ftl => Some(View::Ftl),
+            Target::Ftl | Target::Atomic => Some(View::Ftl),
             Target::Kv => Some(View::Kv),
             Target::Zoned if self.vm.is_none() => Some(View::Zoned),
             _ => None,

@@ -190,6 +190,10 @@ impl Case {
     fn objection(&self, profile: &Profile) -> Option<String> {
         let nand = self.nand(profile);
         match self.target {
+            Target::Atomic => match Drive::start(nand, Startup::new(View::Ftl)) {
+                Ok(drive) => super::atomic::objection(&drive),
+                Err(error) => Some(error.to_string()),
+            },
             Target::Ftl | Target::Zoned | Target::Kv => {
                 let startup = Startup::new(self.view_in_process().unwrap_or(View::Zoned));
                 (Drive::start(nand, startup).err()).map(|no| no.to_string())

@@ -111,6 +111,7 @@ impl Campaign {
                 Target::Ftl => "ftl",
                 Target::Zoned => "zoned",
                 Target::Kv => "kv",
+                Target::Atomic => "pebble",
                 Target::Pblk | Target::Script => "pblk",
                 Target::Filesystem => "ext4",
             };

@@ -5,6 +5,7 @@
 
 pub mod agent;
 mod application;
+mod atomic;
 mod blocks;
 mod case;
 mod draw;

@@ -32,7 +32,9 @@ pub trait Oracle {
     fn conflict(a: &Self::Request, b: &Self::Request) -> bool;
 
     /// Requests that the answers so far call for, to go ahead of those that are waiting.
-    fn take_follow_ups(&mut self) -> Vec<Self::Request>;
+    fn take_follow_ups(&mut self) -> Vec<Self::Request> {
+        Vec::new()
+    }
 
     /// From now on the request may take effect.
     fn submitted(&mut self, request: &Self::Request);
@@ -76,4 +78,14 @@ pub trait GuestOracle {
 
     /// As [`Oracle::restart`].
     fn restart(&mut self, _was_clean: bool) {}
+}
+
+impl Command<'_> {
+    /// Gives a write one of four placement handles. A drive without placement ignores that, and one
+    /// with fewer handles takes its first.
+    pub(super) fn placed(self, number: u64) -> Self {
+        const DIRECTIVE: u32 = 2 << 20;
+        self.control(DIRECTIVE, DIRECTIVE)
+            .dword(13, ((number % 4) as u32) << 16)
+    }
 }

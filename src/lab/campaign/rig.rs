@@ -6,6 +6,7 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 
+use super::atomic::Atomics;
 use super::blocks::Blocks;
 use super::case::{Case, Target};
 use super::finding::{Kind, Trial};
@@ -61,6 +62,7 @@ impl Rig {
             let run = match case.target {
                 Target::Zoned => in_process::run::<Zones>,
                 Target::Kv => in_process::run::<Keys>,
+                Target::Atomic => in_process::run::<Atomics>,
                 _ => in_process::run::<Blocks>,
             };
             let mut trial = self.judge(|trial| run(case, None, trial));

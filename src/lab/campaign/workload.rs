@@ -27,6 +27,9 @@ pub struct Workload {
     pub uncorrectables: f64,
     pub formats: f64,
     pub sanitizes: f64,
+    pub remaps: f64,
+    pub file_writes: f64,
+    pub transactions: f64,
     pub fua: f64,
     pub hot: f64,
     pub end: End,
@@ -47,6 +50,9 @@ impl Default for Workload {
             uncorrectables: 0.0,
             formats: 0.0,
             sanitizes: 0.0,
+            remaps: 0.0,
+            file_writes: 0.0,
+            transactions: 0.0,
             fua: 0.0,
             hot: 0.0,
             end: End::Stop,
@@ -61,7 +67,7 @@ pub fn span(fill: f64, capacity: u64) -> u64 {
 
 impl Workload {
     /// The shares of the commands that a guest's block layer does not send.
-    pub fn nvme_shares(&self) -> [(&'static str, f64); 6] {
+    pub fn nvme_shares(&self) -> [(&'static str, f64); 9] {
         [
             ("compares", self.compares),
             ("verifies", self.verifies),
@@ -69,6 +75,9 @@ impl Workload {
             ("uncorrectables", self.uncorrectables),
             ("formats", self.formats),
             ("sanitizes", self.sanitizes),
+            ("remaps", self.remaps),
+            ("file_writes", self.file_writes),
+            ("transactions", self.transactions),
         ]
     }
 

@@ -96,9 +96,10 @@ impl Boot {
 
     pub(super) fn write_initramfs(&self, platform: &Platform, scratch: &Path) -> Result<()> {
         let mut own = GuestFiles::base();
-        let mut serials = String::new();
+        let (mut serials, mut has_apps) = (String::new(), false);
         for drive in &self.drives {
             let serial = serial_number(&drive.image)?;
+            has_apps |= drive.has_apps()?;
             for (nsid, has_keys) in drive.devices()? {
                 serials += &format!(
                     "OCSSD{serial:08X} {nsid}{}\n",
@@ -106,8 +107,8 @@ impl Boot {
                 );
             }
         }
-        // No packaged tool has commands for keys.
-        if serials.contains(" kv") && cfg!(target_arch = "x86_64") {
+        // No packaged tool has commands for keys or apps.
+        if (has_apps || serials.contains(" kv")) && cfg!(target_arch = "x86_64") {
             super::this_program::add_to(&mut own)?;
         }
         own.add(Path::new("/ocssd/drives"), 0o644, serials);

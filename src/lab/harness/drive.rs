@@ -86,6 +86,11 @@ impl Drive {
         Ok(attached.map(|it| (it.nsid, it.view == View::Kv)).collect())
     }
 
+    pub(super) fn has_apps(&self) -> Result<bool> {
+        Ok(self.attach == Attach::Nvme
+            && Nand::open(&self.image, Access::Read)?.profile().apps.spus > 0)
+    }
+
     /// Starts a daemon, and waits until it listens on `socket` or has lost power.
     pub(super) fn serve(&self, socket: PathBuf, log: PathBuf) -> Result<Daemon> {
         let mut command = ocssd("serve", &self.image);

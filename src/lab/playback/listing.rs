@@ -12,9 +12,9 @@ use crate::device::nvme::ocssd1::spec::{GET_BAD_BLOCKS, SET_BAD_BLOCKS};
 use crate::device::nvme::ocssd2::spec::{GEOMETRY, VECTOR_COPY};
 use crate::device::nvme::spec::kv;
 use crate::device::nvme::spec::register::{CC_ENABLE, CC_SHUTDOWN};
-use crate::device::nvme::spec::{Status, admin, io as nvm};
+use crate::device::nvme::spec::{Status, admin, io as nvm, pebble, willow};
 use crate::media::faults::Op;
-use crate::media::trace::{Event, Fault, Record, Run, Socket, Submission, Wire};
+use crate::media::trace::{AppRun, Event, Fault, Record, Run, Socket, Submission, Wire};
 
 /// A scattered read has up to 64.
 const PLACES_SHOWN: usize = 4;
@@ -172,6 +172,9 @@ pub fn name(submission: &Submission) -> String {
         (0, admin::SELF_TEST) => "self-test",
         (0, admin::FORMAT) => "format",
         (0, admin::SANITIZE) => "sanitize",
+        (0, willow::INSTALL) => "install-app",
+        (0, willow::REMOVE) => return format!("remove-app {}", command.cdw[0]),
+        (0, willow::GRANT) => return format!("grant to queue {}", command.cdw[0] as u16),
         (0, GEOMETRY) => "geometry",
         (0, SET_BAD_BLOCKS) => "set-bad-blocks",
         (0, GET_BAD_BLOCKS) => "get-bad-blocks",
@@ -185,6 +188,13 @@ pub fn name(submission: &Submission) -> String {
         (_, kv::EXIST) if command.first_key.is_some() => "exist",
         (_, opcode) if submission.op == Op::Admin => return format!("opcode {opcode:#04x}"),
         (_, VECTOR_COPY | nvm::COPY) => "copy to",
+        (_, pebble::REMAP) => "remap to",
+        (_, pebble::FILE_WRITE) => "fs-write",
+        (_, pebble::READ_FILE_MAP) => "read-file-map",
+        (_, pebble::CLEAR_FILE_MAP) => "clear-file-map",
+        (_, willow::CALL_SENDING | willow::CALL_RECEIVING) => {
+            return format!("call app {}", command.cdw[1] >> 16);
+        }
         (_, nvm::COMPARE) => "compare",
         (_, nvm::VERIFY) => "verify",
         (_, nvm::WRITE_UNCORRECTABLE) => "write-uncorrectable",
@@ -227,6 +237,22 @@ pub fn describe_event(event: &Event) -> String {
             format!("rule {rule}: {effect}{}", at.unwrap_or_default())
         }
         Event::Pu(operation) => operation.op.to_string(),
+        Event::App(run) => {
+            let AppRun {
+                app,
+                spu,
+                rpc,
+                fuel,
+                ..
+            } = run;
+            let end = run
+                .result
+                .map_or("stopped".into(), |it| format!("returns {it}"));
+            let prints = run.prints.iter().map(|it| format!("; prints {it:?}"));
+            let micros = run.took as f64 / 1e3;
+            format!("app {app} on SPU {spu}, RPC {rpc}: {end} after {fuel} fuel and {micros:.1} us")
+                + &String::from_iter(prints)
+        }
         Event::AddRule { id, rule, .. } => format!("rule {id} added: {rule}"),
         Event::RemoveRule { id } => format!("rule {id} removed"),
         Event::Timing { timing } => format!("timing set to {timing}"),

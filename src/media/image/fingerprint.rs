@@ -8,7 +8,9 @@ use super::{Chunk, Image};
 
 /// Keys that profiles have gained, as they stand on a drive from before. Traces of such drives hold
 /// fingerprints without them.
-const LATER_DEFAULTS: [&str; 4] = [
+const LATER_DEFAULTS: [&str; 6] = [
+    "bam = false\nfile_map = 65536\n",
+    "\n[apps]\nspus = 0\ncycle = \"8ns\"\nfuel = 100000000\nmemory = \"4MiB\"\n",
     "placement_handles = 0\n",
     "block_size = 4096\n",
     "\n[zoned]\nchunks_per_zone = 1\nmax_open = 14\nmax_active = 14\nspare = 0.03\nwear_limit = 1.5\n",

@@ -39,6 +39,7 @@ pub const BUILT_IN: &[(&str, &str)] = &[
     ("dfc", include_str!("../../../profiles/dfc.toml")),
     ("qlc", include_str!("../../../profiles/qlc.toml")),
     ("zn540", include_str!("../../../profiles/zn540.toml")),
+    ("willow", include_str!("../../../profiles/willow.toml")),
 ];
 
 /// The most that a profile file may hold.
@@ -62,6 +63,7 @@ pub struct Profile {
     pub(crate) ftl: FtlOptions,
     pub(crate) zoned: ZonedOptions,
     pub(crate) kv: KvOptions,
+    pub(crate) apps: AppOptions,
 }
 
 impl Profile {

@@ -267,6 +267,36 @@ pub struct FtlOptions {
     pub block_size: BlockSize,
     /// Zero for no Flexible Data Placement.
     pub placement_handles: u32,
+    pub bam: bool,
+    /// In entries.
+    #[serde(default = "usual_file_map")]
+    pub file_map: u32,
+}
+
+fn usual_file_map() -> u32 {
+    1 << 16
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AppOptions {
+    /// Zero for no apps.
+    pub spus: u32,
+    pub cycle: Span,
+    pub fuel: u32,
+    pub memory: Size,
+}
+
+/// Also for the images from before there were apps.
+impl Default for AppOptions {
+    fn default() -> Self {
+        Self {
+            spus: 0,
+            cycle: Span { nanos: 8 },
+            fuel: 100_000_000,
+            memory: Size { bytes: 4 << 20 },
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

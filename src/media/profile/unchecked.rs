@@ -40,4 +40,6 @@ struct Keys {
     zoned: ZonedOptions,
     #[serde(default)]
     kv: KvOptions,
+    #[serde(default)]
+    apps: AppOptions,
 }

@@ -55,6 +55,7 @@ pub fn validate(profile: &Profile) -> Checked {
     ftl(profile)?;
     zoned(profile)?;
     kv(profile)?;
+    apps(profile)?;
     if profile.spec == Spec::V1_2 {
         fits_1_2(profile).map_err(|mut impossible| {
             impossible.message += " on OCSSD 1.2";
@@ -178,6 +179,22 @@ fn kv(Profile { kv, .. }: &Profile) -> Checked {
     within("kv.streams", kv.streams, 1..=32)
 }
 
+fn apps(Profile { apps, .. }: &Profile) -> Checked {
+    within("apps.spus", apps.spus, 0..=64)?;
+    within("apps.fuel", apps.fuel, 1000..=u32::MAX)?;
+    let message = format!("apps.cycle is {}: it must be at most 1us", apps.cycle);
+    require(apps.cycle.nanos <= 1000, &["apps.cycle"], message)?;
+    let message = format!(
+        "apps.memory is {}: it must be from 64KiB to 64MiB",
+        apps.memory
+    );
+    require(
+        (64 << 10..=64 << 20).contains(&apps.memory.bytes),
+        &["apps.memory"],
+        message,
+    )
+}
+
 fn ftl(Profile { ftl, .. }: &Profile) -> Checked {
     within(
         "ftl.over_provisioning",
@@ -186,6 +203,7 @@ fn ftl(Profile { ftl, .. }: &Profile) -> Checked {
     )?;
     within("ftl.active_pus", ftl.active_pus, 0..=to_u32(MAX_PUS))?;
     within("ftl.placement_handles", ftl.placement_handles, 0..=128)?;
+    within("ftl.file_map", ftl.file_map, 0..=1 << 22)?;
     within("ftl.buffer_pages", ftl.buffer_pages, 1..=64)?;
     within("ftl.wear_limit", ftl.wear_limit, 0.0..=1000.0)?;
     within("ftl.stride", ftl.stride, 2..=64)

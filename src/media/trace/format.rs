@@ -55,6 +55,8 @@ pub enum Event {
     Fault(Fault),
     /// A PU was busy.
     Pu(PuOperation),
+    /// An app's handler has ended.
+    App(AppRun),
     /// The rule is an inline TOML table, which keeps its probability to the last bit.
     AddRule { id: u64, seed: u64, rule: String },
     /// A rule was taken out of force.
@@ -88,6 +90,22 @@ pub enum Event {
 pub enum Socket {
     Nvme,
     Blk,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct AppRun {
+    pub command: u64,
+    pub app: u16,
+    pub spu: usize,
+    pub rpc: u32,
+    /// Its own, without that of the apps that it called.
+    pub fuel: u64,
+    /// With all its waits.
+    pub took: u64,
+    /// `None` if it was stopped.
+    pub result: Option<u32>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub prints: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -212,7 +230,7 @@ pub struct NvmeCommand {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub ranges: Vec<(u64, u32)>,
     /// The page that a command on namespaces sends, without the zeros at its end. For a Put, the
-    /// headers of its records.
+    /// headers of its records. For an app, its module, or the start of what a call sends.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub page: Vec<u8>,
 }

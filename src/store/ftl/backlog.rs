@@ -3,10 +3,12 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use super::bam::Record;
 use super::blocks::Blocks;
 use super::change::Change;
 use super::partial::Bases;
 use crate::base::cast::to_usize;
+use crate::store::DiskError;
 use crate::store::log::Log;
 
 /// Copies of writes, and the work of trims, are bounded by holding further requests back.
@@ -17,6 +19,15 @@ pub struct Waiting {
     pub change: Change,
     pub durable: bool,
     pub handle: u8,
+    /// For the BAM, once the change has been made.
+    pub record: Option<Record>,
+}
+
+/// What the BAM is to be told when a flush is over.
+pub struct Flushing {
+    /// Those that it covers.
+    pub remaps: u64,
+    pub record: Result<Option<Record>, DiskError>,
 }
 
 #[derive(Default)]
@@ -26,6 +37,10 @@ pub struct Backlog {
     /// By the key of the read that each waits for.
     copies: BTreeMap<usize, Waiting>,
     stalled: VecDeque<Waiting>,
+    /// One for each of the log's flushes, if there is a BAM.
+    flushing: VecDeque<Flushing>,
+    /// One of those is for a remap, whose sources must not change meanwhile.
+    is_held: bool,
     /// For the patches of the stalled requests.
     pub bases: Bases,
     sectors: u64,
@@ -46,7 +61,26 @@ impl Backlog {
     /// Whether a request waits for nothing but the rate limiter.
     pub fn has_stalled(&self) -> bool {
         let is_being_read = |patch| self.bases.is_being_read(patch);
-        (self.stalled.front()).is_some_and(|it| !it.change.patches.iter().any(is_being_read))
+        !self.is_held
+            && (self.stalled.front()).is_some_and(|it| !it.change.patches.iter().any(is_being_read))
+    }
+
+    pub fn await_flush(&mut self, flushing: Flushing) {
+        self.is_held |= matches!(flushing.record, Ok(Some(Record::Remap(_))));
+        self.flushing.push_back(flushing);
+    }
+
+    pub fn take_flushed(&mut self) -> Option<Flushing> {
+        let flushed = self.flushing.pop_front()?;
+        self.is_held &= !matches!(flushed.record, Ok(Some(Record::Remap(_))));
+        Some(flushed)
+    }
+
+    /// Those that the file map must keep room for.
+    pub fn promised_entries(&self) -> usize {
+        let flushing = self.flushing.iter().filter_map(|it| it.record.ok()?);
+        let stalled = self.stalled.iter().filter_map(|it| it.record);
+        flushing.chain(stalled).map(Record::entries).sum()
     }
 
     pub fn push(&mut self, request: Waiting) {
@@ -79,29 +113,27 @@ impl Backlog {
         self.stalled.push_back(request);
     }
 
-    /// Lets stalled requests through, in order, as far as the rate limiter allows.
-    pub fn admit(&mut self, log: &mut Log<Blocks>, mut done: impl FnMut(u64)) {
+    /// Gives the log as much of the first stalled request as the rate limiter allows, and returns
+    /// the request if that is all.
+    pub fn admit(&mut self, log: &mut Log<Blocks>) -> Option<Waiting> {
         self.is_trimming = false;
-        while self.has_stalled()
-            && let Some(request) = self.stalled.front_mut()
-            && let room @ 1.. = to_usize(log.room_for_host(request.handle))
-        {
-            log.note_progress();
-            let before = request.change.sectors();
-            self.is_trimming = request
-                .change
-                .apply(log, &mut self.bases, request.handle, room);
-            let left = request.change.sectors();
-            self.sectors -= before - left;
-            if request.durable {
-                log.force_to_cells(left == 0);
-            }
-            match (left, request.durable) {
-                (1.., _) => return,
-                (_, true) => log.flush(request.tag),
-                (_, false) => done(request.tag),
-            }
-            self.stalled.pop_front();
+        let is_due = self.has_stalled();
+        let request = self.stalled.front_mut().filter(|_| is_due)?;
+        let room = Some(to_usize(log.room_for_host(request.handle))).filter(|&it| it > 0)?;
+        log.note_progress();
+        let before = request.change.sectors();
+        self.is_trimming = request
+            .change
+            .apply(log, &mut self.bases, request.handle, room);
+        let left = request.change.sectors();
+        self.sectors -= before - left;
+        if request.durable {
+            log.force_to_cells(left == 0);
+        }
+        if left == 0 {
+            self.stalled.pop_front()
+        } else {
+            None
         }
     }
 
@@ -122,6 +154,12 @@ impl Backlog {
     }
 
     fn withdraw(&mut self, is_taken: fn(&mut Waiting) -> bool) -> Vec<u64> {
+        let recorded = self
+            .flushing
+            .iter_mut()
+            .filter(|it| matches!(it.record, Ok(Some(_))));
+        recorded.for_each(|it| it.record = Err(DiskError::Cancelled));
+        self.is_held = false;
         let arriving = (self.arriving.iter_mut()).filter_map(|it| it.take_if(is_taken));
         let early = arriving
             .chain(std::mem::take(&mut self.copies).into_values())

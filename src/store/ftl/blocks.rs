@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use super::l2p::L2pTable;
+use super::names::Names;
 use super::trim_bitmap::{self, BLOCKS_PER_REGION};
 use crate::store::log::{Index, Place, Tombstones};
 
@@ -13,6 +14,7 @@ pub struct Blocks {
     /// Of the disk.
     pub capacity: u64,
     pub table: L2pTable,
+    pub names: Names,
     /// Blocks that have data.
     pub mapped: u64,
     /// Regions with trims that the log does not know of yet.
@@ -30,6 +32,19 @@ impl Blocks {
             capacity,
             table: L2pTable::new(capacity + bitmap_keys(capacity)),
             ..Self::default()
+        }
+    }
+
+    #[inline]
+    pub fn key_of(&self, sector: u64) -> u64 {
+        self.names.key_of(sector)
+    }
+
+    /// The first of these sectors of the disk that is not unmapped.
+    pub fn next_sector(&self, mut sectors: Range<u64>) -> Option<u64> {
+        match self.names.are_plain() {
+            true => Some(self.table.next_mapped(sectors.start, sectors.end)?.0),
+            false => sectors.find(|&it| self.get(self.key_of(it)) != Place::Unmapped),
         }
     }
 

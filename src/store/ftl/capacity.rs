@@ -1,9 +1,22 @@
 //! How large a disk the FTL can keep on so much NAND.
 
+use super::bam;
 use super::blocks::bitmap_keys;
 use super::snapshot::BLOCKS_PER_SECTOR;
 use crate::base::cast::floor;
+use crate::media::profile::Profile;
 use crate::store::log::{Shape, Unsuitable};
+
+/// Sets chunks aside for the BAM, if the profile has one.
+pub fn with_bam(shape: Shape, Profile { ftl, .. }: &Profile) -> Result<Shape, Unsuitable> {
+    match shape.geometry.total_sectors() {
+        _ if !ftl.bam => Ok(shape),
+        sectors @ ..=bam::MAX_SECTORS => {
+            Ok(shape.with_journal(bam::bytes_for(sectors, ftl.file_map)))
+        }
+        _ => Err(Unsuitable::TooLargeForBam),
+    }
+}
 
 /// The free sectors below which the host may not write: room to move a whole line even after a
 /// failure, to open a line for each stream, for every trim bitmap, and for a snapshot.

@@ -34,6 +34,11 @@ impl Change {
         whole: Whole::Flush,
     };
 
+    pub const NOTHING: Self = Self {
+        patches: Vec::new(),
+        whole: Whole::Trim(Vec::new()),
+    };
+
     pub const END_LINE: Self = Self {
         patches: Vec::new(),
         whole: Whole::EndLine,
@@ -133,7 +138,7 @@ impl Change {
             Whole::Write { first, sectors } => {
                 for data in sectors.drain(..sectors.len().min(room - patches)) {
                     bases.follow(*first, &data, 0);
-                    log.write(handle, *first, data);
+                    log.write(handle, log.index().key_of(*first), data);
                     *first += 1;
                 }
             }
@@ -141,7 +146,7 @@ impl Change {
             Whole::Invalidate(sectors) => {
                 for sector in sectors {
                     bases.follow(sector, &None, u8::MAX);
-                    log.drop_key(sector, Place::Lost);
+                    log.drop_key(log.index().key_of(sector), Place::Lost);
                 }
             }
             Whole::EndLine => log.end_line(handle),
@@ -157,9 +162,9 @@ fn trim_slice(log: &mut Log<Blocks>, bases: &mut Bases, ranges: &mut [Range<u64>
     for range in &mut *ranges {
         let count = budget.min(range.end - range.start);
         let (mut from, end) = (range.start, range.start + count);
-        while let Some((sector, _)) = log.index().table.next_mapped(from, end) {
+        while let Some(sector) = log.index().next_sector(from..end) {
             bases.follow(sector, &None, 0);
-            log.drop_key(sector, Place::Unmapped);
+            log.drop_key(log.index().key_of(sector), Place::Unmapped);
             from = sector + 1;
         }
         log.counters.host_sectors_trimmed += count;

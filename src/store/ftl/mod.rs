@@ -2,11 +2,14 @@
 //! docs/internals/ftl-design.md gives the overview.
 
 mod backlog;
+pub mod bam;
 mod blocks;
 pub(super) mod capacity;
 mod change;
 mod l2p;
+mod names;
 mod partial;
+mod pebble;
 mod read;
 pub(super) mod recovery;
 mod requests;
@@ -22,7 +25,10 @@ use std::ops::Range;
 
 use slab::Slab;
 
+use smallvec::SmallVec;
+
 use self::backlog::Backlog;
+use self::bam::Bam;
 pub(super) use self::blocks::Blocks;
 use self::read::Reading;
 use super::contract::{Completion, DiskError, Request, Store, Topology};
@@ -39,7 +45,7 @@ const SECTOR: u64 = SECTOR_BYTES as u64;
 
 /// The layout of a drive of this profile, if the FTL can run on it, given enough good chunks.
 pub fn check(profile: &Profile) -> Result<Shape, OpenError> {
-    Ok(Shape::new(profile)?)
+    Ok(capacity::with_bam(Shape::new(profile)?, profile)?)
 }
 
 /// The lines that the profile's policy keeps free beyond those that every policy does.
@@ -47,8 +53,9 @@ pub fn extra_lines(profile: &Profile) -> u32 {
     Shape::new(profile).map_or(0, |shape| 2 * to_u32(shape.streams - 1))
 }
 
-fn shape_of(nand: &Nand, namespace: &Namespace) -> Result<Shape, Unsuitable> {
-    Shape::on(namespace.partition(nand.geometry()), nand.profile())
+pub fn shape_of(nand: &Nand, namespace: &Namespace) -> Result<Shape, Unsuitable> {
+    let shape = Shape::on(namespace.partition(nand.geometry()), nand.profile())?;
+    capacity::with_bam(shape, nand.profile())
 }
 
 /// The sectors of the largest disk that the namespace's PUs could be given, less
@@ -89,6 +96,7 @@ pub struct Ftl {
     block_size: BlockSize,
     /// Of the disk. The log's keys are its sectors.
     blocks: u64,
+    bam: Option<Bam>,
     backlog: Backlog,
     reads: Slab<Reading>,
     completions: VecDeque<Completion>,
@@ -110,6 +118,7 @@ impl Ftl {
             log: Log::new(media, shape, site, Blocks::default(), now),
             block_size: namespace.block_size,
             blocks: 0,
+            bam: None,
             backlog: Backlog::default(),
             reads: Slab::new(),
             completions: VecDeque::new(),
@@ -131,6 +140,7 @@ impl Ftl {
             let mapped = log.index().mapped;
             log::info!("the FTL was not stopped cleanly; recovered {mapped} blocks");
         }
+        self.open_bam(media)?;
         self.blocks = blocks_of(namespace, sectors);
         self.take_stock(media);
         media.nand.check_image_reads().map_err(OpenError::ImageRead)
@@ -167,20 +177,23 @@ impl Ftl {
         self.has_work = false;
         loop {
             let before = (self.completions.len(), self.backlog.sectors());
-            let now = self.log.now();
-            let mut done = |tag| {
-                self.completions
-                    .push_back(Completion::at_once(tag, now, Ok(())))
-            };
-            self.backlog.admit(&mut self.log, &mut done);
+            while let Some(request) = self.backlog.admit(&mut self.log) {
+                self.conclude(media, &request);
+            }
             if self.backlog.is_trimming {
                 self.has_work = true;
                 return;
             }
-            let has_more = self.log.work(media, self.backlog.has_stalled(), done);
+            let mut flushed = SmallVec::<[u64; 4]>::new();
+            let has_more = self
+                .log
+                .work(media, self.backlog.has_stalled(), |tag| flushed.push(tag));
             if !media.nand.is_powered() {
                 return;
             }
+            flushed
+                .into_iter()
+                .for_each(|tag| self.flush_done(media, tag));
             if !has_more && before == (self.completions.len(), self.backlog.sectors()) {
                 break;
             }
@@ -193,6 +206,7 @@ impl Ftl {
                 true => self.fail_stalled(media, DiskError::WriteFailed),
                 false => self.wear_out(media),
             }
+            while self.backlog.take_flushed().is_some() {}
             let flushes = self.log.abandon_flushes();
             self.complete(media, flushes, Err(DiskError::WriteFailed));
         }
@@ -299,8 +313,8 @@ impl Store for Ftl {
             self.block_size.per_sector().into(),
             blocks.end.min(self.blocks),
         );
-        let table = &self.log.index().table;
-        let (sector, _) = table.next_mapped(blocks.start / per_sector, end.div_ceil(per_sector))?;
+        let sectors = blocks.start / per_sector..end.div_ceil(per_sector);
+        let sector = self.log.index().next_sector(sectors)?;
         Some(blocks.start.max(sector * per_sector)).filter(|&block| block < end)
     }
 
@@ -362,7 +376,8 @@ impl Store for Ftl {
         let unstored = self.backlog.withdraw_changes();
         self.complete(media, unstored, Err(DiskError::WriteFailed));
         self.log.begin_to_stop();
-        let is_stored = self.log.write_out(media) || !media.nand.is_powered();
+        let is_stored = self.log.write_out(media) && self.settle(media, u64::MAX).is_ok();
+        let is_stored = is_stored || !media.nand.is_powered();
         if self.log.has_changed && self.log.empty_buffers(media) {
             snapshot::write(&mut self.log, media);
         }

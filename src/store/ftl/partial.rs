@@ -8,9 +8,11 @@ use std::io;
 use std::ops::Range;
 
 use super::blocks::Blocks;
+use super::names::Move;
 use crate::base::cast::to_usize;
 use crate::base::units::{BlockSize, SECTOR_BYTES};
 use crate::media::Media;
+use crate::media::nand::{Cause, Job};
 use crate::store::log::{Data, Index, Log, Place, keep};
 
 const SECTOR: u64 = SECTOR_BYTES as u64;
@@ -93,6 +95,43 @@ struct Base {
     is_being_read: bool,
 }
 
+impl Base {
+    /// `submit` gets the job, if the NAND has one.
+    fn read(
+        log: &mut Log<Blocks>,
+        media: &mut Media,
+        sector: u64,
+        submit: impl FnOnce(Job, Cause),
+    ) -> io::Result<Self> {
+        let key = log.index().key_of(sector);
+        let place = log.index().get(key);
+        let (data, marks) = match place {
+            Place::Unmapped => (None, 0),
+            Place::Lost => (None, u8::MAX),
+            Place::Buffered(stream, position) => {
+                let (data, marks) = log.buffered(stream, position);
+                (data.clone(), marks)
+            }
+            Place::Stored(number) => {
+                let (at, cause, mut data) = (log.shape.ppa(number), log.site.own_work(), [0; _]);
+                let _ = media.nand.check_image_reads();
+                log.counters.rmw_reads += 1;
+                let mut reader = log.reader(media);
+                let tag = reader.read_or_rebuild(at, &mut data).tag_of(key);
+                submit(reader.job, cause);
+                media.nand.check_image_reads()?;
+                tag.map_or((None, u8::MAX), |tag| (keep(&data), tag.marks()))
+            }
+        };
+        Ok(Self {
+            data,
+            marks,
+            patches: 1,
+            is_being_read: matches!(place, Place::Stored(_)),
+        })
+    }
+}
+
 /// What the sectors hold that waiting patches go into. Each is read as soon as its first patch has
 /// arrived, so that those reads overlap, and from then on follows every change.
 #[derive(Default)]
@@ -111,35 +150,24 @@ impl Bases {
             base.patches += 1;
             return Ok(());
         }
-        let place = log.index().get(sector);
-        let (data, marks) = match place {
-            Place::Unmapped => (None, 0),
-            Place::Lost => (None, u8::MAX),
-            Place::Buffered(stream, position) => {
-                let (data, marks) = log.buffered(stream, position);
-                (data.clone(), marks)
+        let base = Base::read(log, media, sector, |it, cause| it.submit_for(cause, job()))?;
+        self.0.insert(sector, base);
+        Ok(())
+    }
+
+    /// A remap has given sectors other data. That is rare enough to be read in no modelled time.
+    pub fn reload(
+        &mut self,
+        log: &mut Log<Blocks>,
+        media: &mut Media,
+        moved: Move,
+    ) -> io::Result<()> {
+        for (sector, base) in &mut self.0 {
+            if moved.source().contains(sector) || moved.destination().contains(sector) {
+                let Base { data, marks, .. } = Base::read(log, media, *sector, |_, _| {})?;
+                (base.data, base.marks) = (data, marks);
             }
-            Place::Stored(number) => {
-                let (at, cause, mut data) = (log.shape.ppa(number), log.site.own_work(), [0; _]);
-                let _ = media.nand.check_image_reads();
-                log.counters.rmw_reads += 1;
-                let mut reader = log.reader(media);
-                let tag = reader.read_or_rebuild(at, &mut data).tag_of(sector);
-                reader.job.submit_for(cause, job());
-                media.nand.check_image_reads()?;
-                tag.map_or((None, u8::MAX), |tag| (keep(&data), tag.marks()))
-            }
-        };
-        let is_being_read = matches!(place, Place::Stored(_));
-        self.0.insert(
-            sector,
-            Base {
-                data,
-                marks,
-                patches: 1,
-                is_being_read,
-            },
-        );
+        }
         Ok(())
     }
 
@@ -177,11 +205,12 @@ impl Bases {
         }
         base.data = keep(&data);
         let is_empty = matches!(fill, Fill::Zeros) && base.data.is_none() && base.marks == 0;
+        let key = log.index().key_of(part.sector);
         if !is_empty {
-            let is_new = log.rewrite(handle, part.sector, base.marks, base.data.clone());
+            let is_new = log.rewrite(handle, key, base.marks, base.data.clone());
             log.counters.partial_sectors += u64::from(is_new);
-        } else if log.index().get(part.sector) != Place::Unmapped {
-            log.drop_key(part.sector, Place::Unmapped);
+        } else if log.index().get(key) != Place::Unmapped {
+            log.drop_key(key, Place::Unmapped);
         }
         self.release(part.sector);
     }

@@ -28,8 +28,15 @@ pub enum Reading {
 pub struct Wanted<'a, 'memory> {
     pub ranges: &'a [Range<u64>],
     pub into: &'a Buffers<'memory>,
-    /// Otherwise the data stays in the drive.
-    pub for_host: bool,
+    pub reader: For,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum For {
+    Host,
+    /// One whose data stays in the drive.
+    Command,
+    App,
 }
 
 pub struct Read {
@@ -44,6 +51,7 @@ pub struct Read {
 /// What is wanted of a sector that is on the NAND, and where it goes.
 struct Stored<'a> {
     part: Part,
+    key: u64,
     at: Ppa,
     into: Buffers<'a>,
     avoids_pu: bool,
@@ -54,7 +62,7 @@ impl Stored<'_> {
         let mut sector = [0; SECTOR_BYTES];
         let found = reader.rebuild(self.at, &mut sector);
         self.into.write(0, &sector[self.part.bytes.clone()]);
-        found.tag_of(self.part.sector)
+        found.tag_of(self.key)
     }
 
     fn read_directly(&self, reader: &mut Reader<'_>, ailing: &mut Vec<Ppa>) -> Option<Tag> {
@@ -66,7 +74,7 @@ impl Stored<'_> {
             self.into.write(0, &sector[self.part.bytes.clone()]);
             found
         };
-        let tag = found.tag_of(self.part.sector);
+        let tag = found.tag_of(self.key);
         ailing.extend((found.is_weak || tag.is_none()).then_some(self.at));
         tag
     }
@@ -81,7 +89,8 @@ pub fn read(log: &mut Log<Blocks>, media: &mut Media, job_tag: u64, wanted: Want
             let into = wanted.into.range(offset, part.bytes.len());
             offset += part.bytes.len();
             log.counters.host_sectors_read += 1;
-            let (data, marks) = match log.index().get(part.sector) {
+            let key = log.index().key_of(part.sector);
+            let (data, marks) = match log.index().get(key) {
                 Place::Stored(number) => {
                     let at = log.shape.ppa(number);
                     let should_rebuild = |line| log.activity.should_rebuild(line, at);
@@ -89,6 +98,7 @@ pub fn read(log: &mut Log<Blocks>, media: &mut Media, job_tag: u64, wanted: Want
                         && (log.lines.header_of(at.pu, at.chunk)).is_some_and(should_rebuild);
                     stored.push(Stored {
                         part,
+                        key,
                         at,
                         into,
                         avoids_pu,
@@ -108,15 +118,16 @@ pub fn read(log: &mut Log<Blocks>, media: &mut Media, job_tag: u64, wanted: Want
     }
 
     let (site, mut ailing) = (log.site, Vec::new());
-    let has_job = site == Site::Drive || !stored.is_empty();
+    let has_job = (site == Site::Drive && wanted.reader != For::App) || !stored.is_empty();
     if has_job {
         let mut reader = log.reader(media);
         let (mut rebuilt, mut repaired, mut failed) = (0, 0, Vec::new());
         // A whole sector that is read directly goes on to the host by itself, and the rest at the
         // end.
-        let mut reply_bytes = if wanted.for_host { offset } else { 0 };
+        let for_host = wanted.reader == For::Host;
+        let mut reply_bytes = if for_host { offset } else { 0 };
         for it in &stored {
-            let goes_on = wanted.for_host && !it.avoids_pu && it.part.is_whole();
+            let goes_on = for_host && !it.avoids_pu && it.part.is_whole();
             reader.hints.internal = !goes_on && site == Site::Drive;
             reply_bytes -= if goes_on { SECTOR_BYTES } else { 0 };
             let tag = match it.avoids_pu {
@@ -146,7 +157,11 @@ pub fn read(log: &mut Log<Blocks>, media: &mut Media, job_tag: u64, wanted: Want
                 .first_marked(tag.map_or(u8::MAX, Tag::marks))
                 .or(unreadable);
         }
-        reader.job.submit_for(site.read(reply_bytes), job_tag);
+        let cause = match wanted.reader {
+            For::App => site.own_work(),
+            For::Host | For::Command => site.read(reply_bytes),
+        };
+        reader.job.submit_for(cause, job_tag);
         log.counters.rebuilt_reads += rebuilt;
         log.counters.repaired_reads += repaired;
     }

@@ -4,11 +4,13 @@ use std::ops::Range;
 
 use super::Ftl;
 use super::backlog::Waiting;
+use super::bam::{FileEntry, Record};
 use super::change::Change;
-use super::read::{self, Reading, Wanted};
+use super::names::Move;
+use super::read::{self, For, Reading, Wanted};
 use crate::base::buffers::Buffers;
 use crate::base::cast::to_usize;
-use crate::base::units::{Extent, Lba};
+use crate::base::units::{Extent, Lba, SECTOR_BYTES};
 use crate::media::Media;
 use crate::media::nand::{Cause, Finished};
 use crate::store::log::{Site, USER_JOB};
@@ -35,15 +37,18 @@ impl Ftl {
         tag: u64,
         request: Request,
     ) -> Result<(), DiskError> {
-        let size = self.block_size;
-        let handle = request.handle();
+        let (request, is_inside) = match request {
+            Request::Inside(request) => (*request, true),
+            request => (request, false),
+        };
+        let (size, handle, mut record) = (self.block_size, request.handle(), None);
         let (change, durable, bytes) = match request {
             Request::Read { lba, into } => {
                 let ranges = &[self.on_disk(size.extent(lba, into.len()))?];
                 let wanted = Wanted {
                     ranges,
                     into,
-                    for_host: true,
+                    reader: if is_inside { For::App } else { For::Host },
                 };
                 self.read(media, wanted, |_, _, result| Reading::Request(tag, result));
                 return Ok(());
@@ -54,12 +59,16 @@ impl Ftl {
                 let wanted = Wanted {
                     ranges,
                     into,
-                    for_host: false,
+                    reader: For::Command,
                 };
                 self.read(media, wanted, |_, _, result| Reading::Request(tag, result));
                 return Ok(());
             }
-            Request::Zone { .. } | Request::Key(_) => return Err(DiskError::BrokeRule),
+            Request::Receive { bytes } => return self.pass(media, tag, Cause::Arrival { bytes }),
+            Request::Reply { bytes } => return self.pass(media, tag, Cause::Reply { bytes }),
+            Request::Zone { .. } | Request::Key(_) | Request::Inside(_) => {
+                return Err(DiskError::BrokeRule);
+            }
             Request::Copy {
                 from, to, durable, ..
             } => return self.copy(media, tag, from, to, durable, handle),
@@ -77,18 +86,69 @@ impl Ftl {
                 (Change::invalidate(&self.on_disk(extent)?), durable, 0)
             }
             Request::Flush => (Change::FLUSH, false, 0),
+            Request::Remap { from, to } => {
+                let [from, to] = [
+                    self.on_disk(from)?,
+                    self.on_disk(Extent::new(to, from.count))?,
+                ];
+                let [from, end, to] =
+                    [from.start, from.end, to.start].map(|it| it / SECTOR_BYTES as u64);
+                record = Some(Record::Remap(Move {
+                    from,
+                    to,
+                    count: end - from,
+                }));
+                (Change::NOTHING, false, 0)
+            }
+            Request::FileWrite {
+                lba,
+                from,
+                inode,
+                offset,
+                ..
+            } => {
+                let extent = size.extent(lba, from.len());
+                let first = FileEntry {
+                    inode: inode.into(),
+                    offset: offset.into(),
+                    lba: lba.0.into(),
+                };
+                record = Some(Record::Append(first, extent.count.0));
+                (
+                    Change::write(&self.on_disk(extent)?, from),
+                    true,
+                    from.len(),
+                )
+            }
+            Request::ClearFileMap { inode } => {
+                record = Some(Record::Clear { inode });
+                (Change::NOTHING, false, 0)
+            }
         };
-        self.backlog.push(Waiting {
+        let waiting = Waiting {
             tag,
             change,
             durable,
             handle,
-        });
+            record,
+        };
+        if is_inside {
+            self.take_in(media, waiting);
+            return Ok(());
+        }
+        self.backlog.push(waiting);
         match self.log.site {
             Site::Drive => (media.job(self.nsid(), self.log.now()))
                 .submit_for(Cause::Arrival { bytes }, USER_JOB | ARRIVAL),
             Site::Host => self.arrive(media),
         }
+        Ok(())
+    }
+
+    /// Completes a request once the controller and the link have had their time.
+    fn pass(&mut self, media: &mut Media, tag: u64, cause: Cause) -> Result<(), DiskError> {
+        let key = self.reads.insert(Reading::Request(tag, Ok(())));
+        (media.job(self.nsid(), self.log.now())).submit_for(cause, USER_JOB | key as u64);
         Ok(())
     }
 
@@ -110,7 +170,7 @@ impl Ftl {
             Wanted {
                 ranges,
                 into,
-                for_host: false,
+                reader: For::Command,
             },
             |ftl, key, result| {
                 let change = Change::write(&to, into);
@@ -121,6 +181,7 @@ impl Ftl {
                         change,
                         durable,
                         handle,
+                        record: None,
                     },
                 );
                 Reading::Copy(result)
@@ -180,9 +241,11 @@ impl Ftl {
     fn take_in(&mut self, media: &mut Media, request: Waiting) {
         self.log.retry();
         if request.change.is_flush() {
-            self.log.flush(request.tag);
+            self.flush(request.tag, None);
         } else if self.log.is_read_only {
             self.complete(media, [request.tag], Err(DiskError::ReadOnly));
+        } else if request.record.is_some_and(|it| !self.has_room_for(it)) {
+            self.complete(media, [request.tag], Err(DiskError::FileMapFull));
         } else if self.fetch_bases(media, &request.change) {
             self.backlog.stall(request);
         } else {

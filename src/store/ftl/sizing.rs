@@ -1,6 +1,7 @@
 //! From the size of a disk to the profile that gives it.
 
-use super::capacity::{grain, of_new_disk};
+use super::capacity::{grain, of_new_disk, with_bam};
+use crate::base::cast::to_u32;
 use crate::base::units::SECTOR_BYTES;
 use crate::media::nand::factory_bad_plane;
 use crate::media::profile::{MAX_CHUNKS, MAX_OVER_PROVISIONING, Profile};
@@ -24,13 +25,21 @@ pub enum NoSuchSize {
 }
 
 /// The payload of the drive with one chunk in each PU, with two, and so on.
-fn usable_by_chunks(shape: Shape, profile: &Profile, seed: u64) -> impl Iterator<Item = u64> {
-    let mut good_on = vec![0; shape.pus];
-    (0..).take(MAX_CHUNKS / shape.pus).map(move |chunk| {
+fn usable_by_chunks(mut shape: Shape, profile: &Profile, seed: u64) -> impl Iterator<Item = u64> {
+    let is_good =
+        move |pu, chunk| factory_bad_plane(profile, seed, shape.chunk(pu, chunk)).is_none();
+    let (mut good_on, mut held_on, mut held) = (vec![0; shape.pus], vec![0; shape.pus], 0);
+    (0..).take(MAX_CHUNKS / shape.pus).map_while(move |chunk| {
         for (pu, good) in good_on.iter_mut().enumerate() {
-            *good += u64::from(factory_bad_plane(profile, seed, shape.chunk(pu, chunk)).is_none());
+            *good += u64::from(is_good(pu, chunk));
         }
-        shape.usable(|pu| good_on[pu])
+        shape.geometry.chunks = chunk + 1;
+        while held < with_bam(shape, profile).ok()?.held_chunks {
+            held_on[held % shape.pus] +=
+                u64::from(is_good(held % shape.pus, to_u32(held / shape.pus)));
+            held += 1;
+        }
+        Some(shape.usable(|pu| good_on[pu].saturating_sub(held_on[pu])))
     })
 }
 
@@ -57,7 +66,10 @@ pub fn by_chunks(profile: &Profile, seed: u64, bytes: u64) -> Result<Vec<String>
             return Ok(settings);
         }
     }
-    Err(NoSuchSize::TooManyChunks)
+    Err(match profile.ftl.bam {
+        true => Unsuitable::TooLargeForBam.into(),
+        false => NoSuchSize::TooManyChunks,
+    })
 }
 
 /// The setting that gives a disk of `bytes` on the chunks that the profile has.
@@ -101,12 +113,13 @@ mod tests {
 
     #[test]
     fn a_disk_is_never_smaller_than_asked_and_at_most_2_percent_larger() {
-        for (name, policy) in [
-            ("small", "pblk"),
-            ("small", "rail-hc"),
-            ("westlake", "rail"),
+        for (name, setting) in [
+            ("small", "policy=pblk"),
+            ("small", "policy=rail-hc"),
+            ("small", "bam=true"),
+            ("westlake", "policy=rail"),
         ] {
-            let mut settings = vec![format!("ftl.policy={policy}")];
+            let mut settings = vec![format!("ftl.{setting}")];
             let profile = Profile::load(name, &settings).unwrap();
             for (seed, bytes) in (0..).zip([100 << 20, 1_000_000_001, 64 << 30, 500_000_000_000]) {
                 settings.splice(1.., by_chunks(&profile, seed, bytes).unwrap());

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 
 use super::batches::{Stall, Waiting};
-use super::journal::ENTRY_HEAD_BYTES;
 use super::record::{Content, Label};
 use super::usage::Usage;
 use super::{Kv, Pending};
@@ -14,6 +13,7 @@ use crate::media::nand::Cause;
 use crate::store::DiskError;
 use crate::store::keys::{Change, KeyError};
 use crate::store::log::USER_JOB;
+use crate::store::log::journal::ENTRY_HEAD_BYTES;
 
 /// What a batch would do.
 struct Plan {

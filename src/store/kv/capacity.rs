@@ -1,14 +1,14 @@
 //! How much so much NAND can keep.
 
 use super::record::{MAX_HEAD_BYTES, NO_PAGE};
+use super::snapshot;
 use super::usage::{PAGE, Usage};
-use super::{journal, snapshot};
 use crate::base::cast::{floor, to_usize};
 use crate::media::nand::{Namespace, Nand};
 use crate::media::profile::Profile;
 use crate::store::ftl::capacity as of_log;
 use crate::store::keys::MAX_VALUE_BYTES;
-use crate::store::log::{Shape, Unsuitable};
+use crate::store::log::{Shape, Unsuitable, journal};
 
 /// It follows from the profile and the factory's bad chunks, so it never changes.
 #[derive(Clone, Copy, Debug)]

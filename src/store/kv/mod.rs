@@ -11,7 +11,6 @@ mod checkpoint;
 mod epoch;
 mod gc;
 mod index;
-mod journal;
 mod pages;
 mod read;
 mod record;
@@ -30,13 +29,13 @@ use slab::Slab;
 use self::batches::{Batches, Stall};
 pub use self::capacity::{Capacity, max_value_bytes};
 use self::epoch::{Checkpoint, Epoch};
-pub use self::journal::Journal;
 use self::pages::Pages;
 pub use self::sharer::Sharer;
 use self::spaces::Spaces;
 use super::contract::{Completion, DiskError, Request, Store, Topology};
 use super::ftl::{self, Blocks};
 use super::keys::{Key, KeyError, KeyRequest};
+use super::log::journal::Journal;
 use super::log::{Log, OpenError, Site, USER_JOB};
 use crate::base::cast::{to_u8, to_usize};
 use crate::base::time::{Time, Timing};
@@ -356,7 +355,7 @@ impl Store for Kv {
                 must_exist,
                 bytes,
             }) => self.accept(media, tag, changes, must_exist, bytes),
-            Request::Key(KeyRequest::Reply { bytes }) => self.reply(media, tag, bytes, Ok(())),
+            Request::Reply { bytes } => self.reply(media, tag, bytes, Ok(())),
             Request::Flush => self.accept(media, tag, &[], None, 0),
             Request::Discard { extents: [], .. } => self.reply(media, tag, 0, Ok(())),
             _ => self.complete([tag], Err(DiskError::BrokeRule)),

@@ -3,7 +3,6 @@
 
 use super::Kv;
 use super::index::{Entry, KeyIndex};
-use super::journal::{Contents, MAX_SERIAL};
 use super::pages::Pages;
 use super::record::{Content, NO_PAGE, PageId, header_of, records_in};
 use super::snapshot;
@@ -11,6 +10,7 @@ use super::usage::Usage;
 use crate::base::cast::{to_u16, to_u32};
 use crate::media::Media;
 use crate::store::ftl::recovery as of_log;
+use crate::store::log::journal::{Contents, MAX_SERIAL};
 use crate::store::log::records::BODY_BYTES;
 use crate::store::log::{Index, OpenError, Place, is_packed};
 

@@ -100,6 +100,10 @@ impl WriteBuffer {
         self.fence == Some(self.sent)
     }
 
+    pub fn is_durable(&self, position: u64) -> bool {
+        self.index(position) < to_usize(self.durable - self.tail)
+    }
+
     pub fn is_unsent(&self, position: u64) -> bool {
         self.index(position) >= to_usize(self.sent - self.tail)
     }

@@ -31,7 +31,7 @@ pub enum OpenError {
     ZoneTable(zones::LoadError),
     #[error("this drive cannot hold keys: {0}")]
     NoKeys(Unsuitable),
-    #[error("the key-value buffer is damaged; restore the image from a copy")]
+    #[error("the key-value buffer or the BAM is damaged; restore the image from a copy")]
     DamagedBuffer,
     #[error("the power failed while the drive was starting")]
     PowerCut,

@@ -13,6 +13,7 @@ mod error;
 mod gc;
 mod gc_moves;
 mod index;
+pub mod journal;
 mod lending;
 mod limiter;
 mod lines;
@@ -176,6 +177,20 @@ impl<I: Index> Log<I> {
 
     pub fn index(&self) -> &I {
         &self.index
+    }
+
+    /// For what the index keeps beside its places.
+    pub fn index_mut(&mut self) -> &mut I {
+        &mut self.index
+    }
+
+    /// Whether the key has data that a crash would leave it.
+    pub fn is_durable(&self, key: u64) -> bool {
+        match self.index.get(key) {
+            Place::Stored(_) => true,
+            Place::Buffered(stream, position) => self.writer(stream).buffer.is_durable(position),
+            Place::Unmapped | Place::Lost => false,
+        }
     }
 
     pub fn now(&self) -> Time {

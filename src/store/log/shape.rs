@@ -51,6 +51,10 @@ pub enum Unsuitable {
     NoRoomForKeys,
     #[error("it takes at most 16 TiB of NAND; lower geometry.chunks, or give it fewer PUs")]
     TooManyPages,
+    #[error(
+        "with ftl.bam it takes at most 3 TiB of NAND; lower geometry.chunks, or give it fewer PUs"
+    )]
+    TooLargeForBam,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -63,6 +67,10 @@ pub struct Shape {
     pub strides: usize,
     pub policy: PolicyName,
     pub parity: bool,
+    /// Its sectors are [packed](super::packing).
+    pub packs: bool,
+    /// Zero if it has no [journal](super::journal).
+    pub journal_bytes: u64,
     /// The first so many, with the PU varying fastest, stand for the controller's memory.
     pub held_chunks: usize,
     /// Those that are in use.
@@ -86,25 +94,28 @@ impl Shape {
     }
 
     pub fn on(partition: Partition, drive: &Profile) -> Result<Self, Unsuitable> {
-        Self::with_held(partition, &partition.profile(drive), 0)
+        Self::of(partition, &partition.profile(drive), false)
     }
 
-    /// Of the key-value view, whose sectors are [packed](super::packing).
+    /// Of the key-value view.
     pub fn for_keys(partition: Partition, drive: &Profile) -> Result<Self, Unsuitable> {
         let (mut profile, kv) = (partition.profile(drive), &drive.kv);
         profile.ftl.policy = PolicyName::Pblk;
         profile.ftl.placement_handles = if kv.streams > 1 { kv.streams } else { 0 };
-        // The buffer's first sector says what is in it.
-        let sectors = to_usize(kv.buffer.bytes).div_ceil(SECTOR_BYTES) + 1;
-        let held_chunks = sectors.div_ceil(profile.geometry.sectors as usize);
-        Self::with_held(partition, &profile, held_chunks)
+        Ok(Self::of(partition, &profile, true)?.with_journal(kv.buffer.bytes))
     }
 
-    fn with_held(
-        partition: Partition,
-        profile: &Profile,
-        held_chunks: usize,
-    ) -> Result<Self, Unsuitable> {
+    pub fn with_journal(self, journal_bytes: u64) -> Self {
+        // Its first sector says what is in it.
+        let sectors = to_usize(journal_bytes).div_ceil(SECTOR_BYTES) + 1;
+        Self {
+            journal_bytes,
+            held_chunks: sectors.div_ceil(self.geometry.sectors as usize),
+            ..self
+        }
+    }
+
+    fn of(partition: Partition, profile: &Profile, packs: bool) -> Result<Self, Unsuitable> {
         let policy = policy::named(profile.ftl.policy);
         let (geometry, rules, ftl) = (&profile.geometry, &profile.rules, &profile.ftl);
         let (pus, unit, parity) = (geometry.total_pus(), rules.ws_opt, policy.has_parity());
@@ -143,7 +154,9 @@ impl Shape {
             strides,
             policy: ftl.policy,
             parity,
-            held_chunks,
+            packs,
+            journal_bytes: 0,
+            held_chunks: 0,
             streams,
             handles,
             unit,
@@ -171,10 +184,6 @@ impl Shape {
         u64::from(self.p2l_start - 1)
     }
 
-    pub fn packs(&self) -> bool {
-        self.held_chunks > 0
-    }
-
     pub fn is_held(&self, pu: usize, chunk: u32) -> bool {
         chunk as usize * self.pus + pu < self.held_chunks
     }
@@ -182,7 +191,7 @@ impl Shape {
     pub fn gc_cost(&self) -> u64 {
         // Each further stream of the host's is padded out too.
         let units = UNITS_PER_VICTIM + u64::from(self.handles.saturating_sub(1));
-        let barriers = if self.packs() {
+        let barriers = if self.packs {
             BARRIERS_PER_PACKED_VICTIM
         } else {
             1

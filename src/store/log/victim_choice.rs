@@ -26,7 +26,7 @@ pub fn choose(nand: &Nand, lines: &Lines, space: Space, needs_space: bool) -> Op
     });
     let best = candidates.min_by_key(|(_, line)| {
         let valid_share = (line.to_move() << 20) / line.payload.max(1);
-        let wear = if shape.packs() { used_share(line) } else { 0 };
+        let wear = if shape.packs { used_share(line) } else { 0 };
         (!is_urgent(line), valid_share + wear, line.header.id)
     });
     best.map(|(key, _)| key)

@@ -4,6 +4,7 @@
 mod blocks;
 mod chunks;
 mod keys;
+mod remaps;
 mod zones;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -18,6 +19,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
 use self::blocks::Blocks;
 use self::chunks::Chunks;
 use self::keys::Keys;
+use self::remaps::Remaps;
 use self::zones::Zones;
 use crate::*;
 
@@ -254,4 +256,14 @@ fn an_image_truncated_under_the_daemon_gives_errors_and_never_zeros() {
 
 fn assert_not_stored(error: &Error) {
     assert_eq!(error.status(), Some(Status::INTERNAL_ERROR), "{error}");
+}
+
+#[test]
+fn kills_at_random_instants_tear_no_remap_and_no_file_map() {
+    survives_kills::<Remaps>();
+}
+
+#[test]
+fn a_full_disk_loses_no_remap_and_passes_once_there_is_room() {
+    survives_a_full_disk::<Remaps>();
 }

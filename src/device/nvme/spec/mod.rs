@@ -334,3 +334,24 @@ impl AsyncEvent {
 }
 
 const _: () = assert!(size_of::<SubmissionEntry>() == 64 && size_of::<CompletionEntry>() == 16);
+
+/// PebbleSSD's I/O commands.
+pub mod pebble {
+    pub const REMAP: u8 = 0x84;
+    pub const FILE_WRITE: u8 = 0x85;
+    pub const READ_FILE_MAP: u8 = 0x86;
+    pub const CLEAR_FILE_MAP: u8 = 0x88;
+}
+
+/// Willow's commands: three admin commands, and the two calls.
+pub mod willow {
+    pub const REMOVE: u8 = 0xc0;
+    pub const INSTALL: u8 = 0xc1;
+    pub const GRANT: u8 = 0xc4;
+    pub const CALL_SENDING: u8 = 0x89;
+    pub const CALL_RECEIVING: u8 = 0x8a;
+
+    /// The rights of a grant.
+    pub const MAY_READ: u16 = 1;
+    pub const MAY_WRITE: u16 = 2;
+}

@@ -48,6 +48,12 @@ statuses! {
     NO_SUCH_KEY = 0x4087, "KV Key Does Not Exist";
     UNRECOVERED_VALUE = 0x4088, "Unrecovered Error";
     KEY_EXISTS = 0x4089, "Key Exists";
+    INVALID_APP = 0x40c0, "Invalid App";
+    NO_SUCH_APP = 0x40c1, "No Such App";
+    APP_TRAPPED = 0x40c2, "App Trapped";
+    APP_OVER_LIMIT = 0x40c3, "App Over Its Limit";
+    TABLE_FULL = 0x40c4, "Table of Apps or Grants Full";
+    SPUS_BUSY = 0x00c5, "SPUs Busy";
     WRITE_REFUSED = 0x40ff, "Write or Erase Refused";
     COMPLETION_QUEUE_INVALID = 0x4100, "Completion Queue Invalid";
     // Setting a 1.2 bad-block table fails with the same two numbers.
@@ -81,6 +87,7 @@ statuses! {
     WRITE_FAULT = 0x4280, "Write Fault";
     UNRECOVERED_READ = 0x4281, "Unrecovered Read Error";
     COMPARE_FAILURE = 0x4285, "Compare Failure";
+    ACCESS_DENIED = 0x4286, "Access Denied";
     UNWRITTEN_BLOCK = 0x4287, "Deallocated or Unwritten Logical Block";
     OFFLINE_CHUNK = 0x42c0, "Offline Chunk";
     INVALID_RESET = 0x42c1, "Invalid Reset";

@@ -53,7 +53,7 @@ pub struct Zns {
 impl Zns {
     pub fn new(layout: Layout) -> Self {
         Self {
-            nvm: Nvm::new(layout.partition.nsid, 0),
+            nvm: Nvm::new(layout.partition.nsid),
             layout,
             changed: BTreeSet::new(),
         }

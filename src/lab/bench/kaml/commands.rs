@@ -4,13 +4,14 @@ use anyhow::Result;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use super::rig::{Rig, THREADS};
+use super::rig::Rig;
 use crate::base::units::SECTOR_BYTES;
 use crate::device::nvme::spec::io;
 use crate::device::nvme::spec::kv::RETRIEVE;
 use crate::host::kv::Batch;
 use crate::host::{Command, CommandId, Error, Host};
 use crate::lab::bench::closed_loop::{self, Achieved};
+use crate::lab::bench::oltp::setup::THREADS;
 use crate::lab::bench::{counted, doubling};
 use crate::lab::report::{Section, Series, Style};
 

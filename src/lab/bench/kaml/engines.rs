@@ -5,12 +5,13 @@ use std::num::NonZeroU32;
 
 use anyhow::{Context, Result};
 
-use super::rig::{Rig, THREADS};
-use super::setup::{Engine, Setup, Source};
-use super::wal::Wal;
-use super::workloads::{Access, Generator, Step, Table, Workload};
+use super::rig::Rig;
 use crate::host::Error;
 use crate::host::kv::{Batch, Client, Database, Transaction};
+use crate::lab::bench::oltp::setup::THREADS;
+use crate::lab::bench::oltp::setup::{Engine, Setup, Source};
+use crate::lab::bench::oltp::wal::Wal;
+use crate::lab::bench::oltp::workloads::{Access, Generator, Step, Table, Workload, every_record};
 
 /// Records in the largest table, for each transaction that is measured.
 const RECORDS_EACH: u64 = 5;
@@ -24,18 +25,6 @@ pub struct Outcome {
     pub rate: f64,
     /// Of KAML's cache.
     pub hit_ratio: f64,
-}
-
-/// Reads of all the records, the smallest table last, so that the cache starts warm.
-fn every_record(tables: &[Table]) -> Vec<Step> {
-    let reads = |(table, it): (usize, &Table)| {
-        (0..it.records).map(move |record| Step {
-            table,
-            record,
-            access: Access::Read,
-        })
-    };
-    tables.iter().enumerate().rev().flat_map(reads).collect()
 }
 
 pub fn measure(rig: &Rig, workload: Workload, setup: Setup) -> Result<Outcome> {

@@ -4,17 +4,15 @@
 mod commands;
 mod engines;
 mod rig;
-mod setup;
-mod wal;
-mod workloads;
 
 use anyhow::Result;
 
 use self::engines::Outcome;
-use self::rig::{Rig, THREADS};
-use self::setup::{Engine, Setup};
-use self::workloads::Workload;
+use self::rig::Rig;
 use super::Subject;
+use super::oltp::setup::THREADS;
+use super::oltp::setup::{Engine, Setup};
+use super::oltp::workloads::Workload;
 use crate::lab::report::{Report, Section};
 
 /// `count` is [`COUNT`], except in tests. The tables grow with it.

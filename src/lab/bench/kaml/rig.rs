@@ -11,7 +11,6 @@ use crate::media::nand::{Namespace, Nand, View};
 use crate::media::profile::{PolicyName, Profile};
 
 /// As in the thesis.
-pub const THREADS: usize = 8;
 const CHIPS_PER_CHANNEL: u32 = 4;
 /// Enough that neither side comes to collect garbage.
 const LEAST_BYTES: u64 = 4 << 30;

@@ -21,8 +21,6 @@ const MAX_UNCORRECTABLE_BLOCKS: u64 = 12;
 /// A compare is of what one of so many requests before it wrote.
 const COMPARE_REACH: u64 = 8;
 const BLOCK_ERASE: u32 = 2;
-const PLACEMENT_DIRECTIVE: u32 = 2 << 20;
-const PLACEMENT_IDS: u64 = 4;
 
 /// The part of a namespace that a case uses. The blocks of all disks are numbered end to end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -117,13 +115,6 @@ impl Request {
             (Command::io(opcode).qword(10, lba(self.blocks.start)))
                 .dword(12, count.saturating_sub(1) | fua)
         };
-        // A drive without placement ignores this, and one with fewer handles takes its first.
-        let placed = |command: Command<'a>| {
-            let handle = (self.stamp % PLACEMENT_IDS) as u32;
-            command
-                .control(PLACEMENT_DIRECTIVE, PLACEMENT_DIRECTIVE)
-                .dword(13, handle << 16)
-        };
         let bytes = self.count() * size.bytes();
         let mut fill = |stamp: Option<u64>| {
             buffer.clear();
@@ -134,7 +125,7 @@ impl Request {
             Action::Read => on_blocks(io::READ).receive(bytes),
             Action::Write => {
                 fill(Some(self.stamp));
-                placed(on_blocks(io::WRITE)).send(buffer)
+                on_blocks(io::WRITE).placed(self.stamp).send(buffer)
             }
             Action::Compare(stamp) => {
                 fill(stamp);

@@ -215,10 +215,6 @@ impl Oracle for Keys {
         bars(a, b) || bars(b, a)
     }
 
-    fn take_follow_ups(&mut self) -> Vec<Request> {
-        Vec::new()
-    }
-
     fn submitted(&mut self, request: &Request) {
         self.bytes_in_flight += stored_bytes(request.changes().iter().map(|it| it.1));
         match request.action {

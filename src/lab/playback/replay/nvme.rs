@@ -14,7 +14,7 @@ use crate::device::nvme::spec::admin::{
 use crate::device::nvme::spec::kv::{PUT, RecordHeader};
 use crate::device::nvme::spec::register::{AQA, CC, CSTS, CSTS_FATAL};
 use crate::device::nvme::spec::{
-    CopyRange, DatasetRange, PAGE_SIZE, SglDescriptor, Status, SubmissionEntry, io,
+    CopyRange, DatasetRange, PAGE_SIZE, SglDescriptor, Status, SubmissionEntry, io, willow,
 };
 use crate::device::nvme::{Controller, IO_QUEUES, MAX_KEY_TRANSFER, MAX_TRANSFER};
 use crate::drive::Drive;
@@ -104,6 +104,7 @@ impl Nvme {
                 self.memory.write(DATA, &[0; PAGE_SIZE])?;
                 self.memory.write(DATA, &command.page)?;
             }
+            willow::INSTALL | willow::CALL_SENDING => self.memory.write(DATA, &command.page)?,
             PUT => self.write_headers(&command.page)?,
             _ => self.memory.write(DATA, ranges.as_bytes())?,
         }

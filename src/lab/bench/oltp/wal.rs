@@ -9,7 +9,6 @@ use std::collections::{BTreeMap, HashSet};
 use anyhow::{Context, Result};
 use lru::LruCache;
 
-use super::rig::THREADS;
 use super::setup::{Setup, Source};
 use super::workloads::{Access, Step, Table};
 use crate::base::time::Time;
@@ -104,12 +103,14 @@ impl<'a> Wal<'a> {
 
     /// Returns the time at which the source has run out.
     pub fn run(&self, source: &Source) -> Result<Time> {
-        self.running.set(THREADS);
-        let task = async |number| match number < THREADS {
+        self.running.set(self.setup.threads);
+        let task = async |number| match number < self.setup.threads {
             true => self.serve(source).await,
             false => self.clean().await,
         };
-        let outcomes = self.port.run((0..THREADS + CLEANERS).map(task))?;
+        let outcomes = self
+            .port
+            .run((0..self.setup.threads + CLEANERS).map(task))?;
         outcomes.into_iter().collect::<Result<(), Error>>()?;
         self.port
             .with_host(|host| host.now())

@@ -225,3 +225,15 @@ impl Generator {
         }
     }
 }
+
+/// Reads of all the records, the smallest table last, so that the cache starts warm.
+pub fn every_record(tables: &[Table]) -> Vec<Step> {
+    let reads = |(table, it): (usize, &Table)| {
+        (0..it.records).map(move |record| Step {
+            table,
+            record,
+            access: Access::Read,
+        })
+    };
+    tables.iter().enumerate().rev().flat_map(reads).collect()
+}

@@ -7,6 +7,9 @@ use anyhow::Result;
 use super::workloads::{Generator, Step};
 use crate::base::time::Time;
 
+/// As in the thesis.
+pub const THREADS: usize = 8;
+
 #[derive(Clone, Copy)]
 pub enum Engine {
     Kaml,
@@ -16,6 +19,7 @@ pub enum Engine {
 #[derive(Clone, Copy)]
 pub struct Setup {
     pub engine: Engine,
+    pub threads: usize,
     /// Of the tables as they were loaded. With 1 the cache holds all that is inserted too.
     pub cached_share: f64,
     pub has_coarse_locks: bool,
@@ -27,6 +31,7 @@ impl Setup {
     pub fn new(engine: Engine) -> Self {
         Self {
             engine,
+            threads: THREADS,
             cached_share: 1.0,
             has_coarse_locks: false,
             flushes: false,

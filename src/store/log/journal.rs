@@ -1,5 +1,5 @@
-//! The capacitor-backed buffer: a ring of the batches that no checkpoint covers yet. A batch is
-//! durable once it is here, and a checksum makes it whole or absent.
+//! A ring of entries in the controller's capacitor-backed memory: the key-value view's buffer, or the
+//! FTL's BAM. An entry is durable once it is here, and a checksum makes it whole or absent.
 //! docs/reference/image-format.md has the bytes.
 
 use std::io;
@@ -7,14 +7,13 @@ use std::io;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
-use super::record::{NO_PAGE, PageId};
+use super::error::OpenError;
+use super::shape::Shape;
 use crate::base::cast::{to_u32, to_usize};
 use crate::base::units::SECTOR_BYTES;
 use crate::media::nand::{Job, Nand};
 use crate::media::profile::ChunkAddr;
-use crate::store::log::{OpenError, Shape};
-
-const MAGIC: [u8; 8] = *b"OCKVBUF1";
+const NO_PAGE: u32 = u32::MAX;
 pub const ENTRY_HEAD_BYTES: usize = size_of::<EntryHead>();
 /// No drive counts this far, so counting on from a stored number cannot overflow.
 pub const MAX_SERIAL: u64 = 1 << 60;
@@ -53,7 +52,7 @@ struct EntryHead {
 pub struct Contents {
     pub committed: u64,
     /// The first page of the index, as the last clean stop left it.
-    pub snapshot: Option<PageId>,
+    pub snapshot: Option<u32>,
     /// The serial and the records of each, oldest first.
     pub batches: Vec<(u64, Vec<u8>)>,
 }
@@ -72,18 +71,14 @@ impl Journal {
     pub fn open(nand: &Nand, shape: Shape) -> Result<(Self, Contents), OpenError> {
         let mut journal = Self {
             shape,
-            size: nand.profile().kv.buffer.bytes,
+            size: shape.journal_bytes,
             tail: 0,
             head: 0,
             is_held: false,
         };
         let (mut header, mut contents) = (Header::new_zeroed(), Contents::default());
-        if journal.chunks().all(|it| nand.is_held_whole(it)) {
-            journal
-                .read_at(nand, 0, header.as_mut_bytes())
-                .map_err(OpenError::ImageRead)?;
-        }
-        if header.magic != MAGIC {
+        (journal.read_at(nand, 0, header.as_mut_bytes())).map_err(OpenError::ImageRead)?;
+        if header.magic != journal.magic() {
             return Ok((journal, contents));
         }
         if header.checksum != header.sum() || header.tail.max(header.committed) > MAX_SERIAL {
@@ -102,6 +97,13 @@ impl Journal {
         Ok((journal, contents))
     }
 
+    fn magic(&self) -> [u8; 8] {
+        match self.shape.packs {
+            true => *b"OCKVBUF1",
+            false => *b"OCBAM001",
+        }
+    }
+
     /// The one at the head, if it is whole.
     fn read_entry(&self, nand: &Nand) -> io::Result<Option<(u64, Vec<u8>)>> {
         let mut head = EntryHead::new_zeroed();
@@ -118,6 +120,10 @@ impl Journal {
 
     pub fn head(&self) -> u64 {
         self.head
+    }
+
+    pub fn tail(&self) -> u64 {
+        self.tail
     }
 
     pub fn is_empty(&self) -> bool {
@@ -159,13 +165,15 @@ impl Journal {
         job: &mut Job,
         tail: u64,
         committed: u64,
-        snapshot: Option<PageId>,
+        snapshot: Option<u32>,
     ) -> io::Result<()> {
         if !self.is_held {
-            self.chunks().try_for_each(|it| job.hold_whole(it))?;
+            // An earlier ring may have left entries that would pass for this one's.
+            let stale = Vec::from_iter(self.chunks().filter(|&it| job.nand().is_held_whole(it)));
+            stale.into_iter().try_for_each(|it| job.hold_whole(it))?;
         }
         let mut header = Header {
-            magic: MAGIC,
+            magic: self.magic(),
             tail: tail.into(),
             committed: committed.into(),
             snapshot: snapshot.unwrap_or(NO_PAGE).into(),
@@ -211,13 +219,20 @@ impl Journal {
 
     fn write_at(&self, job: &mut Job, offset: usize, bytes: &mut [u8]) -> io::Result<()> {
         self.by_chunk(offset, bytes, |at, offset, part| {
+            if !job.nand().is_held_whole(at) {
+                job.hold_whole(at)?;
+            }
             job.patch_held(at, offset, part)
         })
     }
 
     fn read_at(&self, nand: &Nand, offset: usize, bytes: &mut [u8]) -> io::Result<()> {
         self.by_chunk(offset, bytes, |at, offset, part| {
-            nand.peek_held(at, offset, part)
+            part.fill(0);
+            match nand.is_held_whole(at) {
+                true => nand.peek_held(at, offset, part),
+                false => Ok(()),
+            }
         })
     }
 
