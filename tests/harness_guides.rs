@@ -83,6 +83,16 @@ const KEYS: Page = Page {
     stable: &["kv on PUs 0-7", "70", "30"],
 };
 
+const PEBBLE: Page = Page {
+    text: include_str!("../docs/guides/pebble.md"),
+    stable: &["7 3 100 0"],
+};
+
+const APPS: Page = Page {
+    text: include_str!("../docs/guides/apps.md"),
+    stable: &["1000", "2000"],
+};
+
 /// What a guest prints before each command, so that their outputs can be told apart.
 const SEPARATOR: &str = "-- next command --";
 
@@ -211,7 +221,16 @@ fn words_without_numbers(line: &str) -> impl Iterator<Item = &str> {
 
 #[test]
 fn each_page_shows_its_stable_texts() {
-    for page in [TUTORIAL, OWN_PROGRAMS, FEMU, SIMULATE, FILESYSTEMS, KEYS] {
+    for page in [
+        TUTORIAL,
+        OWN_PROGRAMS,
+        FEMU,
+        SIMULATE,
+        FILESYSTEMS,
+        KEYS,
+        PEBBLE,
+        APPS,
+    ] {
         let steps = page.steps();
         let typed = steps.iter().flat_map(|step| &step.in_guest);
         let shown = Vec::from_iter(steps.iter().chain(typed).flat_map(|step| &step.shown));
@@ -254,4 +273,16 @@ fn a_femu_set_up_is_moved_over() {
 #[ignore = "boots a guest"]
 fn keys_go_from_a_shell_to_a_guest() {
     KEYS.follow();
+}
+
+#[test]
+#[ignore = "boots a guest"]
+fn a_block_is_found_in_the_file_map_and_remapped() {
+    PEBBLE.follow();
+}
+
+#[test]
+#[ignore = "boots a guest, and needs clang and lld"]
+fn an_app_goes_from_the_c_template_to_the_trace() {
+    APPS.follow();
 }
