@@ -5,6 +5,7 @@
 ;;
 ;; Memory:     0  a header for each transaction: the magic number (8), a count (8), LBAs (8 each)
 ;;          8192  one block, for a header on its way
+;;         12288  a byte for each transaction, set if it has lost blocks and can only be ended
 ;;         16384  the blocks of one transaction
 (module
   (import "ssd" "read" (func $read (param i64 i32 i32) (result i32)))
@@ -28,8 +29,11 @@
   (global $NOT_OPEN i32 (i32.const 1))
   (global $BAD_ARGUMENT i32 (i32.const 2))
   (global $TOO_LONG i32 (i32.const 3))
+  (global $ABORTED i32 (i32.const 4))
 
+  ;; The first Open fixes it, so that no other queue can lead the commits elsewhere.
   (global $log (mut i64) (i64.const 0))
+  (global $log_blocks (mut i64) (i64.const 0))
   ;; Zero until the log is open.
   (global $transactions (mut i32) (i32.const 0))
   (global $bytes (mut i32) (i32.const 0))
@@ -58,6 +62,13 @@
 
   (func $set_count (param $header i32) (param $count i32)
     (i32.store offset=8 (local.get $header) (local.get $count)))
+
+  (func $is_spoilt (param $header i32) (result i32)
+    (i32.load8_u offset=12288 (i32.div_u (local.get $header) (i32.const 512))))
+
+  (func $forget (param $header i32) (param $is_spoilt i32)
+    (call $set_count (local.get $header) (i32.const 0))
+    (i32.store8 offset=12288 (i32.div_u (local.get $header) (i32.const 512)) (local.get $is_spoilt)))
 
   (func $target_at (param $header i32) (param $index i32) (result i32)
     (i32.add (i32.add (local.get $header) (i32.const 16))
@@ -100,7 +111,7 @@
         (br $next)))
     (local.get $index))
 
-  ;; A block that the transaction has already is edited. A failure aborts the transaction.
+  ;; A block that the transaction has already is edited. A failure spoils the transaction.
   (func $log_write (param $header i32) (param $lba i64) (local $index i32)
     (if (i32.or (i32.eqz (call $length)) (i32.rem_u (call $length) (global.get $bytes)))
       (then (global.set $error (global.get $BAD_ARGUMENT))))
@@ -109,6 +120,8 @@
       (loop $next
         (br_if $done (global.get $error))
         (br_if $done (call $receive (global.get $BLOCKS) (global.get $bytes)))
+        (if (i64.lt_u (i64.sub (local.get $lba) (global.get $log)) (global.get $log_blocks))
+          (then (global.set $error (global.get $BAD_ARGUMENT)) (br $done)))
         (local.set $index (call $find (local.get $header) (local.get $lba)))
         (if (i32.eq (local.get $index) (global.get $MOST_BLOCKS))
           (then (global.set $error (global.get $TOO_LONG)) (br $done)))
@@ -120,7 +133,7 @@
           (global.get $BLOCKS))
         (local.set $lba (i64.add (local.get $lba) (i64.const 1)))
         (br $next)))
-    (if (global.get $error) (then (call $set_count (local.get $header) (i32.const 0)))))
+    (if (global.get $error) (then (call $forget (local.get $header) (i32.const 1)))))
 
   (func $commit (param $header i32) (local $index i32)
     (br_if 0 (i32.eqz (call $count (local.get $header))))
@@ -138,9 +151,21 @@
     ;; Only the log knows now whether it has happened.
     (if (global.get $error) (then (global.set $transactions (i32.const 0)))))
 
-  (func $attach (param $lba i64) (param $transactions i32)
-    (memory.fill (i32.const 0) (i32.const 0) (global.get $BLOCKS))
+  ;; Transactions that were under way are spoilt.
+  (func $attach (param $lba i64) (param $transactions i32) (local $blocks i64) (local $header i32)
+    (local.set $blocks (i64.extend_i32_u (i32.mul (local.get $transactions) (i32.const 64))))
+    (if (i32.and (i64.ne (global.get $log_blocks) (i64.const 0))
+                 (i32.or (i64.ne (global.get $log) (local.get $lba))
+                         (i64.ne (global.get $log_blocks) (local.get $blocks))))
+      (then (global.set $error (global.get $BAD_ARGUMENT))))
+    (call $step_may_write (local.get $lba) (i32.wrap_i64 (local.get $blocks)))
+    (br_if 0 (global.get $error))
+    (loop $next
+      (if (call $count (local.get $header)) (then (call $forget (local.get $header) (i32.const 1))))
+      (local.set $header (i32.add (local.get $header) (i32.const 512)))
+      (br_if $next (i32.lt_u (local.get $header) (global.get $SCRATCH))))
     (global.set $log (local.get $lba))
+    (global.set $log_blocks (local.get $blocks))
     (global.set $transactions (local.get $transactions))
     (global.set $bytes (call $block_bytes)))
 
@@ -155,8 +180,8 @@
     (call $apply (local.get $header)))
 
   ;; Finishes what had been committed, and then tells the other SPUs where the log is.
-  (func $open (param $argument i64) (local $number i32)
-    (call $step_may_write (global.get $log) (i32.mul (global.get $transactions) (i32.const 64)))
+  (func $open (param $argument i64) (local $number i32) (local $result i32)
+    (br_if 0 (global.get $error))
     (loop $next
       (call $recover (i32.mul (local.get $number) (i32.const 512)))
       (local.set $number (i32.add (local.get $number) (i32.const 1)))
@@ -164,9 +189,12 @@
     (local.set $number (i32.const 0))
     (loop $next
       (if (i32.and (i32.eqz (global.get $error)) (i32.ne (local.get $number) (call $spu)))
-        (then (global.set $error (i32.wrap_i64 (i64.sub (i64.const 0)
-          (call $call (i32.const 0) (local.get $number) (global.get $ATTACH) (local.get $argument)
-                      (i32.const 0) (i32.const 0)))))))
+        (then
+          (local.set $result (i32.wrap_i64
+            (call $call (i32.const 0) (local.get $number) (global.get $ATTACH) (local.get $argument)
+                        (i32.const 0) (i32.const 0))))
+          (global.set $error (select (i32.sub (i32.const 0) (local.get $result)) (local.get $result)
+                                     (i32.lt_s (local.get $result) (i32.const 0))))))
       (local.set $number (i32.add (local.get $number) (i32.const 1)))
       (br_if $next (i32.lt_u (local.get $number) (call $spus))))
     (if (global.get $error) (then (global.set $transactions (i32.const 0)))))
@@ -187,13 +215,17 @@
         (return (global.get $error))))
 
     (if (i32.eqz (global.get $transactions)) (then (return (global.get $NOT_OPEN))))
-    (if (i32.or (i32.ge_u (local.get $number) (global.get $transactions))
+    ;; Only one SPU may use a transaction's part of the log.
+    (if (i32.or (i32.or (i32.ge_u (local.get $number) (global.get $transactions))
+                        (i32.ne (i32.rem_u (local.get $number) (call $spus)) (call $spu)))
                 (i32.gt_u (local.get $rpc) (i32.const 4)))
       (then (return (global.get $BAD_ARGUMENT))))
+    (if (i32.eq (local.get $rpc) (i32.const 4))
+      (then (call $forget (local.get $header) (i32.const 0)) (return (i32.const 0))))
+    (if (call $is_spoilt (local.get $header)) (then (global.set $error (global.get $ABORTED))))
     ;; LogWrite is 1, Commit 2, and LogWriteCommit both.
     (if (i32.and (local.get $rpc) (i32.const 1))
       (then (call $log_write (local.get $header) (local.get $lba))))
-    (if (i32.and (local.get $rpc) (i32.const 2)) (then (call $commit (local.get $header))))
-    (if (i32.eq (local.get $rpc) (i32.const 4))
-      (then (call $set_count (local.get $header) (i32.const 0))))
+    (if (i32.and (local.get $rpc) (i32.const 2))
+      (then (call $commit (local.get $header)) (call $forget (local.get $header) (i32.const 0))))
     (global.get $error)))

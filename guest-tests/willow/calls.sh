@@ -10,7 +10,7 @@ call() {
     with=${5:+--cdw10=$(wc -c <"$5") -l $(wc -c <"$5") -w -i $5}
     # shellcheck disable=SC2086
     nvme io-passthru "$DRIVE" -n 1 --opcode=0x89 --cdw11=$(($1 << 16 | $2)) --cdw14="$4" \
-        --cdw15=$(($3 << 16)) $with 2>&1 | grep 'result: 0x00000000'
+        --cdw15=$(($3 << 16)) --cdw12=$(($3 % 2)) $with 2>&1 | grep 'result: 0x00000000'
 }
 
 # block LBA

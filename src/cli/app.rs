@@ -131,6 +131,10 @@ fn module_of(app: &str) -> Result<Vec<u8>> {
     const MOST_TEXT_BYTES: usize = 16 * MAX_TRANSFER;
     let source = match BUNDLED.iter().find(|it| it.0 == app) {
         Some((_, source)) => source.as_bytes().into(),
+        None if !Path::new(app).exists() => bail!(
+            "`{app}` is neither a file nor one of {:?}",
+            BUNDLED.map(|it| it.0)
+        ),
         None => read_small(app.as_ref(), MOST_TEXT_BYTES)?,
     };
     let source = source
@@ -149,7 +153,11 @@ fn complete(port: &Port, command: &Command<'_>) -> Result<Reply> {
     port.complete(command).map_err(|error| {
         let advice = match error.status() {
             Some(Status::INVALID_OPCODE) => "the drive has no apps; make it with --set apps.spus=8, and serve it with --view ftl",
-            Some(Status::NO_SUCH_APP) => "install the app first; a power cut removes it",
+            Some(Status::NO_SUCH_APP) => "give an id that `install` has printed since the drive was switched on",
+            Some(Status::INVALID_APP) => "it must be linked as app.c says, export `memory` and `handle`, and fit apps.memory; the daemon's log has the cause",
+            Some(Status::APP_TRAPPED) => "it has trapped or reached outside its memory; the daemon's log says how",
+            Some(Status::APP_OVER_LIMIT) => "it has run too long, or made too many requests or calls; do less in one call",
+            Some(Status::ACCESS_DENIED) => "it has reached past its queue's grants; grant more, or reset the controller",
             _ => "the drive's log has the cause",
         };
         anyhow::anyhow!("{error}: {advice}")

@@ -44,6 +44,7 @@ impl NamespaceSummary {
         let zones = (view == View::Zoned)
             .then(|| Layout::new(nand, partition).ok())
             .flatten();
+        let may_be_a_disk = view == View::Ftl || !nand.has_table() && nand.written_as().is_none();
         let bytes = |sectors: u64| sectors * SECTOR_BYTES as u64;
         Self {
             nsid,
@@ -67,7 +68,7 @@ impl NamespaceSummary {
                 0 => namespace.pus.count(),
                 logs => logs.into(),
             }),
-            bam_bytes: (view == View::Ftl && nand.profile().ftl.bam)
+            bam_bytes: (may_be_a_disk && nand.profile().ftl.bam)
                 .then(|| Some(ftl::shape_of(nand, namespace).ok()?.journal_bytes))
                 .flatten(),
             ftl_stats: view

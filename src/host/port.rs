@@ -4,6 +4,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::future::poll_fn;
+use std::io::ErrorKind;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::task::{Context, Poll, Waker};
@@ -49,6 +50,10 @@ impl Port {
                 Ok(Self::new(Transport::Linux(Passthrough::open(path)?)))
             }
             Ok(kind) if kind.is_socket() => Host::connect(path).map(Self::from),
+            Err(error) if error.kind() == ErrorKind::NotFound => Err(Error::drive(format!(
+                "{} does not exist; make an image with `ocssd create`, or a socket with `ocssd serve`",
+                path.display()
+            ))),
             _ => open_image().map(Self::from),
         }
     }

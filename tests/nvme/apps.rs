@@ -318,6 +318,52 @@ fn atomic_writes_shows_a_transaction_only_once_it_commits() {
 }
 
 #[test]
+fn atomic_writes_commits_no_part_of_a_transaction_that_has_lost_blocks_and_keeps_its_log() {
+    let (mut host, block) = (disk(), [1; SECTOR_BYTES]);
+    let app = install_text(&mut host, include_str!("../../apps/atomic-writes.wat")).unwrap();
+    let rpc = |rpc, number: u64, lba: u64, spu| {
+        Command::call(app, rpc, number << 48 | lba, &block).on_spu(spu)
+    };
+    let (open, log, commit, both) = (rpc(0, 2, 1000, 0), 1, 2, 3);
+    for (step, (command, expected)) in [
+        (open, 0),
+        (rpc(log, 1, 0, 1), 0),
+        (open, 0),
+        (rpc(both, 1, 1, 1), 4),
+        (rpc(log, 0, 2, 0), 0),
+        (rpc(log, 0, 1065, 0), 2),
+        (rpc(commit, 0, 0, 0), 4),
+        (rpc(both, 0, 3, 1), 2),
+        (rpc(0, 2, 2000, 0), 2),
+        (rpc(5, 1, 1000, 1), 2),
+        (rpc(both, 1, 4, 1), 0),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        assert_eq!(run(&mut host, command), Ok(expected), "step {step}");
+    }
+    let shown = host
+        .read(0, 5)
+        .unwrap()
+        .data
+        .into_iter()
+        .step_by(SECTOR_BYTES);
+    assert!(shown.eq([0, 0, 0, 0, 1]));
+}
+
+#[test]
+fn a_format_ends_the_calls_of_its_namespace_and_takes_their_state() {
+    let mut host = disk();
+    let [counter, endless] = [COUNT, LOOP].map(|it| install(&mut host, it));
+    assert_eq!(call(&mut host, counter, 0, 0), Ok(1));
+    host.submit(&Command::call(endless, 0, 0, &[])).unwrap();
+    run(&mut host, Command::admin(0x80)).unwrap();
+    assert_eq!(host.wait().unwrap().status, Status::FORMAT_IN_PROGRESS);
+    assert_eq!(call(&mut host, counter, 0, 0), Ok(1));
+}
+
+#[test]
 fn the_filter_sends_only_the_matches_and_counts_those_that_do_not_fit() {
     let mut host = disk();
     let app = install_text(&mut host, include_str!("../../apps/filter.wat")).unwrap();

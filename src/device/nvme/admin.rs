@@ -55,9 +55,17 @@ impl Controller {
             Other => self.start_admin_of_set(now, request),
             _ if self.drive.is_sanitizing() => Err(Failure::sanitizing()),
             CreateNamespace(command_set) => self.create_namespace(now, command_set, request),
-            DeleteNamespace => return self.delete_namespace(now, origin, request),
+            DeleteNamespace => {
+                let started = self.delete_namespace(now, origin, request);
+                self.apps.forget_wiped(now, &self.drive);
+                return started;
+            }
             AttachNamespace(is_attached) => self.attach_namespace(now, is_attached, request),
-            Format(format) => return self.format(now, origin, format, request),
+            Format(format) => {
+                let started = self.format(now, origin, format, request);
+                self.apps.forget_wiped(now, &self.drive);
+                return started;
+            }
             Sanitize(options) => self
                 .sanitize(now, options)
                 .inspect(|_| self.apps.remove_all()),

@@ -51,7 +51,7 @@ pub trait CommandSet: Send {
     fn parse(&self, request: Request<'_>) -> Result<IoCommand, Failure> {
         match self.opcodes().has_io(request.entry.opcode) {
             true => IoCommand::parse(request),
-            false => Err(Failure::invalid_opcode()),
+            false => Err(Failure::invalid_io_opcode(request.entry.opcode)),
         }
     }
 

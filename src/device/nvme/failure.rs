@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display};
 
-use super::spec::Status;
+use super::spec::{Status, pebble, willow};
 use crate::base::units::Nsid;
 use crate::device::dma::DmaError;
 use crate::drive::ManageError;
@@ -43,6 +43,18 @@ impl Failure {
 
     pub fn invalid_opcode() -> Self {
         Self::new(Status::INVALID_OPCODE, "this drive has no such command")
+    }
+
+    /// Says which key would have given a disk the command.
+    pub fn invalid_io_opcode(opcode: u8) -> Self {
+        let key = match opcode {
+            pebble::REMAP..=pebble::CLEAR_FILE_MAP => "ftl.bam",
+            willow::CALL_SENDING | willow::CALL_RECEIVING => "apps.spus",
+            _ => return Self::invalid_opcode(),
+        };
+        let cause =
+            format_args!("only the FTL view of a drive that was made with {key} has this command");
+        Self::new(Status::INVALID_OPCODE, cause)
     }
 
     pub fn invalid_namespace(nsid: Nsid) -> Self {

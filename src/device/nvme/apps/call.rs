@@ -12,11 +12,12 @@ pub const MAX_REQUESTS: u32 = 4096;
 pub const MAX_PRINTS: u32 = 32;
 pub const MAX_DEPTH: usize = 8;
 
-/// An app on one SPU. It has its own memory, and takes one call at a time.
+/// An app on one SPU, for one namespace. It has its own memory, and takes one call at a time.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Seat {
     pub app: u16,
     pub spu: usize,
+    pub nsid: Nsid,
 }
 
 /// One run of a handler.

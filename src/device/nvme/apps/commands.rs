@@ -5,7 +5,7 @@ use super::sandbox::Program;
 use super::spus::{Apps, Spu};
 use crate::base::cast::to_usize;
 use crate::base::time::Time;
-use crate::base::units::ByteCount;
+use crate::base::units::{ByteCount, Nsid};
 use crate::device::dma::Access;
 use crate::device::nvme::command_set::Io;
 use crate::device::nvme::in_flight::Origin;
@@ -57,7 +57,7 @@ impl Apps {
     }
 
     pub fn remove(&mut self, now: Time, drive: &Drive, id: u32) -> Outcome {
-        let app = self.seat(id, 0)?.app;
+        let app = self.seat(id, 0, Nsid::FIRST)?.app;
         let is_in_it = |call: &Call| call.frames.iter().any(|it| it.seat.app == app);
         self.abort(is_in_it, Status::NO_SUCH_APP, "its app has been removed");
         self.seats.retain(|seat, _| seat.app != app);
@@ -73,6 +73,21 @@ impl Apps {
             Status::ABORT_REQUESTED,
             "the controller is stopping",
         );
+    }
+
+    /// What apps know of a namespace that is being formatted or deleted must go with it.
+    pub fn forget_wiped(&mut self, now: Time, drive: &Drive) {
+        let is_wiped = |nsid| {
+            let mut all = drive.all_served().iter();
+            !all.any(|it| it.namespace.nsid == nsid && !it.is_being_wiped())
+        };
+        self.abort(
+            |it| is_wiped(it.nsid()),
+            Status::FORMAT_IN_PROGRESS,
+            "its namespace is being erased",
+        );
+        self.seats.retain(|seat, _| !is_wiped(seat.nsid));
+        self.dispatch(now, drive);
     }
 
     /// For a sanitize, since their memory may hold the disk's data.
@@ -94,7 +109,7 @@ impl Apps {
         io: Io<'_>,
         rpc: Rpc,
     ) -> Result<(), Failure> {
-        let seat = self.seat(rpc.app.into(), rpc.spu)?;
+        let seat = self.seat(rpc.app.into(), rpc.spu, io.request.nsid())?;
         let (input, room) = match rpc.is_receiving {
             true => (
                 Vec::new(),

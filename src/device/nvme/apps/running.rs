@@ -47,7 +47,7 @@ impl Apps {
                     Err(failure) => self.end_frame(at, drive, key, Err(failure)),
                 },
                 Stop::OutOfFuel(_) | Stop::Import(_) => {
-                    let cause = "it has used up apps.fuel; do less in one call";
+                    let cause = "it has used up apps.fuel; do less in one call, or make the drive with more";
                     self.end_frame(
                         at,
                         drive,
@@ -146,7 +146,7 @@ impl Apps {
     ) {
         let call = &mut self.calls[key];
         let (number, mut frame) = (call.number, call.frames.pop().expect("it has just run"));
-        let Seat { app, spu } = frame.seat;
+        let Seat { app, spu, .. } = frame.seat;
         let outcome = outcome.map_err(|mut failure| {
             frame.instance = None;
             failure.cause = format!("app {app} on SPU {spu}: {}", failure.cause);

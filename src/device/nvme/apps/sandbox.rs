@@ -122,6 +122,28 @@ impl Program {
                 .func_new("ssd", name, signature, suspend)
                 .map_err(text)?;
         }
+        module.imports().try_for_each(|it| {
+            let is_known = it.module() == "ssd" && IMPORTS.iter().any(|known| known.0 == it.name());
+            let advice = "it can import only what ssd.h has, and must be linked";
+            is_known.then_some(()).ok_or_else(|| {
+                text(format_args!(
+                    "{advice}: it wants {}.{}",
+                    it.module(),
+                    it.name()
+                ))
+            })
+        })?;
+        let pages = module
+            .get_export("memory")
+            .and_then(|it| Some(it.memory()?.minimum()));
+        if let Some(bytes) = pages
+            .map(|it| it << 16)
+            .filter(|&it| it > memory_bytes as u64)
+        {
+            return Err(format!(
+                "it needs {bytes} bytes of memory, and apps.memory is {memory_bytes}"
+            ));
+        }
         let program = Self {
             module,
             linker,

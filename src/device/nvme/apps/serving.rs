@@ -6,7 +6,7 @@ use super::running::has_disk;
 use super::spus::Apps;
 use crate::base::cast::{to_u16, to_u32, to_usize};
 use crate::base::time::Time;
-use crate::base::units::{BlockCount, Extent, Lba};
+use crate::base::units::{BlockCount, Extent, Lba, Nsid};
 use crate::device::nvme::spec::Status;
 use crate::device::nvme::spec::willow::{MAY_READ, MAY_WRITE};
 use crate::device::nvme::{Failure, MAX_TRANSFER};
@@ -101,12 +101,13 @@ impl Apps {
                 argument,
                 data,
             } => {
-                let own = frame.seat.app;
-                let seat = match self.seat(if app == 0 { own.into() } else { app }, spu) {
-                    Ok(seat) if data.bytes <= MAX_TRANSFER => seat,
-                    Ok(_) => return Ok(Some(-i64::from(Status::INVALID_FIELD.0))),
-                    Err(failure) => return Ok(Some(-i64::from(failure.status.0))),
-                };
+                let own = frame.seat;
+                let seat =
+                    match self.seat(if app == 0 { own.app.into() } else { app }, spu, own.nsid) {
+                        Ok(seat) if data.bytes <= MAX_TRANSFER => seat,
+                        Ok(_) => return Ok(Some(-i64::from(Status::INVALID_FIELD.0))),
+                        Err(failure) => return Ok(Some(-i64::from(failure.status.0))),
+                    };
                 let input = self.calls[key].top().memory(data)?.to_vec();
                 let callee = Frame {
                     reply_to: data.address,
@@ -121,12 +122,15 @@ impl Apps {
         }
     }
 
-    pub(super) fn seat(&self, app: u32, spu: u32) -> Result<Seat, Failure> {
+    pub(super) fn seat(&self, app: u32, spu: u32, nsid: Nsid) -> Result<Seat, Failure> {
         if !app
             .try_into()
             .is_ok_and(|it| self.programs.contains_key(&it))
         {
-            let cause = format_args!("there is no app {app}; a power cut removes them all");
+            let cause = format_args!(
+                "there is no app {app}; those installed are {:?}",
+                self.programs.keys()
+            );
             return Err(Failure::new(Status::NO_SUCH_APP, cause));
         } else if spu as usize >= self.spus.len() {
             let count = self.spus.len();
@@ -137,11 +141,12 @@ impl Apps {
         Ok(Seat {
             app: to_u16(app),
             spu: to_usize(spu.into()),
+            nsid,
         })
     }
 
     fn call_from_app(&mut self, key: usize, callee: Frame) -> Served {
-        let Seat { app, spu } = callee.seat;
+        let Seat { app, spu, .. } = callee.seat;
         if self.calls[key].frames.len() == MAX_DEPTH {
             let cause = format_args!("calls between apps are at most {MAX_DEPTH} deep");
             return Err(Failure::new(Status::APP_OVER_LIMIT, cause));
