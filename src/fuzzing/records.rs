@@ -115,7 +115,7 @@ pub fn run_with_bam(input: &mut Unstructured) -> Result<()> {
         ];
         let mut entry = Vec::from(words.as_bytes());
         entry.resize(entry.len() + if kind == 5 { 4200 } else { 0 }, 0);
-        while input.ratio(1, 3)? {
+        while input.arbitrary::<u8>()? >= 170 {
             let at = input.choose_index(entry.len())?;
             entry[at] = input.arbitrary()?;
         }
