@@ -26,25 +26,36 @@ impl Issue {
     }
 }
 
-fn bandwidth(subject: &Subject, op: Op, issue: Issue, luns: &[usize]) -> Result<f64> {
+/// Goes round the LUNs, so many at once: in one vector, or with a thread for each.
+fn bandwidth(
+    subject: &Subject,
+    op: Op,
+    issue: Issue,
+    luns: &[usize],
+    at_once: usize,
+) -> Result<f64> {
     let (page, pages) = (page_sectors(&subject.profile), pages_each(luns.len()));
-    let thread_each =
-        |op| (luns.iter()).map(move |&lun| Thread::sequential(op, lun, page, 0..pages));
     let mut drive = Drive::new(subject, pages * page)?;
     if op == Op::Read {
-        drive.run(thread_each(Op::Write))?;
+        drive.run(
+            luns.iter()
+                .map(|&lun| Thread::sequential(Op::Write, lun, page, 0..pages)),
+        )?;
     }
-    let luns_at_once = match issue {
-        Issue::ThreadEach => return drive.bandwidth(thread_each(op)),
-        Issue::RoundRobin => 1,
-        Issue::Vector => luns.len(),
+    let (threads, in_a_command) = match issue {
+        Issue::ThreadEach => (at_once, 1),
+        Issue::RoundRobin => (1, 1),
+        Issue::Vector => (1, at_once),
     };
-    drive.bandwidth([Thread::new((0..pages).flat_map(|index| {
-        luns.chunks(luns_at_once).map(move |luns| Io {
-            pus: luns.into(),
-            ..Io::new(op, 0, page, index)
-        })
-    }))])
+    drive.bandwidth((0..threads).map(|thread| {
+        Thread::new((0..pages).flat_map(move |index| {
+            let own = luns.chunks(in_a_command).skip(thread).step_by(threads);
+            own.map(move |luns| Io {
+                pus: luns.into(),
+                ..Io::new(op, 0, page, index)
+            })
+        }))
+    }))
 }
 
 /// Adds a row for each count of `noun`s, and returns the curve and its published points.
@@ -82,7 +93,7 @@ pub fn within_a_channel(subject: &Subject) -> Result<Section> {
     for (op, issue, published) in experiments {
         let measure = |count| {
             let luns = Vec::from_iter(0..count);
-            Ok((count, bandwidth(subject, op, issue, &luns)?))
+            Ok((count, bandwidth(subject, op, issue, &luns, count)?))
         };
         let counts = doubling(subject.profile.geometry.pus as usize);
         let rates: Vec<_> = counts.map(measure).collect::<Result<_>>()?;
@@ -96,8 +107,9 @@ pub fn within_a_channel(subject: &Subject) -> Result<Section> {
 }
 
 pub fn across_channels(subject: &Subject) -> Result<Section> {
-    let note = "Pages go to one LUN of each channel, from a thread for each or as vectors of up to \
-                64 sectors from one thread. Last, every LUN of the drive has a thread.";
+    let note = "Pages go round one LUN of each channel, to some channels at once: from as many \
+                threads, or as vectors of up to 64 sectors from one. Last, every LUN of the drive \
+                has a thread.";
     let mut section = Section::new("μOC3: parallelism across channels", note);
     let geometry = subject.profile.geometry;
     let channels = geometry.groups as usize;
@@ -108,10 +120,8 @@ pub fn across_channels(subject: &Subject) -> Result<Section> {
             (Issue::ThreadEach, channels),
             (Issue::Vector, channels.min(in_a_vector)),
         ] {
-            let measure = |count| {
-                let luns = (0..count).map(|channel| channel * geometry.pus as usize);
-                Ok((count, bandwidth(subject, op, issue, &Vec::from_iter(luns))?))
-            };
+            let luns = Vec::from_iter((0..channels).map(|channel| channel * geometry.pus as usize));
+            let measure = |count| Ok((count, bandwidth(subject, op, issue, &luns, count)?));
             let rates: Vec<_> = doubling(most).map(measure).collect::<Result<_>>()?;
             let name = issue.name(op);
             series.extend(scaling(&mut section, &name, "channel", &rates, &[]));
@@ -120,7 +130,7 @@ pub fn across_channels(subject: &Subject) -> Result<Section> {
     let all = Vec::from_iter(0..geometry.total_pus());
     for (op, published) in [(Op::Write, 300.0), (Op::Read, 400.0)] {
         let name = format!("{}, all LUNs", Issue::ThreadEach.name(op));
-        let rate = bandwidth(subject, op, Issue::ThreadEach, &all)?;
+        let rate = bandwidth(subject, op, Issue::ThreadEach, &all, all.len())?;
         section.add(&name, rate, "MB/s", subject.is(DFC).then_some(published));
     }
     section.chart("Throughput", ["channels", "MB/s"], series);
