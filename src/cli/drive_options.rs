@@ -59,6 +59,12 @@ pub struct DriveOptions {
     /// Refuse the guest's writes, and change no byte of the image; for the virtio disk only
     #[arg(long)]
     pub read_only: bool,
+    /// Keep what the guest writes in memory, and change no byte of the image
+    #[arg(long, conflicts_with = "sync")]
+    pub in_memory: bool,
+    /// Like --in-memory, but written blocks read as zeros; for timing studies of large drives
+    #[arg(long, conflicts_with = "sync")]
+    pub no_data: bool,
 }
 
 impl DriveOptions {
@@ -87,6 +93,8 @@ impl DriveOptions {
             ("--sync", self.sync),
             ("--force", self.force),
             ("--read-only", self.read_only),
+            ("--in-memory", self.in_memory),
+            ("--no-data", self.no_data),
         ] {
             args.extend(is_given.then(|| flag.into()));
         }
@@ -95,7 +103,7 @@ impl DriveOptions {
 
     /// Opens and locks an image, and starts its drive as these options say.
     pub fn start(&self, image: &Path, attach: Attach) -> anyhow::Result<Drive> {
-        let mut nand = match self.read_only {
+        let mut nand = match self.read_only || self.in_memory || self.no_data {
             true => Nand::open_overlaid(image)?,
             false => Nand::open(image, Access::Write)?,
         };
@@ -131,7 +139,10 @@ impl DriveOptions {
     }
 
     fn startup(&self, nand: &mut Nand, attach: Attach) -> anyhow::Result<Startup> {
-        let mut startup = Startup::new(self.view_on(attach));
+        let mut startup = Startup {
+            drops_data: self.no_data,
+            ..Startup::new(self.view_on(attach))
+        };
         // A guest's format gives a drive a table, which must not take this way out from it.
         if let (true, Some(view), &[only]) = (self.force, self.view, &nand.namespaces()[..])
             && nand.has_table()

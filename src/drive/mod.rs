@@ -21,6 +21,7 @@ pub use self::served::Served;
 use self::served::{OWN_FLUSH, WIPES};
 pub use self::startup::Startup;
 pub use self::summary::NamespaceSummary;
+use crate::base::buffers::Buffers;
 use crate::base::time::Time;
 use crate::base::units::Nsid;
 use crate::media::faults::PowerCut;
@@ -108,6 +109,14 @@ impl Drive {
     #[inline]
     pub fn submit(&mut self, now: Time, nsid: Nsid, tag: u64, request: Request) {
         self.catch_up(now);
+        let blank;
+        let request = match request.data().filter(|_| self.startup.drops_data) {
+            Some(data) => {
+                blank = Buffers::blank(data.len());
+                request.with_data(&blank)
+            }
+            None => request,
+        };
         if self.is_powered() {
             let index = self.index_of_keeper(nsid);
             self.served[index].submit(&mut self.media, now, tag, request);
@@ -124,7 +133,9 @@ impl Drive {
     #[inline]
     pub fn job(&mut self, now: Time, nsid: Nsid) -> Job<'_> {
         self.catch_up(now);
-        self.media.job(nsid, now)
+        let mut job = self.media.job(nsid, now);
+        job.drops_data = self.startup.drops_data;
+        job
     }
 
     /// Takes several stores through the NAND's events side by side, so that none finds the clock

@@ -13,6 +13,8 @@ pub struct Startup {
     pub site: Site,
     /// Requests address sectors, whatever the size of the namespace's blocks.
     pub in_sectors: bool,
+    /// Zeros take the place of the blocks that a host writes.
+    pub drops_data: bool,
 }
 
 impl Startup {
@@ -22,6 +24,7 @@ impl Startup {
             only: None,
             site: Site::Drive,
             in_sectors: false,
+            drops_data: false,
         }
     }
 

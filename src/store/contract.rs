@@ -88,7 +88,24 @@ pub enum Request<'a, 'memory> {
     Inside(&'a Self),
 }
 
-impl Request<'_, '_> {
+impl<'a, 'memory> Request<'a, 'memory> {
+    /// The blocks that a host sends with it.
+    #[inline]
+    pub fn data(&self) -> Option<&'a Buffers<'memory>> {
+        match *self {
+            Self::Write { from, .. } | Self::FileWrite { from, .. } => Some(from),
+            _ => None,
+        }
+    }
+
+    /// With others in their place.
+    pub fn with_data(mut self, data: &'a Buffers<'memory>) -> Self {
+        if let Self::Write { from, .. } | Self::FileWrite { from, .. } = &mut self {
+            *from = data;
+        }
+        self
+    }
+
     /// Its placement handle: 0, or another that the namespace has.
     pub fn handle(&self) -> u8 {
         match *self {

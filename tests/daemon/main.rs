@@ -5,6 +5,7 @@
 mod blk;
 mod control;
 mod durability;
+mod in_memory;
 mod keys;
 mod lifecycle;
 mod namespaces;

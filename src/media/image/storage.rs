@@ -221,7 +221,29 @@ static ZERO_PAGE: [u8; PAGE_BYTES] = [0; PAGE_BYTES];
 /// memory.
 #[derive(Default)]
 pub struct MemoryStorage {
-    pages: Vec<Option<Box<[u8; PAGE_BYTES]>>>,
+    pages: usize,
+    /// A pointer for every page would take 2 GB for each terabyte.
+    groups: Vec<Option<Box<[Page; GROUP_PAGES]>>>,
+}
+
+type Page = Option<Box<[u8; PAGE_BYTES]>>;
+const GROUP_PAGES: usize = 64;
+
+impl MemoryStorage {
+    fn page(&self, number: usize) -> io::Result<Option<&[u8; PAGE_BYTES]>> {
+        let group = self
+            .groups
+            .get(number / GROUP_PAGES)
+            .filter(|_| number < self.pages);
+        let group = group.ok_or(ErrorKind::UnexpectedEof)?.as_ref();
+        Ok(group.and_then(|it| it[number % GROUP_PAGES].as_deref()))
+    }
+
+    fn page_mut(&mut self, number: usize) -> &mut Page {
+        let group =
+            self.groups[number / GROUP_PAGES].get_or_insert_with(|| Box::new([const { None }; _]));
+        &mut group[number % GROUP_PAGES]
+    }
 }
 
 /// Splits a transfer at page boundaries: the page, the range in it, and the bytes before it.
@@ -238,38 +260,36 @@ pub fn by_page(offset: u64, len: usize) -> impl Iterator<Item = (usize, Range<us
 
 impl Storage for MemoryStorage {
     fn len(&self) -> u64 {
-        (self.pages.len() * PAGE_BYTES) as u64
+        (self.pages * PAGE_BYTES) as u64
     }
 
     fn grow(&mut self, len: u64) -> io::Result<()> {
-        self.pages.resize(to_usize(len).div_ceil(PAGE_BYTES), None);
+        self.pages = to_usize(len).div_ceil(PAGE_BYTES);
+        self.groups.resize(self.pages.div_ceil(GROUP_PAGES), None);
         Ok(())
     }
 
     fn read(&self, offset: u64, into: &Buffers) -> io::Result<()> {
         for (page, range, before) in by_page(offset, into.len()) {
-            let page = self.pages.get(page).ok_or(ErrorKind::UnexpectedEof)?;
-            into.write(before, &page.as_deref().unwrap_or(&ZERO_PAGE)[range]);
+            into.write(before, &self.page(page)?.unwrap_or(&ZERO_PAGE)[range]);
         }
         Ok(())
     }
 
     fn write(&mut self, offset: u64, from: &Buffers) -> io::Result<()> {
-        let mut staged = None;
-        for (page, range, before) in by_page(offset, from.len()) {
-            let page = self.pages.get_mut(page).ok_or(ErrorKind::UnexpectedEof)?;
-            match page {
-                Some(page) if range.len() < PAGE_BYTES => from.read(before, &mut page[range]),
-                _ if from.is_blank() => *page = None,
-                _ => {
-                    let bytes = &mut staged.get_or_insert(ZERO_PAGE)[range.clone()];
-                    from.read(before, bytes);
-                    if *bytes == ZERO_PAGE[range.clone()] {
-                        *page = None;
-                    } else {
-                        let page = page.get_or_insert_with(|| Box::new(ZERO_PAGE));
-                        page[range].copy_from_slice(bytes);
-                    }
+        let mut spare = None;
+        for (number, range, before) in by_page(offset, from.len()) {
+            if self.page(number)?.is_some() {
+                let (page, is_whole) = (self.page_mut(number), range.len() == PAGE_BYTES);
+                page.take_if(|bytes| {
+                    from.read(before, &mut bytes[range]);
+                    is_whole && **bytes == ZERO_PAGE
+                });
+            } else if !from.is_blank() {
+                let bytes = spare.get_or_insert_with(|| Box::new(ZERO_PAGE));
+                from.read(before, &mut bytes[range.clone()]);
+                if bytes[range.clone()] != ZERO_PAGE[range] {
+                    *self.page_mut(number) = spare.take();
                 }
             }
         }

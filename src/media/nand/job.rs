@@ -40,6 +40,8 @@ pub struct Job<'a> {
     pub(super) owner: Nsid,
     /// The zone that the next operations are for, which fault rules may name.
     pub zone: Option<u64>,
+    /// Its writes store zeros, with their own OOB metadata.
+    pub drops_data: bool,
     pub(super) now: Time,
     /// Where the operations since the last [`Job::then`] begin.
     stage_start: usize,
@@ -54,6 +56,7 @@ impl<'a> Job<'a> {
             faults,
             owner,
             zone: None,
+            drops_data: false,
             now,
             stage_start: 0,
         }

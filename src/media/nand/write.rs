@@ -22,7 +22,8 @@ impl Job<'_> {
         metadata: &Buffers,
         hints: Hints,
     ) -> Result<(), WriteError> {
-        let count = data.sectors().0;
+        let (count, blank) = (data.sectors().0, Buffers::blank(data.len()));
+        let data = if self.drops_data { &blank } else { data };
         let unstored = |error| WriteError::Image(at, error);
         self.nand.check_power().map_err(unstored)?;
         if self.nand.is_dead(at.chunk) {
