@@ -8,7 +8,7 @@ use super::partial::{Bases, Fill, Part, Patch, split};
 use crate::base::buffers::Buffers;
 use crate::base::cast::to_usize;
 use crate::media::profile::SECTOR_BYTES;
-use crate::store::log::{Data, Log, Place, keep};
+use crate::store::log::{Data, Log, Place, keep_from};
 
 /// The sectors that are trimmed between two turns of the caller's loop: 1 GiB.
 const TRIM_SLICE: u64 = 1 << 18;
@@ -58,15 +58,10 @@ impl Change {
         let sectors = if from.is_blank() {
             whole.map(|_| None).collect()
         } else {
-            let mut data = [0; SECTOR_BYTES];
-            let copy = |sector| {
-                from.read(
-                    to_usize(sector * SECTOR_BYTES as u64 - bytes.start),
-                    &mut data,
-                );
-                keep(&data)
-            };
-            whole.map(copy).collect()
+            let offset = |sector| to_usize(sector * SECTOR_BYTES as u64 - bytes.start);
+            whole
+                .map(|sector| keep_from(from, offset(sector)))
+                .collect()
         };
         Self {
             patches: parts.map(patch).collect(),

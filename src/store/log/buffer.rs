@@ -9,6 +9,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::records::{Sector, Tag};
+use crate::base::buffers::Buffers;
 use crate::base::cast::to_usize;
 use crate::media::profile::SECTOR_BYTES;
 
@@ -20,6 +21,13 @@ pub type Data = Option<Box<Sector>>;
 
 pub fn keep(sector: &Sector) -> Data {
     (*sector != [0; SECTOR_BYTES]).then(|| Box::new(*sector))
+}
+
+/// The same for a sector of some buffers, which is copied only once.
+pub fn keep_from(buffers: &Buffers, offset: usize) -> Data {
+    let mut sector = Box::new([0; SECTOR_BYTES]);
+    buffers.read(offset, &mut *sector);
+    (*sector != [0; SECTOR_BYTES]).then_some(sector)
 }
 
 /// Why a sector is being written.

@@ -42,7 +42,7 @@ use slab::Slab;
 
 use self::activity::Activity;
 use self::barrier::{Barriers, Positions, Waiter};
-pub use self::buffer::{Data, Origin, POSITION_BITS, keep};
+pub use self::buffer::{Data, Origin, POSITION_BITS, keep, keep_from};
 pub use self::error::OpenError;
 pub use self::gc::Relocation;
 use self::gc::{Gc, Moving};
