@@ -4,7 +4,7 @@
 mod closed_loop;
 mod drive;
 pub mod fdp;
-mod fio;
+pub(super) mod fio;
 mod io;
 pub mod kaml;
 pub mod lightnvm;

@@ -44,6 +44,8 @@ fn dfc_writes_300_and_reads_400_megabytes_a_second_with_a_thread_on_each_lun() {
     let section = parallelism::across_channels(&subject("dfc", &[])).unwrap();
     assert_near(value(&section, "write, thread each, all LUNs"), 300.0, 3.0);
     assert_near(value(&section, "read, thread each, all LUNs"), 400.0, 3.0);
+    // One thread that goes round eight channels never waits for a program, as it does on one LUN.
+    assert_near(value(&section, "write, vectors, 1 channel"), 32.6, 1.0);
 }
 
 #[test]

@@ -37,7 +37,7 @@ pub fn measure(folder: &Path, rounds: usize) -> Result<Section> {
             let [own, other] = [0, 1].map(|side| {
                 rate(PASS, || {
                     let blocks = passes[side].next().expect("a cycle has no end");
-                    read_all(&mut clients[side], blocks, depth)
+                    keep_busy(&mut clients[side], blocks, depth, |block| read(block, 1))
                 })
             });
             Ok([own?, other?])
@@ -72,19 +72,25 @@ fn read(first: u32, count: u32) -> Request<'static> {
     Request::Read { block, count }
 }
 
-fn read_all(client: &mut Client, blocks: &[u32], depth: usize) -> Result<()> {
+/// Runs a request for each block, `depth` at a time.
+pub fn keep_busy<'a>(
+    client: &mut Client,
+    blocks: &[u32],
+    depth: usize,
+    request: impl Fn(u32) -> Request<'a>,
+) -> Result<()> {
     for step in 0..blocks.len() + depth {
         if step >= depth {
             succeeded(client.wait()?)?;
         }
         if let Some(&block) = blocks.get(step) {
-            client.submit(0, read(block, 1))?;
+            client.submit(0, request(block))?;
         }
     }
     Ok(())
 }
 
-fn succeeded(done: Done) -> Result<Done> {
+pub fn succeeded(done: Done) -> Result<Done> {
     let status = done.status;
     ensure!(status == 0, "a request failed with status {status}");
     Ok(done)

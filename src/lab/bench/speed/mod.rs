@@ -3,6 +3,7 @@
 
 mod blk;
 mod footprint;
+mod ftl_writes;
 mod guest;
 mod lateness;
 mod race;
@@ -29,6 +30,8 @@ pub enum Row {
     Reads,
     /// Vector writes over vfio-user, against pwrite
     Writes,
+    /// Writes on the FTL view, against pwrite, a copy and qemu-storage-daemon
+    FtlWrites,
     /// Zoned reads and writes, against the open-channel view
     Zones,
     /// How long after the model's time completions arrive
@@ -69,6 +72,7 @@ impl Row {
             Self::Idle => footprint::idle(folder),
             Self::Reads => vectors::reads(folder, rounds),
             Self::Writes => vectors::writes(folder, rounds),
+            Self::FtlWrites => ftl_writes::measure(folder, rounds),
             Self::Zones => zones::against_open_channel(folder, rounds),
             Self::Lateness => lateness::measure(folder, rounds),
             Self::Blk => blk::measure(folder, rounds),

@@ -14,7 +14,7 @@ use crate::base::time::Timing;
 use crate::host::Host;
 use crate::lab::harness::{Attach, Process, interrupt};
 use crate::media::image::Existing;
-use crate::media::nand::{Nand, View};
+use crate::media::nand::Nand;
 use crate::media::profile::Profile;
 
 pub const STORAGE_DAEMON: &str = "qemu-storage-daemon";
@@ -38,21 +38,17 @@ pub struct Server {
 
 impl Server {
     pub fn ocssd(image: &Path, attach: Attach, timing: Timing) -> Result<Self> {
-        Self::in_view(image, attach, timing, None)
+        Self::with(image, attach, timing, &[])
     }
 
-    pub fn in_view(
-        image: &Path,
-        attach: Attach,
-        timing: Timing,
-        view: Option<View>,
-    ) -> Result<Self> {
+    /// With further options of `serve`.
+    pub fn with(image: &Path, attach: Attach, timing: Timing, options: &[&str]) -> Result<Self> {
         let socket = image.with_extension("sock");
         let mut command = Command::new(std::env::current_exe()?);
         command.arg("serve").arg(image);
         command.arg(format!("--{attach}")).arg(&socket);
         command.arg(format!("--timing={timing}"));
-        command.args(view.map(|view| format!("--view={view}")));
+        command.args(options);
         Self::start(&mut command, &socket, &socket)
     }
 

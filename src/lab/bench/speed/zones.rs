@@ -29,14 +29,21 @@ pub fn against_open_channel(folder: &Path, rounds: usize) -> Result<Section> {
          of 4 KiB at depth 32. The reference is the open-channel view of the same NAND under the \
          same commands, without metadata. Target: 0.9x.",
     );
-    // Its zones and its chunks have the same LBAs.
-    let profile = Profile::load("small", &[FLAWLESS])?;
+    // Its zones and its chunks have the same LBAs. It has few to spare, because wear levelling takes
+    // zones round all of them, and the two sides should write to as much of the page cache.
+    let shape = ["geometry.groups=1", "geometry.pus=1", "geometry.chunks=68"];
+    let profile = Profile::load("small", &[&shape[..], &[FLAWLESS]].concat())?;
     let (mut servers, mut hosts) = (Vec::new(), Vec::new());
     for view in VIEWS {
         let own = folder.join(view.to_string());
         std::fs::create_dir_all(&own)?;
         let image = create(&own, &profile)?;
-        let server = Server::in_view(&image, Attach::Nvme, Timing::OFF, Some(view))?;
+        let server = Server::with(
+            &image,
+            Attach::Nvme,
+            Timing::OFF,
+            &[&format!("--view={view}")],
+        )?;
         std::fs::remove_file(image)?;
         hosts.push(server.connect(false)?);
         servers.push(server);
