@@ -3,6 +3,7 @@
 mod age;
 mod app;
 mod bench;
+mod calibrate;
 mod campaign;
 mod check;
 mod clone;
@@ -69,6 +70,7 @@ enum Command {
     Export(export::Args),
     Kv(kv::Args),
     App(app::Args),
+    Calibrate(calibrate::Args),
     Profiles(profiles::Args),
     QemuArgs(qemu_args::Args),
     Setup(setup::Args),
@@ -108,6 +110,7 @@ impl Command {
             Self::Export(args) => export::run(args),
             Self::Kv(args) => kv::run(args),
             Self::App(args) => app::run(args),
+            Self::Calibrate(args) => calibrate::run(args),
             Self::Profiles(args) => profiles::run(args),
             Self::QemuArgs(args) => qemu_args::run(args),
             Self::Setup(args) => setup::run(args),

@@ -2,6 +2,7 @@
 
 pub mod apps;
 pub mod bench;
+pub mod calibrate;
 pub mod campaign;
 pub mod harness;
 pub mod launch_line;

@@ -1,0 +1,75 @@
+//! `ocssd calibrate`
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::base::input::Source;
+use crate::lab::calibrate::{self, FIO_JOB, results};
+
+const MAX_FILE_BYTES: u64 = 64 << 20;
+
+/// Fit a profile to fio's results from your own drive
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  ocssd calibrate --print-job > calibrate.fio
+  ocssd calibrate results.json --output my-drive.toml
+  ocssd calibrate reads.json writes.json --output my-drive.toml --groups 8")]
+pub struct Args {
+    /// What fio wrote with --output-format=json
+    #[arg(value_name = "RESULTS", required_unless_present = "print_job")]
+    results: Vec<PathBuf>,
+    /// The profile to make
+    #[arg(long, value_name = "FILE", required_unless_present = "print_job")]
+    output: Option<PathBuf>,
+    /// Replace that file if it exists
+    #[arg(long)]
+    force: bool,
+    /// The drive's channels, if you know them
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=32))]
+    groups: Option<u32>,
+    /// The dies on each, if you know them
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=16))]
+    pus: Option<u32>,
+    /// Print the report as one JSON document
+    #[arg(long)]
+    json: bool,
+    /// Print the fio job to run, and do nothing else
+    #[arg(long, exclusive = true)]
+    print_job: bool,
+}
+
+impl Args {
+    fn calibrate(&self, output: &PathBuf) -> Result<String> {
+        ensure!(
+            self.force || !output.exists(),
+            "{} exists; choose another name, or add --force",
+            output.display()
+        );
+        let mut jobs = Vec::new();
+        for path in &self.results {
+            let source = Source::read(path, MAX_FILE_BYTES)?;
+            jobs.extend(results::parse(source.text()).with_context(|| path.display().to_string())?);
+        }
+        let (profile, report) = calibrate::run(&jobs, self.groups, self.pus)?;
+        std::fs::write(output, &profile)
+            .with_context(|| format!("cannot write this to {}:\n{profile}", output.display()))?;
+        Ok(if self.json {
+            format!("{:#}\n", report.json())
+        } else {
+            report.to_string()
+        })
+    }
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let text = args
+        .output
+        .as_ref()
+        .map_or(Ok(FIO_JOB.into()), |it| args.calibrate(it))?;
+    sigpipe::reset();
+    std::io::stdout().write_all(text.as_bytes())?;
+    Ok(ExitCode::SUCCESS)
+}
