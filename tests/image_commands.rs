@@ -431,3 +431,18 @@ fn a_disk_is_imported_into_one_namespace_and_leaves_its_neighbour_empty() {
         assert_eq!(disk.iter().position(|&byte| byte != 7), Some(sevens));
     }
 }
+
+#[test]
+fn keys_on_a_drive_of_another_view_get_advice_that_can_be_followed() {
+    let folder = Folder::new();
+    folder.succeed("create a.img --namespace ftl");
+    let run = folder.run("kv list a.img");
+    assert_eq!(run.status, 2);
+    assert!(
+        run.err.contains("`ocssd create --namespace kv`"),
+        "{}",
+        run.err
+    );
+    folder.succeed("create b.img --namespace kv");
+    assert_eq!(folder.succeed("kv list b.img"), "");
+}
