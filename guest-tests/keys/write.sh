@@ -8,7 +8,7 @@ second=$2
 
 # io OPCODE [OPTION]...: prints the result, or the status and fails. The key is "key".
 io() {
-    nvme io-passthru "$first" -n 1 --cdw2=0x79656b --opcode="$@" 2>&1
+    nvme io-passthru "$first" -n 1 --cdw2=0x79656b --opcode "$@" 2>&1
 }
 # refused STATUS OPCODE [OPTION]...
 refused() {

@@ -1,7 +1,7 @@
 . /lib/ocssd.sh
 
 io() {
-    nvme io-passthru "$DRIVE" -n 1 --opcode="$@" 2>&1
+    nvme io-passthru "$DRIVE" -n 1 --opcode "$@" 2>&1
 }
 
 nvme effects-log /dev/nvme0 --csi=0 | grep IOCS132
