@@ -10,8 +10,9 @@ use crate::base::time::Timing;
 use crate::device::nvme::MAX_TRANSFER;
 use crate::host::port::Port;
 use crate::host::reply::Reply;
-use crate::host::{Command, Host, Status};
+use crate::host::{Command, Status};
 use crate::lab::apps::{BUNDLED, TEMPLATE};
+use crate::media::nand::View;
 
 /// Write, install and call WebAssembly apps on a drive that has apps.spus
 #[derive(clap::Args)]
@@ -176,7 +177,7 @@ impl Target {
                 "an image keeps no apps; give the socket of `ocssd serve`, or give `call` the app itself"
             );
         }
-        let port = Port::open(&self.path, || Host::open_with_ftl(&self.path, Timing::REAL))?;
+        let port = Port::open(&self.path, View::Ftl, Timing::REAL)?;
         let (outcome, closed) = (act(&port), port.close());
         outcome.and_then(|it| Ok(closed.map(|()| it)?))
     }

@@ -12,6 +12,8 @@ use std::task::{Context, Poll, Waker};
 use super::passthrough::Passthrough;
 use super::reply::Reply;
 use super::{Command, CommandId, Error, Host};
+use crate::base::time::Timing;
+use crate::media::nand::{View, WrongView};
 
 pub enum Transport {
     Own(Box<Host>),
@@ -41,10 +43,7 @@ impl Port {
     }
 
     /// Linux's device, a daemon's socket, or else an image.
-    pub fn open(
-        path: &Path,
-        open_image: impl FnOnce() -> Result<Host, Error>,
-    ) -> Result<Self, Error> {
+    pub fn open(path: &Path, view: View, timing: Timing) -> Result<Self, Error> {
         match path.metadata().map(|it| it.file_type()) {
             Ok(kind) if kind.is_char_device() || kind.is_block_device() => {
                 Ok(Self::new(Transport::Linux(Passthrough::open(path)?)))
@@ -54,7 +53,15 @@ impl Port {
                 "{} does not exist; make an image with `ocssd create`, or a socket with `ocssd serve`",
                 path.display()
             ))),
-            _ => open_image().map(Self::from),
+            _ => match Host::start_image(path, view, timing) {
+                // Its own advice is about flags that only `serve` and `vm` have.
+                Err(Error::Drive(error)) if error.is::<WrongView>() => Err(Error::drive(format!(
+                    "{} is not a drive of the {view} view; `ocssd info` shows what it holds, and \
+                     `ocssd create --namespace {view}` makes one",
+                    path.display()
+                ))),
+                opened => opened.map(Self::from),
+            },
         }
     }
 

@@ -92,16 +92,9 @@ impl Host {
         Ok(host)
     }
 
-    fn start_image(image: &Path, view: View, timing: Timing) -> Result<Self, Error> {
+    pub(super) fn start_image(image: &Path, view: View, timing: Timing) -> Result<Self, Error> {
         let nand = Nand::open(image, Access::Write).map_err(Error::drive)?;
-        // Its own advice is about flags that only `serve` and `vm` have.
-        nand.check_view(view).map_err(|_| {
-            Error::drive(format!(
-                "{} is not a drive of the {view} view; `ocssd info` shows what it holds, and \
-                 `ocssd create --namespace {view}` makes one",
-                image.display()
-            ))
-        })?;
+        nand.check_view(view).map_err(Error::drive)?;
         Self::start(nand, view, timing)
     }
 

@@ -10,6 +10,7 @@ use crate::device::nvme::spec::{PAGE_SIZE, io};
 use crate::host::port::{Port, Transport};
 use crate::host::reply::Reply;
 use crate::host::{Command, Error, Host, Status};
+use crate::media::nand::View;
 
 const LIST_BYTES: usize = 64 << 10;
 
@@ -50,7 +51,7 @@ impl Client {
     /// as `/dev/ng0n1`. The other namespaces of a device's controller are found beside it.
     pub fn open(path: impl AsRef<Path>) -> Result<Self, Error> {
         let path = path.as_ref();
-        let port = Port::open(path, || Host::open_with_keys(path, Timing::OFF))?;
+        let port = Port::open(path, View::Kv, Timing::OFF)?;
         Ok(Self { port })
     }
 

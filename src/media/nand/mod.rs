@@ -33,7 +33,7 @@ use self::pages::Page;
 pub use self::schedule::{Cause, Finished, Kind, Latencies};
 use self::schedule::{Operation, Scheduler};
 pub use self::summary::{FtlStats, Summary};
-pub use self::view::NoSuchNamespace;
+pub use self::view::{NoSuchNamespace, WrongView};
 use self::wear::WearModel;
 use crate::base::cast::to_u32;
 use crate::base::chance::{Draw, Topic};
