@@ -99,8 +99,9 @@ impl Boot {
         let (mut serials, mut has_apps) = (String::new(), false);
         for drive in &self.drives {
             let serial = serial_number(&drive.image)?;
-            has_apps |= drive.has_apps()?;
-            for (nsid, has_keys) in drive.devices()? {
+            let offer = drive.offer()?;
+            has_apps |= offer.has_apps;
+            for (nsid, has_keys) in offer.devices {
                 serials += &format!(
                     "OCSSD{serial:08X} {nsid}{}\n",
                     if has_keys { " kv" } else { "" }

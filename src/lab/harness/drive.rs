@@ -60,6 +60,13 @@ pub struct Drive {
     pub serve_args: Vec<OsString>,
 }
 
+/// What a guest will get from a drive.
+pub(super) struct Offer {
+    /// The namespace of each device, and whether it has keys.
+    pub devices: Vec<(Nsid, bool)>,
+    pub has_apps: bool,
+}
+
 impl Drive {
     /// Fails if the image is damaged.
     pub fn check(&self) -> Result<()> {
@@ -72,23 +79,23 @@ impl Drive {
         Ok(())
     }
 
-    /// The namespace of each device that the guest will get, and whether it has keys. A virtio disk
-    /// counts as the first.
-    pub(super) fn devices(&self) -> Result<Vec<(Nsid, bool)>> {
+    /// A virtio disk counts as the first namespace.
+    pub(super) fn offer(&self) -> Result<Offer> {
         if self.attach == Attach::Blk {
-            return Ok(vec![(Nsid::FIRST, false)]);
+            return Ok(Offer {
+                devices: vec![(Nsid::FIRST, false)],
+                has_apps: false,
+            });
         }
         let mut nand = Nand::open(&self.image, Access::Read)?;
         if self.serve_args.contains(&"--view=kv".into()) {
             nand.set_view(View::Kv);
         }
         let attached = nand.namespaces().into_iter().filter(|it| it.is_attached);
-        Ok(attached.map(|it| (it.nsid, it.view == View::Kv)).collect())
-    }
-
-    pub(super) fn has_apps(&self) -> Result<bool> {
-        Ok(self.attach == Attach::Nvme
-            && Nand::open(&self.image, Access::Read)?.profile().apps.spus > 0)
+        Ok(Offer {
+            devices: attached.map(|it| (it.nsid, it.view == View::Kv)).collect(),
+            has_apps: nand.profile().apps.spus > 0,
+        })
     }
 
     /// Starts a daemon, and waits until it listens on `socket` or has lost power.
