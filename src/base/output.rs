@@ -74,3 +74,8 @@ pub fn claim(path: &Path, kind: Kind) -> Result<File, RefusedFile> {
 pub fn write(path: &Path, kind: Kind, text: &str) -> Result<(), RefusedFile> {
     (claim(path, kind)?.write_all(text.as_bytes())).map_err(unwritable(path))
 }
+
+/// For serde, to leave out a field that has its default.
+pub fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}

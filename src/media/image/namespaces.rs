@@ -9,6 +9,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::format::{MAX_COUNT, Sealed};
 use super::{FtlCounters, View};
+use crate::base::output::is_default;
 use crate::base::units::{BlockSize, Nsid, SECTOR_BYTES};
 use crate::media::profile::{Geometry, Partition, Profile, PuRange, Spec};
 
@@ -31,10 +32,6 @@ pub struct Namespace {
     pub delete_needs_key: bool,
     #[serde(skip)]
     pub wipe: Option<Wipe>,
-}
-
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
-    *value == T::default()
 }
 
 /// Why a namespace's chunks are being erased. Once this is stored the outcome is certain, since a

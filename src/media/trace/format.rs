@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::base::output::is_default;
 use crate::base::units::Nsid;
 use crate::media::faults::{Command, Effect, Op};
 use crate::media::image::{Namespace, Preset, View};
@@ -273,8 +274,4 @@ pub struct PuOperation {
     pub took: u64,
     #[serde(default, skip_serializing_if = "is_default")]
     pub waited: u64,
-}
-
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
-    *value == T::default()
 }
