@@ -7,7 +7,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::drive::{Drive, Thread, page_sectors};
 use super::io::{Io, Op};
-use super::{Subject, WESTLAKE, WESTLAKE_RAIL, doubling, summarise_errors};
+use super::{Subject, WESTLAKE, WESTLAKE_RAIL, doubling, fit_and_check};
 use crate::lab::report::{Report, Section, Series, Style};
 use crate::media::profile::SECTOR_BYTES;
 
@@ -20,7 +20,9 @@ pub fn run(subject: &Subject) -> Result<Report> {
         latencies(subject)?,
         isolation(subject)?,
     ];
-    sections.extend(super::pblk::sections(subject)?);
+    let pblk = super::pblk::sections(subject)?;
+    let errors = fit_and_check(&sections[0], &pblk).filter(|_| subject.is(WESTLAKE));
+    sections.extend(pblk.into_iter().chain(errors));
     Ok(subject.report("LightNVM", sections))
 }
 
@@ -99,7 +101,7 @@ pub(super) fn bandwidths(subject: &Subject) -> Result<Section> {
     let axes = ["PUs, taking the channels in turn", "MB/s"];
     section.chart("Scaling", axes, series);
     if subject.is(WESTLAKE) {
-        summarise_errors(&mut section, "Table 1");
+        section.summarise_errors("Table 1");
     } else if subject.is(WESTLAKE_RAIL) {
         section.note += " The references are the RAIL paper's. Its 25 MB/s for a PU contradicts \
                          its write latency, which the profile follows.";

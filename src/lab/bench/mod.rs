@@ -21,7 +21,7 @@ pub mod uflip;
 pub mod willow;
 pub mod zns;
 
-use crate::lab::report::{Measurement, Report, Section};
+use crate::lab::report::{Report, Section};
 use crate::media::profile::Profile;
 
 /// The built-in profile of the LightNVM paper's drive.
@@ -66,15 +66,17 @@ impl Subject {
     }
 }
 
-/// Adds the mean and the worst error of the rows that have a reference, if any has.
-fn summarise_errors(section: &mut Section, of: &str) {
-    let errors = section.results.iter().filter_map(Measurement::error);
-    let errors = Vec::from_iter(errors.map(f64::abs));
-    if let Some(worst) = errors.iter().copied().reduce(f64::max) {
-        let mean = errors.iter().sum::<f64>() / errors.len() as f64;
-        section.add(&format!("mean error, {of}"), mean, "%", None);
-        section.add(&format!("worst error, {of}"), worst, "%", None);
-    }
+/// The errors of the figures that a profile's values are fitted to, and of those that only check
+/// them. A drive without published figures has neither.
+fn fit_and_check(fitted: &Section, checked: &[Section]) -> Option<Section> {
+    let note = format!(
+        "The profile's values are fitted to \"{}\". The other published timings check them.",
+        fitted.title
+    );
+    let mut section = Section::new("Fit and check", note);
+    section.add_errors("fit", &fitted.results);
+    section.add_errors("check", checked.iter().flat_map(|it| &it.results));
+    (!section.results.is_empty()).then_some(section)
 }
 
 /// 1, 2, 4 and so on, ending with `most`.

@@ -4,6 +4,7 @@ use super::drive::{Drive, Thread};
 use super::io::Op;
 use super::uflip::{parallelism, single_lun, wear};
 use super::*;
+use crate::lab::report::Measurement;
 use crate::media::profile::PolicyName;
 
 fn subject(name: &str, settings: &[&str]) -> Subject {

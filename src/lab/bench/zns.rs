@@ -6,7 +6,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use super::closed_loop::{self, Achieved};
-use super::{Subject, ZN540, summarise_errors};
+use super::{Subject, ZN540};
 use crate::base::time::Timing;
 use crate::device::nvme::spec::io;
 use crate::host::{Command, Host};
@@ -25,7 +25,7 @@ pub fn run(subject: &Subject) -> Result<Report> {
     if !subject.is(ZN540) {
         sections.iter_mut().for_each(Section::drop_references);
     } else {
-        summarise_errors(&mut sections[1], "not fitted");
+        sections[1].summarise_errors("not fitted");
     }
     Ok(subject.report("ZNS", sections.into()))
 }

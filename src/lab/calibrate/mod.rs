@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 
 use self::model::{BASE, Candidate};
 use self::results::Measured;
-use super::report::{Measurement, Report, Section};
+use super::report::{Report, Section};
 
 pub const FIO_JOB: &str = include_str!("../../../profiles/calibrate.fio");
 const LEAST_JOBS: usize = 4;
@@ -44,9 +44,7 @@ fn compare(
     for (job, iops) in jobs.iter().zip(candidate.predict(jobs)?) {
         section.add(&job.name, iops, "IOPS", Some(job.iops));
     }
-    let errors = section.results.iter().filter_map(Measurement::error);
-    let mean = errors.map(f64::abs).sum::<f64>() / jobs.len() as f64;
-    section.add(&format!("mean error, {of}"), mean, "%", None);
+    section.summarise_errors(of);
     Ok(section)
 }
 

@@ -108,6 +108,22 @@ impl Section {
         });
     }
 
+    /// Adds the mean and the worst error of the rows that have a reference, if any has.
+    pub fn add_errors<'a>(&mut self, of: &str, rows: impl IntoIterator<Item = &'a Measurement>) {
+        let errors = rows.into_iter().filter_map(Measurement::error);
+        let errors = Vec::from_iter(errors.map(f64::abs));
+        if let Some(worst) = errors.iter().copied().reduce(f64::max) {
+            let mean = errors.iter().sum::<f64>() / errors.len() as f64;
+            self.add(&format!("mean error, {of}"), mean, "%", None);
+            self.add(&format!("worst error, {of}"), worst, "%", None);
+        }
+    }
+
+    /// The same for its own rows.
+    pub fn summarise_errors(&mut self, of: &str) {
+        self.add_errors(of, &self.results.clone());
+    }
+
     /// Adds a value for each variant. If there are several, each name begins with its variant's.
     pub fn compare(&mut self, name: &str, values: impl Iterator<Item = f64>, unit: &'static str) {
         for (index, value) in values.enumerate() {

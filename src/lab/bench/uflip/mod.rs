@@ -6,16 +6,19 @@ pub(super) mod parallelism;
 pub(super) mod single_lun;
 pub(super) mod wear;
 
-use super::Subject;
+use super::{Subject, fit_and_check};
 use crate::lab::report::Report;
 
 pub fn run(subject: &Subject) -> anyhow::Result<Report> {
-    let sections = vec![
+    let fitted = parallelism::within_a_channel(subject)?;
+    let checked = [
         single_lun::mixes(subject)?,
         single_lun::every_lun(subject)?,
-        wear::section(subject)?,
-        parallelism::within_a_channel(subject)?,
         parallelism::across_channels(subject)?,
     ];
+    let errors = fit_and_check(&fitted, &checked);
+    let [mixes, every_lun, across] = checked;
+    let mut sections = vec![mixes, every_lun, wear::section(subject)?, fitted, across];
+    sections.extend(errors);
     Ok(subject.report("uFLIP-OC", sections))
 }

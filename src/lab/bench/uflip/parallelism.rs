@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use crate::lab::bench::drive::{Drive, MAX_VECTOR, Thread, page_sectors, pages_each};
 use crate::lab::bench::io::{Io, Op};
-use crate::lab::bench::{DFC, Subject, counted, doubling, summarise_errors};
+use crate::lab::bench::{DFC, Subject, counted, doubling};
 use crate::lab::report::{Section, Series, Style};
 
 /// How the work on several LUNs is sent.
@@ -101,7 +101,7 @@ pub fn within_a_channel(subject: &Subject) -> Result<Section> {
         let name = issue.name(op);
         series.extend(scaling(&mut section, &name, "LUN", &rates, published));
     }
-    summarise_errors(&mut section, "Table 2");
+    section.summarise_errors("Table 2");
     section.chart("Throughput", ["LUNs", "MB/s"], series);
     Ok(section)
 }

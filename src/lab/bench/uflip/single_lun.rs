@@ -38,7 +38,9 @@ pub fn mixes(subject: &Subject) -> Result<Section> {
             let latencies = samples.latencies(op);
             if !latencies.is_empty() {
                 let name = format!("{name}: mean {label} latency");
-                section.add(&name, latencies.mean(), "us", None);
+                // Section 5.1.1's third band: after the reads, the LUN is idle.
+                let is_published = subject.is(DFC) && op == W && pattern == [W, R, R, R];
+                section.add(&name, latencies.mean(), "us", is_published.then_some(800.0));
             }
         }
         section.chart(name, ["command", "latency (us)"], bands(&samples));
