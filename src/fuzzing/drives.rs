@@ -29,8 +29,8 @@ pub static PROFILES: LazyLock<Vec<Profile>> = LazyLock::new(|| {
         "ftl.policy=rail-hc rules.write_failure=next-unit defects.write_fail=0.02",
         "ftl.policy=tinytail controller.in_order=true timing.cache_read=true",
         "geometry.metadata=0 controller.write_back=register timing.suspend=always",
-        "ftl.block_size=512 defects.write_fail=0.02",
-        "ftl.placement_handles=2 defects.write_fail=0.02",
+        "ftl.block_size=512 defects.write_fail=0.02 controller.shared_ready=true",
+        "ftl.placement_handles=2 defects.write_fail=0.02 controller.read_ahead=true controller.read_buffer=8KiB",
         // Only with small write units do such short lines hold keys.
         "geometry.planes=1",
         "geometry.planes=1 kv.streams=2 rules.mw_cunits=8 defects.write_fail=0.02",

@@ -41,12 +41,24 @@ fn published_bandwidths_are_met_within_5_percent_on_average_and_15_at_worst() {
 }
 
 #[test]
+fn the_figures_that_only_check_a_profile_stay_as_near_as_the_manual_says() {
+    let reports = [
+        (lightnvm::run(&subject("westlake", &[])), 12.1),
+        (uflip::run(&subject("dfc", &[])), 3.45),
+    ];
+    for (report, error) in reports {
+        let errors = report.unwrap().sections.pop().unwrap();
+        assert_near(value(&errors, "mean error, check"), error, 2.0);
+    }
+}
+
+#[test]
 fn dfc_writes_300_and_reads_400_megabytes_a_second_with_a_thread_on_each_lun() {
     let section = parallelism::across_channels(&subject("dfc", &[])).unwrap();
     assert_near(value(&section, "write, thread each, all LUNs"), 300.0, 3.0);
     assert_near(value(&section, "read, thread each, all LUNs"), 400.0, 3.0);
     // One thread that goes round eight channels never waits for a program, as it does on one LUN.
-    assert_near(value(&section, "write, vectors, 1 channel"), 32.6, 1.0);
+    assert_near(value(&section, "write, vectors, 1 channel"), 44.6, 1.0);
 }
 
 #[test]
@@ -108,6 +120,8 @@ fn writes_delay_reads_only_on_their_own_pus() {
     let section = lightnvm::isolation(&subject("westlake", &[])).unwrap();
     let p99 = |case| value(&section, &format!("{case}: read p99"));
     assert_eq!(p99("separate PUs, 50/50"), p99("separate PUs, 100/0"));
+    // Random reads are not taken for a stream to read ahead of.
+    assert_near(p99("shared PUs, 100/0"), 73.3, 1.0);
     assert!(p99("shared PUs, 50/50") > 5.0 * p99("shared PUs, 100/0"));
 }
 

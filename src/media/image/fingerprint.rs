@@ -8,7 +8,8 @@ use super::{Chunk, Image};
 
 /// Keys that profiles have gained, as they stand on a drive from before. Traces of such drives hold
 /// fingerprints without them.
-const LATER_DEFAULTS: [&str; 6] = [
+const LATER_DEFAULTS: [&str; 7] = [
+    "shared_ready = false\nread_ahead = false\nread_buffer = \"0B\"\n",
     "bam = false\nfile_map = 65536\n",
     "\n[apps]\nspus = 0\ncycle = \"8ns\"\nfuel = 100000000\nmemory = \"4MiB\"\n",
     "placement_handles = 0\n",

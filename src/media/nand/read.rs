@@ -103,6 +103,7 @@ impl Job<'_> {
         let cell_nanos = sensing.nanos as f64 * f64::from(1 + retries) * slowdown;
         let operation = Operation {
             bytes: SECTOR_BYTES,
+            sector: at.sector,
             crosses_link: !hints.internal,
             suspends: match profile.timing.suspend {
                 Suspend::Never => false,

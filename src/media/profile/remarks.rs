@@ -102,6 +102,9 @@ fn idle_keys(profile: &Profile) -> Vec<(&str, &str, &str)> {
             "not buffer",
         );
     }
+    if profile.controller.shared_ready && !profile.controller.in_order {
+        add(&["controller.in_order"], "controller.shared_ready", "true");
+    }
     if profile.ftl.policy == PolicyName::Pblk {
         add(&["ftl.stride", "ftl.throttle_iops"], "ftl.policy", "pblk");
     }

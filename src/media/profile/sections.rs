@@ -211,8 +211,19 @@ pub struct Controller {
     pub link_read: Rate,
     pub link_write: Rate,
     pub in_order: bool,
+    /// The PUs of a channel have one ready line.
+    pub shared_ready: bool,
+    pub read_ahead: bool,
+    /// Zero for no limit.
+    pub read_buffer: Size,
     pub write_back: WriteBack,
     pub buffer: Size,
+}
+
+impl Controller {
+    pub(crate) fn keeps_order(&self) -> bool {
+        self.in_order || self.shared_ready
+    }
 }
 
 /// How far a write must have got to be acknowledged.

@@ -5,8 +5,11 @@
 //! The controller, each direction of the link, and each channel serve one user at a time in the
 //! order of asking, which a single "free at" time captures because events are handled in order.
 
+mod in_order;
 mod latency;
 mod parts;
+mod reads;
+mod suspension;
 mod timeline;
 
 use std::cmp::Reverse;
@@ -18,6 +21,7 @@ use slab::Slab;
 pub use self::latency::Latencies;
 pub use self::parts::{Cause, Finished, Kind, Operation, Progress};
 use self::parts::{Channel, Event, Job, Pu, Shared, Task, Working};
+use self::reads::ReadBuffer;
 pub use self::timeline::{Stretch, Timeline};
 use crate::base::cast::floor;
 use crate::base::time::{Time, Timing};
@@ -45,6 +49,7 @@ pub struct Scheduler {
     /// Programs that wait for room in the write-back buffer, and the erases behind them.
     inbound: VecDeque<usize>,
     buffered_bytes: u64,
+    read_buffer: ReadBuffer,
 }
 
 impl Scheduler {
@@ -68,6 +73,7 @@ impl Scheduler {
             link_to_drive: Shared::default(),
             inbound: VecDeque::new(),
             buffered_bytes: 0,
+            read_buffer: ReadBuffer::default(),
         }
     }
 
@@ -256,16 +262,7 @@ impl Scheduler {
         match event {
             Event::Handled { job } => self.part_done(job),
             Event::Arrived { task } => self.arrive(task),
-            Event::Sensed { task } => {
-                let pu = self.tasks[task].operation.pu;
-                let (start, end) = self.transfer(task);
-                let released = if self.profile.timing.cache_read {
-                    start
-                } else {
-                    end
-                };
-                self.schedule(released, Event::Released { pu });
-            }
+            Event::Sensed { task } => self.sensed(task),
             Event::Transferred { task } => self.transferred(task),
             Event::Delivered { task } => self.retire(task),
             Event::CellsDone { pu, turn } if turn == self.pus[pu].turn => {
@@ -281,9 +278,16 @@ impl Scheduler {
 
     fn arrive(&mut self, task: usize) {
         self.tasks[task].arrived = self.now;
-        let Operation { pu, suspends, .. } = self.tasks[task].operation;
         self.write_back(task, WriteBack::Buffer);
-        if self.profile.controller.in_order && !suspends {
+        match self.tasks[task].operation.kind {
+            Kind::Read => self.wait_for_read_buffer(task),
+            _ => self.join_queue(task),
+        }
+    }
+
+    fn join_queue(&mut self, task: usize) {
+        let Operation { pu, suspends, .. } = self.tasks[task].operation;
+        if self.profile.controller.keeps_order() && !suspends {
             let channel = self.channel_of(pu);
             self.channels[channel].in_order.push_back(task);
             self.start_in_order(channel);
@@ -301,38 +305,15 @@ impl Scheduler {
         self.start_in_order(self.channel_of(pu));
     }
 
-    fn start_in_order(&mut self, channel: usize) {
-        while let Some(&task) = self.channels[channel].in_order.front() {
-            if self.pus[self.tasks[task].operation.pu].busy {
-                return;
-            }
-            self.channels[channel].in_order.pop_front();
-            self.start(task);
-        }
-    }
-
     fn start_next(&mut self, pu: usize) {
         if self.pus[pu].busy {
             return;
         }
-        let Some(mut working) = self.pus[pu].working else {
-            if let Some(task) = self.pus[pu].queue.pop_front() {
-                self.start(task);
-            }
-            return;
-        };
-        // An idle PU with work in its cells has suspended it.
-        let position = self.read_to_let_ahead(pu);
-        if let Some(task) = position.and_then(|at| self.pus[pu].queue.remove(at)) {
-            working.reads_let_ahead += 1;
-            self.pus[pu].working = Some(working);
+        if let Some(working) = self.pus[pu].working {
+            // An idle PU with work in its cells has suspended it.
+            self.read_or_resume(pu, working);
+        } else if let Some(task) = self.pus[pu].queue.pop_front() {
             self.start(task);
-        } else {
-            let resume = self.scaled(self.profile.timing.resume_time.nanos as f64);
-            let left = working.suspended.unwrap_or_default();
-            let operation = self.tasks[working.task].operation;
-            self.timeline.begin(self.now, operation, Duration::ZERO);
-            self.occupy_cells(working.task, resume + left, working.reads_let_ahead);
         }
     }
 
@@ -347,30 +328,19 @@ impl Scheduler {
         }
         self.timeline.begin(self.now, operation, self.now - arrived);
         let in_cells = self.scaled(operation.cell_nanos);
-        let pu = &mut self.pus[operation.pu];
-        pu.busy = true;
+        self.pus[operation.pu].busy = true;
         match operation.kind {
-            Kind::Read => {
-                let held = pu.register.filter(|&(page, _)| page == operation.page);
-                let held = held.map_or(0, |(_, planes)| planes);
-                pu.register = Some((operation.page, held | operation.planes));
-                let sensing = if operation.planes & !held == 0 {
-                    Duration::ZERO
-                } else {
-                    in_cells
-                };
-                self.schedule(self.now + sensing, Event::Sensed { task });
-            }
-            Kind::Program => drop(self.transfer(task)),
+            Kind::Read => self.sense(task, in_cells),
+            Kind::Program => drop(self.transfer(task, operation.bytes)),
             Kind::Erase => self.occupy_cells(task, in_cells, 0),
         }
     }
 
-    /// Books the channel for the task's data, and returns when it starts and ends.
-    fn transfer(&mut self, task: usize) -> (Time, Time) {
+    /// Books the channel for the task, and returns when the bytes start and end.
+    fn transfer(&mut self, task: usize, bytes: usize) -> (Time, Time) {
         let operation = self.tasks[task].operation;
         let timing = &self.profile.timing;
-        let mut nanos = timing.channel.nanos_for(operation.bytes);
+        let mut nanos = timing.channel.nanos_for(bytes);
         if operation.kind == Kind::Program {
             nanos += timing.program_setup.nanos as f64 * f64::from(operation.planes.count_ones());
         }
@@ -403,7 +373,7 @@ impl Scheduler {
         let (pu, until) = (self.tasks[task].operation.pu, self.now + span);
         let unit = &mut self.pus[pu];
         unit.busy = true;
-        unit.register = None;
+        unit.held = None;
         unit.working = Some(Working {
             task,
             until,
@@ -413,34 +383,6 @@ impl Scheduler {
         let turn = unit.turn;
         self.schedule(until, Event::CellsDone { pu, turn });
         self.suspend_for_reads(pu);
-    }
-
-    /// Where in the PU's queue there is a read that may go ahead of the work in its cells.
-    fn read_to_let_ahead(&self, pu: usize) -> Option<usize> {
-        let Pu { queue, working, .. } = &self.pus[pu];
-        let timing = &self.profile.timing;
-        if !timing.suspends() || working.as_ref()?.reads_let_ahead >= timing.suspend_limit {
-            return None;
-        }
-        let may_go_ahead = |&task: &usize| self.tasks[task].operation.suspends;
-        queue.iter().position(may_go_ahead)
-    }
-
-    fn suspend_for_reads(&mut self, pu: usize) {
-        if self.read_to_let_ahead(pu).is_none() {
-            return;
-        }
-        let stopped = self.now + self.scaled(self.profile.timing.suspend_time.nanos as f64);
-        let unit = &mut self.pus[pu];
-        // Work that would end before it could be stopped is left to end.
-        if let Some(working) = &mut unit.working
-            && working.suspended.is_none()
-            && stopped < working.until
-        {
-            working.suspended = Some(working.until - self.now);
-            unit.turn += 1;
-            self.schedule(stopped, Event::Released { pu });
-        }
     }
 
     fn retire(&mut self, task: usize) {
@@ -453,6 +395,8 @@ impl Scheduler {
         if operation.kind == Kind::Program && self.buffered_bytes > 0 {
             self.buffered_bytes -= operation.bytes as u64;
             self.admit_inbound();
+        } else if operation.kind == Kind::Read {
+            self.leave_read_buffer(operation.bytes);
         }
     }
 

@@ -26,6 +26,8 @@ pub struct Operation {
     /// A bit for each plane taking part.
     pub planes: u64,
     pub bytes: usize,
+    /// A read: its first sector in the chunk.
+    pub sector: u32,
     /// Nanoseconds in the cells, at the profile's own speed.
     pub cell_nanos: f64,
     /// False for data that stays inside the drive.
@@ -51,6 +53,7 @@ impl Operation {
             page,
             planes: 1 << plane,
             bytes: 0,
+            sector: 0,
             cell_nanos,
             crosses_link: false,
             suspends: false,
@@ -147,8 +150,26 @@ pub struct Pu {
     pub busy: bool,
     pub working: Option<Working>,
     pub turn: u64,
-    /// The page in the page registers, and the planes that hold it.
-    pub register: Option<((usize, u32), u64)>,
+    pub held: Option<HeldPage>,
+}
+
+/// The page that a PU has sensed last.
+#[derive(Clone, Copy)]
+pub struct HeldPage {
+    pub page: (usize, u32),
+    /// Those whose page registers have it.
+    pub planes: u64,
+    /// The one after those that were read.
+    pub next_sector: u32,
+    pub copy: PageCopy,
+}
+
+/// Whether the controller has all of a page, and not just the sectors that were asked for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum PageCopy {
+    None,
+    Wanted,
+    From(Time),
 }
 
 #[derive(Default)]
@@ -156,6 +177,10 @@ pub struct Channel {
     pub wire: Shared,
     /// Tasks that an in-order controller has not started yet.
     pub in_order: VecDeque<usize>,
+    /// The PUs that have been given work since the ready line was last seen high.
+    pub unconfirmed: Vec<usize>,
+    /// The last task to start was a read, whose end only that line can tell.
+    pub is_reading: bool,
 }
 
 /// Something that serves one user at a time.

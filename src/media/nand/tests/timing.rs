@@ -216,3 +216,57 @@ fn erases_slow_down_in_steps_with_wear() {
     let done = times(&["wear.endurance=2"], &steps);
     assert_eq!(done, [3000, 13_000, 23_500, 33_500, 44_000]);
 }
+
+#[test]
+fn on_a_shared_ready_line_to_wait_for_one_pu_is_to_wait_for_all() {
+    let (own, shared) = (
+        ["controller.in_order=true"],
+        ["controller.shared_ready=true"],
+    );
+    let writes = [
+        (0, Write(FIRST, 0, 8)),
+        (0, Write(SAME_CHANNEL, 0, 8)),
+        (0, Write(OTHER_CHANNEL, 0, 8)),
+        (0, Write(FIRST, 8, 8)),
+    ];
+    assert_eq!(times(&own, &writes), [480, 560, 480, 960]);
+    assert_eq!(times(&shared, &writes), [480, 560, 480, 1040]);
+
+    let reads = [(0, Read(FIRST, 0, 1)), (0, Read(SAME_CHANNEL, 0, 1))];
+    assert_eq!(times(&own, &reads), [60, 70]);
+    assert_eq!(times(&shared, &reads), [60, 120]);
+    assert_eq!(times(&shared, &[writes[0], reads[1]]), [480, 540]);
+    assert_eq!(times(&shared, &[reads[0], writes[1]]), [60, 540]);
+}
+
+#[test]
+fn reads_in_order_bring_their_whole_page_and_others_do_not() {
+    let reads = [7, 8, 9, 15, 17].map(|sector| Read(FIRST, sector, 1));
+    let steps = Vec::from_iter((0..).step_by(1000).zip(reads));
+    assert_eq!(times(&[], &steps), [60, 1060, 2010, 3060, 4060]);
+    // Two planes are sensed in turn, and eight sectors cross.
+    let ahead = ["controller.read_ahead=true"];
+    assert_eq!(times(&ahead, &steps), [60, 1180, 2000, 3000, 4060]);
+
+    // The PU is free while the page crosses, but the controller does not have it yet.
+    let cached = [ahead[0], "timing.cache_read=true"];
+    let hasty = [steps[0], steps[1], (1110, reads[2])];
+    assert_eq!(times(&cached, &hasty), [60, 1180, 1180]);
+    let erased = [steps[0], steps[1], (2000, Erase(SAME_PU)), (6000, reads[2])];
+    assert_eq!(times(&ahead, &erased)[3], 6060);
+}
+
+#[test]
+fn reads_wait_for_room_in_the_controller_and_writes_do_not() {
+    let steps = [
+        (0, Erase(FIRST)),
+        (10, Read(SAME_PU, 0, 2)),
+        (10, Read(OTHER_CHANNEL, 0, 1)),
+        (10, Write(SAME_CHANNEL, 0, 8)),
+    ];
+    let with = |size| times(&[&format!("controller.read_buffer={size}")], &steps);
+    assert_eq!(with("12KiB"), [3000, 3070, 70, 490]);
+    assert_eq!(with("8KiB"), [3000, 3070, 3130, 490]);
+    // One that is larger than the buffer has it to itself.
+    assert_eq!(with("1B"), with("8KiB"));
+}
