@@ -50,7 +50,8 @@ fn measure(chunks: u32) -> [f64; 3] {
 
 #[test]
 fn a_mapped_sector_costs_at_most_four_and_a_half_bytes() {
-    let (small, large) = (measure(48), measure(96));
+    // On a smaller drive the peak is that of opening it, which does not depend on its size.
+    let (small, large) = (measure(72), measure(144));
     for (phase, index) in [("writing", 1), ("recovering", 2)] {
         let bytes = (large[index] - small[index]) / (large[0] - small[0]);
         println!("{phase}: {bytes:.2} bytes a sector");

@@ -20,8 +20,8 @@ use slab::Slab;
 
 pub use self::latency::Latencies;
 pub use self::parts::{Cause, Finished, Kind, Operation, Progress};
-use self::parts::{Channel, Event, Job, Pu, Shared, Task, Working};
-use self::reads::ReadBuffer;
+use self::parts::{Channel, Event, Job, Pu, ReadBuffer, Shared, Task, Working};
+
 pub use self::timeline::{Stretch, Timeline};
 use crate::base::cast::floor;
 use crate::base::time::{Time, Timing};

@@ -183,6 +183,13 @@ pub struct Channel {
     pub is_reading: bool,
 }
 
+/// A read has room in it from joining its PU's queue until its data has left the controller.
+#[derive(Default)]
+pub struct ReadBuffer {
+    pub waiting: VecDeque<usize>,
+    pub taken_bytes: u64,
+}
+
 /// Something that serves one user at a time.
 #[derive(Default)]
 pub struct Shared {

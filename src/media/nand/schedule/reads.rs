@@ -1,18 +1,10 @@
 //! A read's way to the channel: room in the controller, then sensing, unless its page is at hand.
 
-use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::Scheduler;
 use super::parts::{Event, HeldPage, PageCopy};
 use crate::base::units::{ByteCount, SECTOR_BYTES};
-
-/// A read has room in it from joining its PU's queue until its data has left the controller.
-#[derive(Default)]
-pub struct ReadBuffer {
-    waiting: VecDeque<usize>,
-    taken_bytes: u64,
-}
 
 impl Scheduler {
     pub(super) fn wait_for_read_buffer(&mut self, task: usize) {
