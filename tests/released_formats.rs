@@ -104,6 +104,31 @@ fn a_version_2_drive_has_its_namespaces_and_its_lost_block() {
     assert_eq!(lists, [[2, 0, 0, 0, 0, 0, 0, 0], [2, 0, 0, 0, 3, 0, 0, 0]]);
 }
 
+/// Its slots lie at multiples of 16 KiB. A raw disk was imported.
+#[test]
+fn a_version_3_disk_has_its_blocks_in_aligned_slots() {
+    let (_folder, image) = unpack("v3-aligned");
+    let mut host = Host::open_with_ftl(image, Timing::OFF).unwrap();
+    assert!(host.read(0, 100).unwrap().data == filled(0..100, SECTOR_BYTES));
+}
+
+/// Its chunks are large enough that a new image would have other places for them.
+#[cfg(feature = "lab")]
+#[test]
+fn a_version_2_disk_keeps_its_slots_and_its_timing_when_its_profile_is_replaced() {
+    let (_folder, image) = unpack("v2-westlake");
+    let mut set = Command::new(env!("CARGO_BIN_EXE_ocssd"));
+    let set = set.arg("set").arg(&image).arg("wear.endurance=9");
+    assert!(set.output().unwrap().status.success());
+    let mut host = Host::open_with_ftl(image, Timing::REAL).unwrap();
+    assert!(host.read(0, 100).unwrap().data == filled(0..100, SECTOR_BYTES));
+    // With the read-ahead of today's profile, one of them would take over 400 us.
+    for block in 0..100 {
+        let read = host.execute(&ocssd::host::Command::read(block, 1)).unwrap();
+        assert!(read.latency().as_micros() < 80);
+    }
+}
+
 #[cfg(feature = "lab")]
 #[test]
 fn commands_that_only_read_leave_a_version_1_image_as_it_is() {

@@ -157,7 +157,7 @@ fn a_version_1_image_loses_nothing_while_it_is_migrated_and_gains_its_table() {
         let (mut drive, states) = watch(&image);
         assert_eq!(
             (state(&mut drive), drive.nand().image().version()),
-            (original, 2)
+            (original, 3)
         );
         assert_atomic(&mut drive, &states, |it| {
             it.change_namespace(Nsid::FIRST, |it| it.is_attached = false)

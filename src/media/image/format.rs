@@ -5,11 +5,11 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 use super::chunk::{Chunk, ChunkFlags, ChunkState};
 use super::state::{DriveState, Sanitize, View};
-use crate::base::cast::{to_u32, to_usize};
+use crate::base::cast::{to_u8, to_u32, to_usize};
 use crate::media::profile::{Geometry, SECTOR_BYTES};
 
 pub const MAGIC: [u8; 8] = *b"OCSSDIMG";
-pub const VERSION: u32 = 2;
+pub const VERSION: u32 = 3;
 
 pub const STATE_OFFSET: u64 = 512;
 pub const PROFILE_OFFSET: u64 = 1024;
@@ -17,6 +17,8 @@ pub const RECORD_BYTES: usize = 64;
 /// The chunk table is read and written in runs of this many records.
 pub const RECORDS_PER_TRANSFER: usize = 4096;
 pub const ALIGNMENT: u64 = 4096;
+/// Slots are aligned to at most 256 KiB, the data of the longest vector.
+pub const MAX_SLOT_SHIFT: u8 = 6;
 /// No drive counts this far. A higher counter is read as this, so that counting on cannot overflow.
 pub const MAX_COUNT: u64 = 1 << 60;
 
@@ -56,7 +58,9 @@ pub struct Header {
     pub profile_checksum: U32,
     /// Zero without a namespace table, as in version 1.
     pub table_slot: U32,
-    reserved: [u8; 476],
+    /// Slots lie at multiples of [`ALIGNMENT`] shifted by this. Zero before version 3.
+    pub slot_shift: u8,
+    reserved: [u8; 475],
     checksum: U32,
 }
 
@@ -100,7 +104,13 @@ impl Sealed for StateBlock {}
 impl Sealed for Record {}
 
 /// All that comes before the chunk table.
-pub fn head(profile: &str, seed: u64, state: DriveState, table_slot: u32) -> Vec<u8> {
+pub fn head(
+    profile: &str,
+    seed: u64,
+    state: DriveState,
+    table_slot: u32,
+    slot_shift: u8,
+) -> Vec<u8> {
     let mut padded = Vec::from(profile);
     padded.resize(
         to_usize(Layout::table_after(profile.len()) - PROFILE_OFFSET),
@@ -113,6 +123,7 @@ pub fn head(profile: &str, seed: u64, state: DriveState, table_slot: u32) -> Vec
         seed: seed.into(),
         profile_checksum: crc32fast::hash(&padded).into(),
         table_slot: table_slot.into(),
+        slot_shift,
         ..Header::new_zeroed()
     };
     [
@@ -246,21 +257,31 @@ pub fn most_slots(geometry: &Geometry) -> usize {
 pub struct Layout {
     pub table: u64,
     pub slots: u64,
+    pub slot_shift: u8,
     slot_bytes: u64,
     sectors: u32,
     metadata_bytes: u64,
 }
 
 impl Layout {
+    /// For a new image. Linux caches a large write that is aligned in fewer pieces, which is
+    /// faster. The gaps that this leaves are holes, and at most a sixteenth of a chunk.
     pub fn new(geometry: &Geometry, profile_bytes: usize) -> Self {
+        let shift = (geometry.sectors / 16).max(1).ilog2();
+        Self::aligned(geometry, profile_bytes, to_u8(shift).min(MAX_SLOT_SHIFT))
+    }
+
+    pub fn aligned(geometry: &Geometry, profile_bytes: usize, slot_shift: u8) -> Self {
+        let alignment = ALIGNMENT << slot_shift;
         let (sectors, metadata_bytes) = (geometry.sectors, u64::from(geometry.metadata));
         let table = Self::table_after(profile_bytes);
         let table_bytes = (geometry.total_chunks() * RECORD_BYTES) as u64;
         let used_bytes = u64::from(sectors) * (SECTOR_BYTES as u64 + metadata_bytes + 1);
         Self {
             table,
-            slots: table + table_bytes.next_multiple_of(ALIGNMENT),
-            slot_bytes: used_bytes.next_multiple_of(ALIGNMENT),
+            slots: (table + table_bytes).next_multiple_of(alignment),
+            slot_shift,
+            slot_bytes: used_bytes.next_multiple_of(alignment),
             sectors,
             metadata_bytes,
         }

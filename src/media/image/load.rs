@@ -5,8 +5,9 @@ use std::fmt;
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 use super::format::{
-    Header, Layout, MAGIC, PROFILE_OFFSET, READABLE, RECORD_BYTES, RECORDS_PER_TRANSFER, Record,
-    STATE_OFFSET, Sealed, StateBlock, UNREADABLE, VERSION, most_slots,
+    Header, Layout, MAGIC, MAX_SLOT_SHIFT, PROFILE_OFFSET, READABLE, RECORD_BYTES,
+    RECORDS_PER_TRANSFER, Record, STATE_OFFSET, Sealed, StateBlock, UNREADABLE, VERSION,
+    most_slots,
 };
 use super::namespaces::{Records, Table};
 use super::storage::Storage;
@@ -31,7 +32,11 @@ pub struct Loaded {
 pub fn load(storage: &dyn Storage) -> Result<Loaded, Problem> {
     let header = header(storage)?;
     let profile = profile(storage, &header)?;
-    let layout = Layout::new(&profile.geometry, header.profile_bytes.get() as usize);
+    let layout = Layout::aligned(
+        &profile.geometry,
+        header.profile_bytes.get() as usize,
+        header.slot_shift,
+    );
     require_len(storage, layout.slots)?;
 
     let mut findings = Vec::new();
@@ -103,6 +108,7 @@ fn header(storage: &dyn Storage) -> Result<Header, Problem> {
     }
     require_len(storage, PROFILE_OFFSET)?;
     let plausible = header.version.get() > 0
+        && header.slot_shift <= MAX_SLOT_SHIFT
         && u64::from(header.profile_bytes.get()) <= 2 * profile::MAX_FILE_BYTES;
     if !(header.is_intact(0) && plausible) {
         return Err(Problem::damaged("the header fails its checksum"));

@@ -11,6 +11,7 @@ mod file;
 mod fingerprint;
 mod format;
 mod load;
+mod memory;
 mod namespaces;
 mod overlay;
 mod prefetch;
@@ -40,16 +41,18 @@ use self::format::{
     Header, READABLE, RECORDS_PER_TRANSFER, Record, Sealed, StateBlock, UNREADABLE,
 };
 pub use self::format::{Layout, RECORD_BYTES, VERSION};
+use self::memory::MemoryStorage;
 use self::namespaces::Table;
 pub use self::namespaces::{Namespace, Wipe};
 use self::overlay::Overlay;
 pub use self::preset::Preset;
 pub use self::state::{Counters, DriveState, FtlCounters, Sanitize, View};
-use self::storage::{FileStorage, MemoryStorage, Storage};
+use self::storage::{FileStorage, Storage};
 use crate::base::buffers::Buffers;
 use crate::media::profile::{Profile, SECTOR_BYTES};
 
 const SECTORS_PER_TRANSFER: u32 = 256;
+const LEAST_RESERVING_SECTORS: u32 = 64;
 /// Counters are only statistics, so they ride along with one commit in this many.
 const COMMITS_PER_STATE_SAVE: u32 = 256;
 
@@ -62,6 +65,8 @@ pub struct Image {
     layout: Layout,
     chunks: Vec<Chunk>,
     slots: u32,
+    /// By slot, the sectors that have been given room on the disk since the image was opened.
+    reserved: Vec<u32>,
     /// Saved by [`Image::sync`], and now and then before.
     pub state: DriveState,
     /// Which runs of [`RECORDS_PER_TRANSFER`] records differ from the file.
@@ -158,6 +163,7 @@ impl Image {
             layout: loaded.layout,
             chunks: loaded.chunks,
             slots: loaded.slots,
+            reserved: Vec::new(),
             state: loaded.state,
             commits: 0,
             sync_each_commit: false,
@@ -176,7 +182,8 @@ impl Image {
         let text = profile.to_toml();
         let layout = Layout::new(&profile.geometry, text.len());
         storage.grow(layout.slots)?;
-        storage.write_bytes(0, &mut format::head(&text, seed, DriveState::default(), 0))?;
+        let mut head = format::head(&text, seed, DriveState::default(), 0, layout.slot_shift);
+        storage.write_bytes(0, &mut head)?;
         let loaded = load::Loaded {
             version: VERSION,
             table: None,
@@ -243,7 +250,8 @@ impl Image {
     /// The same for good. The header, the state and the profile are replaced by one write to one
     /// page, so a kill leaves the old profile or the new.
     pub fn store_profile(&mut self, profile: Profile) -> io::Result<()> {
-        let mut head = format::head(&profile.to_toml(), self.seed, self.state, self.table_slot());
+        let (text, shift) = (profile.to_toml(), self.layout.slot_shift);
+        let mut head = format::head(&text, self.seed, self.state, self.table_slot(), shift);
         if head.len() as u64 != format::ALIGNMENT || self.layout.table != format::ALIGNMENT {
             return Err(io::Error::other(
                 "its description leaves no room to replace the profile safely; give --set to each \
@@ -339,6 +347,7 @@ impl Image {
         if chunk.flags.contains(ChunkFlags::DAMAGED) {
             self.set_damage(chunk, first..first + data.sectors().0, READABLE)?;
         }
+        self.reserve(chunk.slot, first + data.sectors().0);
         self.storage
             .write(self.layout.data(chunk.slot, first), data)?;
         let offset = self.layout.metadata(chunk.slot, first);
@@ -347,6 +356,18 @@ impl Image {
             self.storage.write(offset, metadata)
         } else {
             self.storage.write_bytes(offset, &mut vec![0; len])
+        }
+    }
+
+    /// A file system finds room faster in one go than block by block. A chunk gets as much again as
+    /// it has, so one that holds little takes little.
+    fn reserve(&mut self, slot: u32, written: u32) {
+        let index = slot as usize;
+        self.reserved.resize(self.reserved.len().max(index + 1), 0);
+        if written > self.reserved[index] && written >= LEAST_RESERVING_SECTORS {
+            let end = (2 * written).min(self.profile.geometry.sectors);
+            let start = std::mem::replace(&mut self.reserved[index], end);
+            (self.storage).reserve(self.layout.data(slot, start)..self.layout.data(slot, end));
         }
     }
 

@@ -2,7 +2,8 @@
 
 use std::io;
 
-use super::storage::{FileStorage, MemoryStorage, PAGE_BYTES, Storage, by_page};
+use super::memory::{MemoryStorage, PAGE_BYTES, by_page};
+use super::storage::{FileStorage, Storage};
 use crate::base::buffers::Buffers;
 use crate::base::cast::to_usize;
 

@@ -1,4 +1,4 @@
-//! The bytes under an image: a file, or memory for drives that need not outlive the process.
+//! The bytes under an image, and the file that usually holds them.
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Seek, SeekFrom};
@@ -25,6 +25,8 @@ pub trait Storage: Send {
     fn read(&self, offset: u64, into: &Buffers) -> io::Result<()>;
     /// A hint that `len` bytes from each of these offsets are about to be read.
     fn prefetch(&self, _offsets: &[u64], _len: usize) {}
+    /// A hint that this range is about to be written.
+    fn reserve(&mut self, _range: Range<u64>) {}
     fn write(&mut self, offset: u64, from: &Buffers) -> io::Result<()>;
     fn sync(&mut self) -> io::Result<()>;
 
@@ -166,6 +168,12 @@ impl Storage for FileStorage {
         Ok(())
     }
 
+    /// If there is no room, the write will say so.
+    fn reserve(&mut self, range: Range<u64>) {
+        let len = range.end - range.start;
+        let _ = fallocate(&self.file, FallocateFlags::KEEP_SIZE, range.start, len);
+    }
+
     /// A hole gives the room back too, but not every file system has them.
     fn zero(&mut self, range: Range<u64>) -> io::Result<()> {
         let hole = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
@@ -212,91 +220,4 @@ fn write_vectored_at<'a>(
     // this function returns, and the kernel only reads it.
     let written = unsafe { libc::pwritev(file.as_raw_fd(), vector.as_ptr(), count, offset) };
     usize::try_from(written).map_err(|_| io::Error::last_os_error())
-}
-
-pub const PAGE_BYTES: usize = 4096;
-static ZERO_PAGE: [u8; PAGE_BYTES] = [0; PAGE_BYTES];
-
-/// Keeps only the pages that are not all zeros, so a benchmark can fill a drive far larger than
-/// memory.
-#[derive(Default)]
-pub struct MemoryStorage {
-    pages: usize,
-    /// A pointer for every page would take 2 GB for each terabyte.
-    groups: Vec<Option<Box<[Page; GROUP_PAGES]>>>,
-}
-
-type Page = Option<Box<[u8; PAGE_BYTES]>>;
-const GROUP_PAGES: usize = 64;
-
-impl MemoryStorage {
-    fn page(&self, number: usize) -> io::Result<Option<&[u8; PAGE_BYTES]>> {
-        let group = self
-            .groups
-            .get(number / GROUP_PAGES)
-            .filter(|_| number < self.pages);
-        let group = group.ok_or(ErrorKind::UnexpectedEof)?.as_ref();
-        Ok(group.and_then(|it| it[number % GROUP_PAGES].as_deref()))
-    }
-
-    fn page_mut(&mut self, number: usize) -> &mut Page {
-        let group =
-            self.groups[number / GROUP_PAGES].get_or_insert_with(|| Box::new([const { None }; _]));
-        &mut group[number % GROUP_PAGES]
-    }
-}
-
-/// Splits a transfer at page boundaries: the page, the range in it, and the bytes before it.
-pub fn by_page(offset: u64, len: usize) -> impl Iterator<Item = (usize, Range<usize>, usize)> {
-    let mut done = 0;
-    std::iter::from_fn(move || {
-        let (before, at) = (done, to_usize(offset) + done);
-        let start = at % PAGE_BYTES;
-        let taken = (PAGE_BYTES - start).min(len - done);
-        done += taken;
-        (taken > 0).then_some((at / PAGE_BYTES, start..start + taken, before))
-    })
-}
-
-impl Storage for MemoryStorage {
-    fn len(&self) -> u64 {
-        (self.pages * PAGE_BYTES) as u64
-    }
-
-    fn grow(&mut self, len: u64) -> io::Result<()> {
-        self.pages = to_usize(len).div_ceil(PAGE_BYTES);
-        self.groups.resize(self.pages.div_ceil(GROUP_PAGES), None);
-        Ok(())
-    }
-
-    fn read(&self, offset: u64, into: &Buffers) -> io::Result<()> {
-        for (page, range, before) in by_page(offset, into.len()) {
-            into.write(before, &self.page(page)?.unwrap_or(&ZERO_PAGE)[range]);
-        }
-        Ok(())
-    }
-
-    fn write(&mut self, offset: u64, from: &Buffers) -> io::Result<()> {
-        let mut spare = None;
-        for (number, range, before) in by_page(offset, from.len()) {
-            if self.page(number)?.is_some() {
-                let (page, is_whole) = (self.page_mut(number), range.len() == PAGE_BYTES);
-                page.take_if(|bytes| {
-                    from.read(before, &mut bytes[range]);
-                    is_whole && **bytes == ZERO_PAGE
-                });
-            } else if !from.is_blank() {
-                let bytes = spare.get_or_insert_with(|| Box::new(ZERO_PAGE));
-                from.read(before, &mut bytes[range.clone()]);
-                if bytes[range.clone()] != ZERO_PAGE[range] {
-                    *self.page_mut(number) = spare.take();
-                }
-            }
-        }
-        Ok(())
-    }
-
-    fn sync(&mut self) -> io::Result<()> {
-        Ok(())
-    }
 }

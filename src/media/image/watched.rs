@@ -4,7 +4,8 @@ use std::io;
 use std::ops::Range;
 
 use super::Image;
-use super::storage::{MemoryStorage, Storage, by_page};
+use super::memory::{MemoryStorage, by_page};
+use super::storage::Storage;
 use crate::base::buffers::Buffers;
 
 struct Watched<F>(Box<dyn Storage>, F);

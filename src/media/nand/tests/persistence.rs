@@ -15,7 +15,8 @@ fn create(settings: &[&str]) -> (tempfile::TempDir, std::path::PathBuf, Nand) {
 fn the_file_grows_by_one_place_for_each_chunk_ever_written() {
     let (folder, path, mut nand) = create(&[]);
     let len = |path: &Path| fs::metadata(path).unwrap().len();
-    let (empty, place) = (len(&path), 33 * 4096);
+    // 32 sectors and a page for their metadata, aligned to two pages.
+    let (empty, place) = (len(&path), 34 * 4096);
     let last = ChunkAddr::new(1, 1, 3);
     for _ in 0..3 {
         write(&mut nand, last.sector(0), 32, 1).unwrap();
@@ -25,6 +26,19 @@ fn the_file_grows_by_one_place_for_each_chunk_ever_written() {
     let copy = folder.path().join("copy");
     nand.image().copy_to(&copy, Existing::Keep).unwrap();
     assert_eq!(len(&copy), empty);
+}
+
+#[test]
+fn a_chunk_takes_at_most_twice_the_room_of_what_it_holds() {
+    use std::os::unix::fs::MetadataExt;
+    let (_folder, path, mut nand) = create(&["geometry.sectors=4096"]);
+    let taken = || fs::metadata(&path).unwrap().blocks() * 512;
+    let empty = taken();
+    for first in (0..1024).step_by(32) {
+        write(&mut nand, FIRST.sector(first), 32, 1).unwrap();
+        let (held, bookkeeping) = (u64::from(first + 32) * 4096, 64 << 10);
+        assert!(taken() - empty <= 2 * held + bookkeeping, "{first}");
+    }
 }
 
 #[test]
