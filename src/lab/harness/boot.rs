@@ -101,11 +101,8 @@ impl Boot {
             let serial = serial_number(&drive.image)?;
             let offer = drive.offer()?;
             has_apps |= offer.has_apps;
-            for (nsid, has_keys) in offer.devices {
-                serials += &format!(
-                    "OCSSD{serial:08X} {nsid}{}\n",
-                    if has_keys { " kv" } else { "" }
-                );
+            for (nsid, view) in offer.devices {
+                serials += &format!("OCSSD{serial:08X} {nsid} {view}\n");
             }
         }
         // No packaged tool has commands for keys or apps.

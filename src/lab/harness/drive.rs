@@ -7,6 +7,7 @@ use std::process::{Command, ExitStatus};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use clap::ValueEnum;
 use rustix::process::Signal;
 
 use super::log_file::tail;
@@ -62,8 +63,8 @@ pub struct Drive {
 
 /// What a guest will get from a drive.
 pub(super) struct Offer {
-    /// The namespace of each device, and whether it has keys.
-    pub devices: Vec<(Nsid, bool)>,
+    /// The namespace of each device.
+    pub devices: Vec<(Nsid, View)>,
     pub has_apps: bool,
 }
 
@@ -83,17 +84,18 @@ impl Drive {
     pub(super) fn offer(&self) -> Result<Offer> {
         if self.attach == Attach::Blk {
             return Ok(Offer {
-                devices: vec![(Nsid::FIRST, false)],
+                devices: vec![(Nsid::FIRST, View::Ftl)],
                 has_apps: false,
             });
         }
         let mut nand = Nand::open(&self.image, Access::Read)?;
-        if self.serve_args.contains(&"--view=kv".into()) {
-            nand.set_view(View::Kv);
+        let is_asked_for = |view: &View| self.serve_args.contains(&format!("--view={view}").into());
+        if let Some(view) = View::value_variants().iter().copied().find(is_asked_for) {
+            nand.set_view(view);
         }
         let attached = nand.namespaces().into_iter().filter(|it| it.is_attached);
         Ok(Offer {
-            devices: attached.map(|it| (it.nsid, it.view == View::Kv)).collect(),
+            devices: attached.map(|it| (it.nsid, it.view)).collect(),
             has_apps: nand.profile().apps.spus > 0,
         })
     }
