@@ -446,3 +446,38 @@ fn keys_on_a_drive_of_another_view_get_advice_that_can_be_followed() {
     folder.succeed("create b.img --namespace kv");
     assert_eq!(folder.succeed("kv list b.img"), "");
 }
+
+#[test]
+fn a_drive_of_another_view_is_called_by_that_view() {
+    let folder = Folder::new();
+    fs::write(folder.path("raw"), [1; 4096]).unwrap();
+    folder.succeed("create keys");
+    folder.succeed("kv put keys a 1");
+    for line in ["export keys out", "import keys raw"] {
+        folder.refuse(line, 2, "a host of the kv view has written keys");
+    }
+    assert!(
+        folder
+            .succeed("info keys")
+            .contains("namespace  1: kv on PUs 0-7")
+    );
+
+    folder.succeed("create bank --namespace kv --namespace kv");
+    folder.refuse("export bank out", 2, "no namespace has the ftl view");
+    folder.succeed("create disks --namespace ftl --namespace ftl");
+    assert!(
+        !folder
+            .succeed("info disks")
+            .contains("0 B on the built-in FTL")
+    );
+}
+
+#[test]
+fn create_says_why_the_ftl_is_unfit_and_what_zones_a_profile_has() {
+    let folder = Folder::new();
+    let out = folder.succeed("create a --set ftl.policy=rail --set ftl.placement_handles=2");
+    assert!(out.lines().nth(1).unwrap().contains("placement"), "{out}");
+    let out = folder.succeed("create b --set zoned.chunks_per_zone=2");
+    assert!(out.contains("zones of 8.39 MB"), "{out}");
+    assert_eq!(folder.succeed("create c").lines().count(), 1);
+}

@@ -10,6 +10,7 @@ use crate::drive::NamespaceSummary;
 use crate::media::image::Existing;
 use crate::media::nand::{ChunkState, Namespace, Nand, View};
 use crate::media::profile::pblk;
+use crate::store::ftl;
 
 /// Make a new drive
 #[derive(clap::Args)]
@@ -65,7 +66,22 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         let summary = NamespaceSummary::of(&nand, namespace);
         println!("namespace {}", sizes::describe(&summary));
     }
+    if namespaces.is_empty() {
+        describe_views(&nand);
+    }
     Ok(ExitCode::SUCCESS)
+}
+
+/// What the sizes leave unsaid of a drive whose view is still to be chosen.
+fn describe_views(nand: &Nand) {
+    let whole = |view| Namespace::whole(view, nand.profile());
+    if let Err(error) = ftl::bytes_of(nand, &whole(View::Ftl)) {
+        println!("with --view ftl: {error}");
+    }
+    let zoned = NamespaceSummary::of(nand, &whole(View::Zoned));
+    if zoned.zones.is_some() && nand.profile().zoned != Default::default() {
+        println!("with --view zoned, namespace {}", sizes::describe(&zoned));
+    }
 }
 
 fn warn_for_pblk(nand: &Nand, namespace: &Namespace) {

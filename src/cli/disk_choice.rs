@@ -6,6 +6,15 @@ use crate::base::units::Nsid;
 use crate::media::image::Wipe;
 use crate::media::nand::{Namespace, Nand, View};
 
+/// Who has written a drive without a table, unless it is the built-in FTL.
+pub fn other_writer(nand: &Nand) -> Option<String> {
+    match nand.written_as().filter(|_| !nand.has_table())? {
+        View::Ftl => None,
+        View::OpenChannel => Some("an open-channel host".into()),
+        view => Some(format!("a host of the {view} view")),
+    }
+}
+
 /// The one that is named, or else the only one, or else the only one with this `view`.
 pub fn choose(nand: &Nand, named: Option<Nsid>, view: Option<View>) -> Result<Namespace> {
     if !nand.has_table() {
@@ -22,6 +31,10 @@ pub fn choose(nand: &Nand, named: Option<Nsid>, view: Option<View>) -> Result<Na
         (Some(nsid), ..) => nand.namespace(nsid)?,
         (None, &[only], _) | (None, _, &[&only]) => only,
         (None, [], _) => bail!("the drive has no namespace; a host must create one"),
+        (None, _, []) => {
+            let view = view.unwrap_or(View::Ftl);
+            bail!("no namespace has the {view} view; `ocssd info` lists them")
+        }
         (None, ..) => bail!(
             "the drive has {} namespaces; name one with --namespace",
             all.len()

@@ -53,7 +53,7 @@ pub struct DriveOptions {
     /// Complete a write or a reset only once it is on this machine's disk
     #[arg(long)]
     pub sync: bool,
-    /// Use the view even if the image was written through the other, which may destroy its data
+    /// Use the view even if the image was written through another, which may destroy its data
     #[arg(long)]
     pub force: bool,
     /// Refuse the guest's writes, and change no byte of the image; for the virtio disk only

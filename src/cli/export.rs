@@ -4,7 +4,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use indicatif::DecimalBytes;
 
 use super::{disk_choice, progress};
@@ -40,10 +40,9 @@ pub fn run(args: Args) -> Result<ExitCode> {
     ensure!(args.raw.as_os_str() != "-", advice);
     let nand = Nand::open_overlaid(&args.image)?;
     let disk = disk_choice::choose(&nand, args.namespace, Some(View::Ftl))?;
-    ensure!(
-        nand.check_view(View::Ftl).is_ok(),
-        "an open-channel host has written {image}, so only that host's FTL can read its disk"
-    );
+    if let Some(writer) = disk_choice::other_writer(&nand) {
+        bail!("{writer} has written {image}, so only such a host can read it");
+    }
     let path = (args.raw.canonicalize()).or_else(|_| std::path::absolute(&args.raw))?;
     if let Ok(old) = path.metadata() {
         ensure!(

@@ -31,7 +31,7 @@ pub struct Args {
     /// The namespace to fill, if the drive has several disks
     #[arg(long, value_name = "N")]
     namespace: Option<Nsid>,
-    /// Go ahead even if an open-channel host has written the drive, which destroys that data
+    /// Go ahead even if the drive was written in another view, which destroys that data
     #[arg(long)]
     force: bool,
 }
@@ -59,12 +59,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let nand = Nand::open(&args.image, Access::Write)?;
     let (raw, bytes) = open_raw(&args.raw).with_context(|| format!("cannot import {name}"))?;
     let disk = disk_choice::choose(&nand, args.namespace, Some(View::Ftl))?;
-    if !args.force {
-        nand.check_view(View::Ftl).map_err(|_| {
-            anyhow::anyhow!(
-                "an open-channel host has written {image}; pass --force to destroy that"
-            )
-        })?;
+    if let Some(writer) = disk_choice::other_writer(&nand).filter(|_| !args.force) {
+        bail!("{writer} has written {image}; pass --force to destroy that");
     }
     let capacity =
         ftl::bytes_of(&nand, &disk).with_context(|| format!("the FTL cannot use {image}"))?;

@@ -66,17 +66,16 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         summary
             .ftl_stats
             .iter()
+            // Zero until a store has been started.
+            .filter(|it| it.counters.capacity_sectors > 0)
             .flat_map(|it| ftl_rows(it, has_keys)),
     );
-    match nand.has_table() {
-        true => rows.extend(
-            namespaces
-                .iter()
-                .map(|it| ("namespace", sizes::describe(it))),
-        ),
-        false => namespaces
-            .iter_mut()
-            .for_each(|it| it.view = nand.written_as()),
+    if !nand.has_table() {
+        (namespaces.iter_mut()).for_each(|it| it.view = nand.written_as());
+    }
+    // The rows above describe the other two views.
+    if nand.has_table() || matches!(nand.written_as(), Some(View::Zoned | View::Kv)) {
+        rows.extend((namespaces.iter()).map(|it| ("namespace", sizes::describe(it))));
     }
     if let Some(path) = &args.html {
         let facts = rows.iter().cloned();

@@ -93,7 +93,12 @@ pub fn translate(options: &mut Options, drive: &mut Translation) -> Result<()> {
             Ok(())
         }
         "zns" => zoned(options, bytes, drive),
-        "csd" | "kv" => bail!("ocssd has no view like FEMU's {mode} mode; {KNOWN_MODES}"),
+        "kv" => bail!(
+            "FEMU's kv mode is not translated; make a drive with --size, and serve it with --view kv"
+        ),
+        "csd" => {
+            bail!("FEMU's csd mode is not translated; for apps, make a drive with --profile willow")
+        }
         _ => bail!("FEMU has no such mode; {KNOWN_MODES}"),
     }
 }

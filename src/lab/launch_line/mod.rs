@@ -29,7 +29,8 @@ const NO_WEAR: [&str; 6] = [
 ];
 
 /// Why options are not honoured, where more can be said than that ocssd lacks them.
-const REASONS: [(&[&str], &str); 7] = [
+const REASONS: [(&[&str], &str); 8] = [
+    (&["fdp"], "add --set ftl.placement_handles=N"),
     (
         &["drive", "id", "bus", "addr", "bootindex"],
         "that is for QEMU; see `ocssd qemu-args`",
