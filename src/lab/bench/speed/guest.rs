@@ -13,30 +13,33 @@ use crate::lab::harness::{
     Attach, Boot, Drive, Guest, Platform, PlatformOptions, Task, option_value,
 };
 use crate::lab::report::Section;
-use crate::media::profile::Profile;
+use crate::media::profile::{Profile, SECTOR_BYTES};
 
 const MIB: u64 = 128;
 const DEPTHS: [u32; 2] = [1, 32];
 
+/// Over NVMe, both drives have `metadata` bytes for each block.
 pub fn measure(
     folder: &Path,
     attach: Attach,
+    metadata: u64,
     options: &PlatformOptions,
     rounds: usize,
 ) -> Result<Section> {
     let raw = folder.join("baseline.raw");
-    File::create(&raw)?.set_len(MIB << 20)?;
+    let blocks = (MIB << 20) / SECTOR_BYTES as u64;
+    File::create(&raw)?.set_len((MIB << 20) + blocks * metadata)?;
     let (baseline, qemu_args, _server) = match attach {
-        Attach::Nvme => ("QEMU's own NVMe", built_in_nvme(&raw)?, None),
+        Attach::Nvme => ("QEMU's own NVMe", built_in_nvme(&raw, metadata)?, None),
         Attach::Blk => {
             let server = Server::storage_daemon(&raw)?;
             (STORAGE_DAEMON, virtio_disk(&server.socket)?, Some(server))
         }
     };
     let platform = Platform::prepare(options, Guest::Lightnvm, attach, &[])?;
+    let setting = format!("geometry.metadata={metadata}");
     let profile = match attach {
-        // Without metadata, Linux offers an Open-Channel drive as a block device.
-        Attach::Nvme => Profile::load("small", &[FLAWLESS, "geometry.metadata=0"])?,
+        Attach::Nvme => Profile::load("small", &[FLAWLESS, &setting])?,
         Attach::Blk => Profile::load("small", &[FLAWLESS])?,
     };
     let [shallow, deep] = DEPTHS;
@@ -48,7 +51,7 @@ pub fn measure(
             attach,
             serve_args: vec!["--timing=off".into()],
         }],
-        qemu_args: qemu_args.map(Into::into).into(),
+        qemu_args: qemu_args.into_iter().map(Into::into).collect(),
         timeout: Some(Duration::from_secs(300 + 30 * rounds as u64)),
         ..Boot::new(Task::Script(script))
     };
@@ -59,16 +62,17 @@ pub fn measure(
         bail!("{failure}\n{}", outcome.output_tail());
     }
 
-    let metadata = match profile.geometry.metadata {
-        0 => " and geometry.metadata=0",
-        _ => "",
+    let (both, target) = match attach {
+        Attach::Nvme => (format!(" and {setting} on both sides"), "1.2x at depth 32"),
+        Attach::Blk => (String::new(), "1.0x"),
     };
+    let with = if metadata > 0 { " with metadata" } else { "" };
     let mut section = Section::new(
-        format!("A guest on --{attach}"),
+        format!("A guest on --{attach}{with}"),
         format!(
-            "fio's random 4 KiB reads of {MIB} MiB of written data at --timing off{metadata}, on QEMU {} \
+            "fio's random 4 KiB reads of {MIB} MiB of written data at --timing off{both}, on QEMU {} \
              with {}. The reference is {baseline} on a cached raw file, in the same boot. \
-             Target: 1.0x.",
+             Target: {target}.",
             platform.qemu.version,
             if platform.kvm { "KVM" } else { "TCG" },
         ),
@@ -77,26 +81,30 @@ pub fn measure(
     for depth in DEPTHS {
         let race = rounds_at(depth, &output)?;
         ensure!(race.0.len() == rounds, "the guest printed: {output}");
-        let name = format!("guest on --{attach}, depth {depth}");
+        let name = format!("guest on --{attach}{with}, depth {depth}");
         race.report(&mut section, &name, "IOPS", baseline);
     }
     Ok(section)
 }
 
-fn built_in_nvme(raw: &Path) -> Result<[String; 4]> {
-    let device = json!({
-        "driver": "nvme", "drive": "baseline", "serial": "baseline",
+fn built_in_nvme(raw: &Path, metadata: u64) -> Result<Vec<String>> {
+    let controller = json!({"driver": "nvme", "id": "built-in", "serial": "baseline"});
+    let namespace = json!({
+        "driver": "nvme-ns", "bus": "built-in", "drive": "baseline", "ms": metadata,
         "logical_block_size": 4096, "physical_block_size": 4096,
     });
     let file = option_value(raw)?;
     let node = format!("driver=file,node-name=baseline,filename={file}");
-    Ok(["-blockdev", &node, "-device", &device.to_string()].map(String::from))
+    let devices = [controller, namespace].map(|it| ["-device".into(), it.to_string()]);
+    Ok([&["-blockdev".into(), node], devices.as_flattened()].concat())
 }
 
-fn virtio_disk(socket: &Path) -> Result<[String; 4]> {
+fn virtio_disk(socket: &Path) -> Result<Vec<String>> {
     let device = json!({"driver": "vhost-user-blk-pci", "chardev": "baseline"});
     let chardev = format!("socket,id=baseline,path={}", option_value(socket)?);
-    Ok(["-chardev", &chardev, "-device", &device.to_string()].map(String::from))
+    Ok(["-chardev", &chardev, "-device", &device.to_string()]
+        .map(String::from)
+        .into())
 }
 
 fn rounds_at(depth: u32, output: &str) -> Result<Race> {

@@ -4,6 +4,7 @@
 mod blk;
 mod footprint;
 mod ftl_writes;
+mod growth;
 mod guest;
 mod lateness;
 mod race;
@@ -34,6 +35,8 @@ pub enum Row {
     FtlWrites,
     /// Zoned reads and writes, against the open-channel view
     Zones,
+    /// The cost of a read with ten times the queues, namespaces, PUs or fault rules
+    Growth,
     /// How long after the model's time completions arrive
     Lateness,
     /// Reads over vhost-user, against qemu-storage-daemon
@@ -42,6 +45,8 @@ pub enum Row {
     Simulate,
     /// fio in a guest, against QEMU's own NVMe
     GuestNvme,
+    /// The same with 16 bytes of metadata on both sides
+    GuestMetadata,
     /// fio in a guest, against qemu-storage-daemon
     GuestBlk,
 }
@@ -77,8 +82,10 @@ impl Row {
             Self::Lateness => lateness::measure(folder, rounds),
             Self::Blk => blk::measure(folder, rounds),
             Self::Simulate => simulate::measure(rounds),
-            Self::GuestNvme => guest::measure(folder, Attach::Nvme, platform, rounds),
-            Self::GuestBlk => guest::measure(folder, Attach::Blk, platform, rounds),
+            Self::Growth => growth::measure(rounds),
+            Self::GuestNvme => guest::measure(folder, Attach::Nvme, 0, platform, rounds),
+            Self::GuestMetadata => guest::measure(folder, Attach::Nvme, 16, platform, rounds),
+            Self::GuestBlk => guest::measure(folder, Attach::Blk, 0, platform, rounds),
         }
     }
 }
