@@ -15,7 +15,7 @@ use event_manager::{EventManager, EventOps, EventSet, Events, MutEventSubscriber
 use vmm_sys_util::timerfd::TimerFd;
 
 use crate::base::clock::Clock;
-use crate::base::time::Time;
+use crate::base::time::{Time, Timing};
 use crate::server::service::Service;
 
 /// How long before a deadline the timer is set to go off.
@@ -77,6 +77,8 @@ impl EventLoop {
         let mut spell = PollingSpell::default();
         let mut descriptors_due = Time::ZERO;
         let mut deadline = None;
+        let is_untimed =
+            || (service.borrow_mut()).with_drive(|drive| drive.nand().timing() == Timing::OFF);
         while !self.stopping.get() {
             let busy = service.borrow_mut().work();
             if is_over(&mut service.borrow_mut()) {
@@ -99,7 +101,7 @@ impl EventLoop {
             } else if now >= descriptors_due {
                 self.manager.run_with_timeout(0).map_err(io::Error::other)?;
                 descriptors_due = self.clock.now() + DESCRIPTOR_INTERVAL;
-            } else if !busy && deadline.is_none() && !spell.follows_deadline {
+            } else if !busy && ((deadline.is_none() && !spell.follows_deadline) || is_untimed()) {
                 // The VMM's thread that delivers our interrupt may be waiting for this very core.
                 // A drive that keeps time holds on to it, since it may not get it back soon.
                 std::thread::yield_now();

@@ -2,6 +2,7 @@
 
 mod connection;
 mod interrupts;
+mod moderation;
 mod regions;
 mod session;
 
@@ -12,13 +13,15 @@ use std::os::unix::net::UnixListener;
 use event_manager::{EventOps, EventSet, Events, MutEventSubscriber};
 
 use self::connection::{Connection, ConnectionError};
+use self::moderation::Moderation;
 pub use self::regions::PageOffer;
 use self::session::Session;
 use super::service::Service;
 use crate::base::clock::Clock;
 use crate::base::throttle::Throttle;
-use crate::base::time::Time;
+use crate::base::time::{Time, Timing};
 use crate::device::dma::MapError;
+use crate::device::nvme::BitSet;
 use crate::device::nvme::Controller;
 use crate::device::pci::Function;
 use crate::drive::Drive;
@@ -30,6 +33,7 @@ pub struct Server {
     function: Function,
     client: Option<Client>,
     throttle: Throttle,
+    moderation: Moderation,
     pub page_offer: PageOffer,
 }
 
@@ -49,6 +53,7 @@ impl Server {
             function: Function::new(controller),
             client: None,
             throttle: Throttle::default(),
+            moderation: Moderation::default(),
             page_offer: PageOffer::default(),
         }
     }
@@ -144,14 +149,23 @@ impl Service for Server {
                 client.connection.hang_up();
             }
             let interrupts = &mut client.session.interrupts;
-            interrupts.raise(vectors);
+            // A drive that keeps time interrupts on time.
+            let (at_once, moderated) = match self.function.controller.drive.nand().timing() {
+                Timing::OFF => (BitSet::default(), vectors),
+                _ => (vectors, BitSet::default()),
+            };
+            interrupts.raise(at_once);
+            interrupts.raise(self.moderation.pass(self.clock.now(), moderated));
             interrupts.set_intx(self.function.intx_asserted());
         }
         busy
     }
 
     fn next_event(&self) -> Option<Time> {
-        self.function.controller.next_event()
+        let own = self.client.as_ref().and(self.moderation.next_event());
+        own.into_iter()
+            .chain(self.function.controller.next_event())
+            .min()
     }
 
     fn prepare_to_sleep(&mut self) -> bool {
