@@ -7,6 +7,14 @@ dir=$(mktemp -d)
 trap 'rm -rf "$dir"' EXIT
 trap 'exit 130' INT TERM
 
+# A core that has gone idle wakes slowly, and with cold caches. These loops yield to all other work,
+# and end with this script.
+if [ "${IDLE_CORES:-}" != 1 ]; then
+    for _ in $(seq "$(nproc)"); do
+        chrt --idle 0 sh -c "while kill -0 $$; do :; done" 2>/dev/null &
+    done
+fi
+
 slowdown=20
 # In microseconds and MB/s.
 overhead=5 sense=60 erase=3000 channel=400 link=3200
