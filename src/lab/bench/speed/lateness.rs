@@ -28,7 +28,8 @@ pub fn measure(folder: &Path, rounds: usize) -> Result<Section> {
          time of completion until the host-side driver sees it. Target: never early, and a median \
          under 5 us.",
     );
-    let profile = Profile::load("westlake", &[FLAWLESS])?;
+    // Reading ahead would let reads overtake each other, which the twin cannot follow.
+    let profile = Profile::load("westlake", &[FLAWLESS, "controller.read_ahead=false"])?;
     let server = Server::ocssd(&create(folder, &profile)?, Attach::Nvme, Timing::REAL)?;
     let _apart = server.keep_apart()?;
     let mut host = Host::connect(&server.socket)?;
