@@ -109,7 +109,8 @@ pub fn reads(folder: &Path, rounds: usize) -> Result<Section> {
     let mut section = Section::new(
         "Vector reads over vfio-user",
         "Random 4 KiB sectors of 256 MiB, with their metadata, at --timing off. The reference is a \
-         loop that copies the same blocks from a mapped file into as many buffers. Target: 0.5x.",
+         loop that copies the same blocks from a mapped file into as many buffers. Targets: 0.8x for \
+         one sector, and 0.5x for 64.",
     );
     let one = ("vector reads of 1 sector, depth 32", 1, 32);
     let many = ("vector reads of 64 sectors, depth 4", RUN as usize, 4);
@@ -177,7 +178,7 @@ pub fn writes(folder: &Path, rounds: usize) -> Result<Section> {
         "Vector writes over vfio-user",
         "256 MiB in writes of 256 KiB at depth 4 and --timing off: to a new drive, and again after \
          its chunks are reset. The reference is pwrite of the same bytes to a new sparse file, and \
-         again over them. Neither side syncs or refills its buffers. Target: 0.8x. In the last \
+         again over them. Neither side syncs or refills its buffers. Target: 0.9x. In the last \
          case the driver does refill them, and the reference still does not. \
          The format's cost is a bare loop of the daemon's three writes, against the same reference.",
     );
