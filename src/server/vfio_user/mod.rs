@@ -21,8 +21,7 @@ use crate::base::clock::Clock;
 use crate::base::throttle::Throttle;
 use crate::base::time::{Time, Timing};
 use crate::device::dma::MapError;
-use crate::device::nvme::BitSet;
-use crate::device::nvme::Controller;
+use crate::device::nvme::{BitSet, Controller};
 use crate::device::pci::Function;
 use crate::drive::Drive;
 
@@ -33,13 +32,13 @@ pub struct Server {
     function: Function,
     client: Option<Client>,
     throttle: Throttle,
-    moderation: Moderation,
     pub page_offer: PageOffer,
 }
 
 struct Client {
     connection: Connection,
     session: Session,
+    moderation: Moderation,
     /// What the event loop watches the connection for.
     interest: EventSet,
 }
@@ -53,7 +52,6 @@ impl Server {
             function: Function::new(controller),
             client: None,
             throttle: Throttle::default(),
-            moderation: Moderation::default(),
             page_offer: PageOffer::default(),
         }
     }
@@ -73,6 +71,7 @@ impl Server {
         self.client = Some(Client {
             connection,
             session: Session::new(self.page_offer),
+            moderation: Moderation::default(),
             interest,
         });
         log::debug!("a client has connected");
@@ -155,14 +154,14 @@ impl Service for Server {
                 _ => (vectors, BitSet::default()),
             };
             interrupts.raise(at_once);
-            interrupts.raise(self.moderation.pass(self.clock.now(), moderated));
+            interrupts.raise(client.moderation.pass(self.clock.now(), moderated));
             interrupts.set_intx(self.function.intx_asserted());
         }
         busy
     }
 
     fn next_event(&self) -> Option<Time> {
-        let own = self.client.as_ref().and(self.moderation.next_event());
+        let own = (self.client.as_ref()).and_then(|client| client.moderation.next_event());
         own.into_iter()
             .chain(self.function.controller.next_event())
             .min()

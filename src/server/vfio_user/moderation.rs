@@ -11,6 +11,7 @@ use crate::device::nvme::{BitSet, VECTORS};
 
 const MAX_GATHERED: u32 = 8;
 const SPARE_PAUSES: u32 = 2;
+/// For the next completion, and before one begins no further wait. So none is held twice as long.
 const LONGEST_WAIT: Duration = Duration::from_micros(500);
 /// Interrupts in a row before two are tried as one. A host at depth 1 loses a wait by each try.
 const FIRST_TRY_AFTER: u32 = 1024;
@@ -22,6 +23,7 @@ const MEAN_WEIGHT: u32 = 31;
 
 #[derive(Clone, Copy, Default)]
 struct Vector {
+    first_held: Time,
     last_posted: Time,
     mean_pause: Duration,
     /// Batches of completions that have had no interrupt, and how many may be so.
@@ -42,7 +44,10 @@ impl Vector {
     fn post(&mut self, now: Time) -> bool {
         let pause = (now - std::mem::replace(&mut self.last_posted, now)).min(LONGEST_WAIT);
         self.mean_pause = (self.mean_pause * MEAN_WEIGHT + pause) / (MEAN_WEIGHT + 1);
-        if self.held < self.may_hold {
+        if self.held == 0 {
+            self.first_held = now;
+        }
+        if self.held < self.may_hold && now - self.first_held < LONGEST_WAIT {
             self.held += 1;
             return false;
         }
@@ -151,8 +156,21 @@ mod tests {
     }
 
     #[test]
+    fn a_slow_and_steady_host_does_not_keep_an_interrupt_waiting() {
+        let (mut vector, mut now, mut oldest) = (Vector::default(), Time::ZERO, None);
+        let mut longest = Duration::ZERO;
+        for _ in 0..COMMANDS {
+            now += Duration::from_micros(400);
+            longest = longest.max(now - *oldest.get_or_insert(now));
+            oldest.take_if(|_| vector.post(now));
+        }
+        assert_eq!(longest, Duration::from_micros(800));
+    }
+
+    #[test]
     fn a_shallow_queue_loses_little_by_the_tries() {
-        for (depth, most) in [(1, 0.003), (2, 0.025), (3, 0.025), (4, 0.012), (7, 0.012)] {
+        // A try costs 2, 5 or 9 pauses, after 1,024, 256 or 512 commands.
+        for (depth, most) in [(1, 0.003), (2, 0.025), (3, 0.025), (4, 0.02), (7, 0.02)] {
             let (_, waiting) = host(depth);
             assert!(waiting < most, "depth {depth}: {waiting}");
         }
