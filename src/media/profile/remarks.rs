@@ -105,6 +105,9 @@ fn idle_keys(profile: &Profile) -> Vec<(&str, &str, &str)> {
     if profile.controller.shared_ready && !profile.controller.in_order {
         add(&["controller.in_order"], "controller.shared_ready", "true");
     }
+    if profile.controller.shared_ready && profile.timing.suspends() {
+        add(&["timing.suspend"], "controller.shared_ready", "true");
+    }
     if profile.ftl.policy == PolicyName::Pblk {
         add(&["ftl.stride", "ftl.throttle_iops"], "ftl.policy", "pblk");
     }

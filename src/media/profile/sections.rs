@@ -220,12 +220,6 @@ pub struct Controller {
     pub buffer: Size,
 }
 
-impl Controller {
-    pub(crate) fn keeps_order(&self) -> bool {
-        self.in_order || self.shared_ready
-    }
-}
-
 /// How far a write must have got to be acknowledged.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]

@@ -287,7 +287,9 @@ impl Scheduler {
 
     fn join_queue(&mut self, task: usize) {
         let Operation { pu, suspends, .. } = self.tasks[task].operation;
-        if self.profile.controller.keeps_order() && !suspends {
+        let controller = &self.profile.controller;
+        // A shared line cannot show that one PU has stopped, so nothing is suspended on it.
+        if controller.shared_ready || (controller.in_order && !suspends) {
             let channel = self.channel_of(pu);
             self.channels[channel].in_order.push_back(task);
             self.start_in_order(channel);

@@ -157,7 +157,7 @@ pub struct Pu {
 #[derive(Clone, Copy)]
 pub struct HeldPage {
     pub page: (usize, u32),
-    /// Those whose page registers have it.
+    /// Those that reads have asked for. Their page registers have it.
     pub planes: u64,
     /// The one after those that were read.
     pub next_sector: u32,

@@ -33,6 +33,7 @@ impl Scheduler {
 
     pub(super) fn sense(&mut self, task: usize, in_cells: Duration) {
         let operation = self.tasks[task].operation;
+        let plain = in_cells.min(self.scaled(self.profile.timing.read.nanos as f64));
         let (pu, page) = (&mut self.pus[operation.pu], operation.page);
         let follows =
             |last: HeldPage| (last.page.0, last.next_sector) == (page.0, operation.sector);
@@ -40,20 +41,28 @@ impl Scheduler {
         let held = pu.held.take().filter(|it| it.page == page);
         let (planes, copy) = held.map_or((0, PageCopy::None), |it| (it.planes, it.copy));
         let all_planes = u64::MAX >> (u64::BITS - self.profile.geometry.planes);
-        let (wanted, copy) = match copy {
-            PageCopy::None if reads_ahead => (all_planes, PageCopy::Wanted),
-            copy => (operation.planes, copy),
+        let own_rounds = u32::from(operation.planes & !planes != 0);
+        let (rounds, copy) = match copy {
+            // The rest of the page is sensed in the read's own mode: so many planes at a time.
+            PageCopy::None if reads_ahead => {
+                let missing = (all_planes & !planes).count_ones();
+                (
+                    missing.div_ceil(operation.planes.count_ones()),
+                    PageCopy::Wanted,
+                )
+            }
+            PageCopy::None => (own_rounds, copy),
+            _ => (0, copy),
         };
         pu.held = Some(HeldPage {
             page,
-            planes: planes | wanted,
+            planes: planes | operation.planes,
             next_sector: operation.sector + ByteCount(operation.bytes).sectors().0,
             copy,
         });
-        // The rest of a page is sensed in the read's own mode: so many planes at a time.
-        let rounds = (wanted & !planes).count_ones();
-        let rounds = rounds.div_ceil(operation.planes.count_ones());
-        self.schedule(self.now + in_cells * rounds, Event::Sensed { task });
+        // Only the first read of a plane knows of its retries, so that one pays for them.
+        let sensing = plain * rounds + (in_cells - plain) * own_rounds;
+        self.schedule(self.now + sensing, Event::Sensed { task });
     }
 
     pub(super) fn sensed(&mut self, task: usize) {

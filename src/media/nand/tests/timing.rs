@@ -237,6 +237,8 @@ fn on_a_shared_ready_line_to_wait_for_one_pu_is_to_wait_for_all() {
     assert_eq!(times(&shared, &reads), [60, 120]);
     assert_eq!(times(&shared, &[writes[0], reads[1]]), [480, 540]);
     assert_eq!(times(&shared, &[reads[0], writes[1]]), [60, 540]);
+    let suspending = [shared[0], "timing.suspend=always"];
+    assert_eq!(times(&suspending, &reads), [60, 120]);
 }
 
 #[test]
@@ -254,6 +256,18 @@ fn reads_in_order_bring_their_whole_page_and_others_do_not() {
     assert_eq!(times(&cached, &hasty), [60, 1180, 1180]);
     let erased = [steps[0], steps[1], (2000, Erase(SAME_PU)), (6000, reads[2])];
     assert_eq!(times(&ahead, &erased)[3], 6060);
+}
+
+#[test]
+fn a_plane_that_was_read_ahead_still_takes_its_own_extra_time_once() {
+    let slow = [
+        "controller.read_ahead=true",
+        "media.cell=mlc",
+        "timing.read_upper=90us",
+    ];
+    let reads = [7, 8, 9, 12, 13].map(|sector| Read(FIRST, sector, 1));
+    let steps = Vec::from_iter((0..).step_by(1000).zip(reads));
+    assert_eq!(times(&slow, &steps), [60, 1220, 2000, 3040, 4000]);
 }
 
 #[test]
