@@ -108,10 +108,12 @@ fn header(storage: &dyn Storage) -> Result<Header, Problem> {
     }
     require_len(storage, PROFILE_OFFSET)?;
     let plausible = header.version.get() > 0
-        && header.slot_shift <= MAX_SLOT_SHIFT
         && u64::from(header.profile_bytes.get()) <= 2 * profile::MAX_FILE_BYTES;
     if !(header.is_intact(0) && plausible) {
         return Err(Problem::damaged("the header fails its checksum"));
+    }
+    if header.slot_shift > MAX_SLOT_SHIFT {
+        return Err(Problem::damaged("the header has no valid alignment"));
     }
     Ok(header)
 }

@@ -215,7 +215,7 @@ impl Image {
                 let data = (&mut data[..count * SECTOR_BYTES]).into();
                 let metadata = (&mut metadata[..count * geometry.metadata as usize]).into();
                 self.read(&original, first, &data, &metadata)?;
-                copy.write(&mut chunk, first, &data, &metadata)?;
+                copy.store(&mut chunk, first, &data, &metadata)?;
             }
             if chunk.flags.contains(ChunkFlags::DAMAGED) {
                 let mut map = vec![0; geometry.sectors as usize];
@@ -343,11 +343,23 @@ impl Image {
         metadata: &Buffers,
     ) -> io::Result<()> {
         self.place(chunk)?;
+        self.reserve(chunk.slot, first + data.sectors().0);
+        self.store(chunk, first, data, metadata)
+    }
+
+    /// The same, and takes no more room than they need.
+    fn store(
+        &mut self,
+        chunk: &mut Chunk,
+        first: u32,
+        data: &Buffers,
+        metadata: &Buffers,
+    ) -> io::Result<()> {
+        self.place(chunk)?;
         // A failed write that a power cut or a kill took back may have left its marks here.
         if chunk.flags.contains(ChunkFlags::DAMAGED) {
             self.set_damage(chunk, first..first + data.sectors().0, READABLE)?;
         }
-        self.reserve(chunk.slot, first + data.sectors().0);
         self.storage
             .write(self.layout.data(chunk.slot, first), data)?;
         let offset = self.layout.metadata(chunk.slot, first);

@@ -29,16 +29,21 @@ fn the_file_grows_by_one_place_for_each_chunk_ever_written() {
 }
 
 #[test]
-fn a_chunk_takes_at_most_twice_the_room_of_what_it_holds() {
+fn a_chunk_takes_at_most_twice_the_room_of_what_it_holds_and_its_copy_none_extra() {
     use std::os::unix::fs::MetadataExt;
-    let (_folder, path, mut nand) = create(&["geometry.sectors=4096"]);
-    let taken = || fs::metadata(&path).unwrap().blocks() * 512;
-    let empty = taken();
+    let (folder, path, mut nand) = create(&["geometry.sectors=4096"]);
+    let taken = |path: &Path| fs::metadata(path).unwrap().blocks() * 512;
+    let empty = taken(&path) + (64 << 10);
     for first in (0..1024).step_by(32) {
         write(&mut nand, FIRST.sector(first), 32, 1).unwrap();
-        let (held, bookkeeping) = (u64::from(first + 32) * 4096, 64 << 10);
-        assert!(taken() - empty <= 2 * held + bookkeeping, "{first}");
+        assert!(
+            taken(&path) <= empty + 2 * u64::from(first + 32) * 4096,
+            "{first}"
+        );
     }
+    let copy = folder.path().join("copy");
+    nand.image().copy_to(&copy, Existing::Keep).unwrap();
+    assert!(taken(&copy) <= empty + 1024 * 4096);
 }
 
 #[test]
