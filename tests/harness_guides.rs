@@ -185,8 +185,12 @@ impl Page {
 
     fn matches(&self, shown: &str, printed: &str) -> bool {
         let agrees = |text: &&str| !holds(shown, text) || holds(printed, text);
-        words_without_numbers(shown).eq(words_without_numbers(printed))
-            && self.stable.iter().all(agrees)
+        let words = |line| Vec::from_iter(words_without_numbers(line)).join(" ");
+        let is_alike = match shown.strip_suffix(" ...") {
+            Some(start) => words(printed).starts_with(&words(start)),
+            None => words(printed) == words(shown),
+        };
+        is_alike && self.stable.iter().all(agrees)
     }
 
     fn follow(&self) {
@@ -238,6 +242,17 @@ fn each_page_shows_its_stable_texts() {
             assert!(shown.iter().any(|line| holds(line, text)), "{text}");
         }
     }
+}
+
+#[test]
+fn a_line_that_ends_in_dots_is_compared_up_to_them() {
+    let matches =
+        |printed| FILESYSTEMS.matches(r#"boot 1: { effect = "ignore-flush" ..."#, printed);
+    assert!(matches(r#"boot 1: { effect = "ignore-flush" }"#));
+    assert!(matches(
+        r#"boot 1: { effect = "ignore-flush", times = 33 }"#
+    ));
+    assert!(!matches(r#"boot 1: { effect = "slow-pu" }"#));
 }
 
 #[test]
