@@ -47,14 +47,14 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     )?;
     (nand.namespaces().iter()).for_each(|namespace| warn_for_pblk(&nand, namespace));
 
-    let geometry = profile.geometry;
+    let (geometry, sizes) = (profile.geometry, Sizes::of(&nand));
     let factory_bad = nand.chunks().iter().filter(|chunk| chunk.is_factory_bad());
     println!(
         "{}: OCSSD {}, {} ({} groups x {} PUs x {} chunks x {} sectors, {} planes), \
          {} factory bad chunks",
         args.image.display(),
         profile.spec,
-        Sizes::of(&nand),
+        sizes,
         geometry.groups,
         geometry.pus,
         geometry.chunks,
@@ -67,19 +67,24 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         println!("namespace {}", sizes::describe(&summary));
     }
     if namespaces.is_empty() {
-        describe_views(&nand);
+        describe_views(&nand, &sizes);
     }
     Ok(ExitCode::SUCCESS)
 }
 
 /// What the sizes leave unsaid of a drive whose view is still to be chosen.
-fn describe_views(nand: &Nand) {
+fn describe_views(nand: &Nand, sizes: &Sizes) {
     let whole = |view| Namespace::whole(view, nand.profile());
-    if let Err(error) = ftl::bytes_of(nand, &whole(View::Ftl)) {
+    if sizes.ftl_bytes.is_none()
+        && let Err(error) = ftl::bytes_of(nand, &whole(View::Ftl))
+    {
         println!("with --view ftl: {error}");
     }
+    if nand.profile().zoned == Default::default() {
+        return;
+    }
     let zoned = NamespaceSummary::of(nand, &whole(View::Zoned));
-    if zoned.zones.is_some() && nand.profile().zoned != Default::default() {
+    if zoned.zones.is_some() {
         println!("with --view zoned, namespace {}", sizes::describe(&zoned));
     }
 }

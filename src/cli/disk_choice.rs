@@ -4,14 +4,14 @@ use anyhow::{Result, bail, ensure};
 
 use crate::base::units::Nsid;
 use crate::media::image::Wipe;
-use crate::media::nand::{Namespace, Nand, View};
+use crate::media::nand::{Namespace, Nand, View, WrongView};
 
 /// Who has written a drive without a table, unless it is the built-in FTL.
 pub fn other_writer(nand: &Nand) -> Option<String> {
-    match nand.written_as().filter(|_| !nand.has_table())? {
-        View::Ftl => None,
-        View::OpenChannel => Some("an open-channel host".into()),
-        view => Some(format!("a host of the {view} view")),
+    match nand.check_view(View::Ftl).err()? {
+        WrongView::WrittenByHost => Some("an open-channel host".into()),
+        WrongView::Other { written_as, .. } => Some(format!("a host of the {written_as} view")),
+        WrongView::WrittenByFtl | WrongView::NotInTable(_) => None,
     }
 }
 

@@ -154,7 +154,9 @@ impl Service for Server {
                 _ => (vectors, BitSet::default()),
             };
             interrupts.raise(at_once);
-            interrupts.raise(client.moderation.pass(self.clock.now(), moderated));
+            if !moderated.is_empty() || client.moderation.next_event().is_some() {
+                interrupts.raise(client.moderation.pass(self.clock.now(), moderated));
+            }
             interrupts.set_intx(self.function.intx_asserted());
         }
         busy

@@ -11,7 +11,7 @@ use crate::device::nvme::{BitSet, VECTORS};
 
 const MAX_GATHERED: u32 = 8;
 const SPARE_PAUSES: u32 = 2;
-/// For the next completion, and before one begins no further wait. So none is held twice as long.
+/// For the next completion. An interrupt that is this old begins no further wait.
 const LONGEST_WAIT: Duration = Duration::from_micros(500);
 /// Interrupts in a row before two are tried as one. A host at depth 1 loses a wait by each try.
 const FIRST_TRY_AFTER: u32 = 1024;
