@@ -126,8 +126,9 @@ impl Storage for MemoryStorage {
             if is_zeros {
                 self.frames.free.push(frame);
             }
-            if old.is_some() == is_zeros {
-                self.set_frame(page, (!is_zeros).then_some(frame));
+            let new = (!is_zeros).then_some(frame);
+            if new != old {
+                self.set_frame(page, new);
             }
         }
         Ok(())

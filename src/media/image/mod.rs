@@ -215,7 +215,8 @@ impl Image {
                 let data = (&mut data[..count * SECTOR_BYTES]).into();
                 let metadata = (&mut metadata[..count * geometry.metadata as usize]).into();
                 self.read(&original, first, &data, &metadata)?;
-                copy.store(&mut chunk, first, &data, &metadata)?;
+                copy.place(&mut chunk)?;
+                copy.store(&chunk, first, &data, &metadata)?;
             }
             if chunk.flags.contains(ChunkFlags::DAMAGED) {
                 let mut map = vec![0; geometry.sectors as usize];
@@ -347,15 +348,14 @@ impl Image {
         self.store(chunk, first, data, metadata)
     }
 
-    /// The same, and takes no more room than they need.
+    /// The same for a chunk that has its slot, and with no room ahead.
     fn store(
         &mut self,
-        chunk: &mut Chunk,
+        chunk: &Chunk,
         first: u32,
         data: &Buffers,
         metadata: &Buffers,
     ) -> io::Result<()> {
-        self.place(chunk)?;
         // A failed write that a power cut or a kill took back may have left its marks here.
         if chunk.flags.contains(ChunkFlags::DAMAGED) {
             self.set_damage(chunk, first..first + data.sectors().0, READABLE)?;
