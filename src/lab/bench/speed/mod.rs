@@ -35,7 +35,7 @@ pub enum Row {
     FtlWrites,
     /// Zoned reads and writes, against the open-channel view
     Zones,
-    /// The cost of a read with ten times the queues, namespaces, PUs or fault rules
+    /// The cost of a command with ten times the queues, namespaces, PUs or fault rules
     Growth,
     /// How long after the model's time completions arrive
     Lateness,
