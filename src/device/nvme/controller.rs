@@ -19,7 +19,7 @@ use super::self_test::{self, SelfTest};
 use super::sets::Sets;
 use super::spec::{AsyncEvent, CSI_KEY_VALUE, CompletionEntry, Status, SubmissionEntry, admin, io};
 use super::{BitSet, DoorbellPage, Failure, Outcome, Request};
-use crate::base::time::Time;
+use crate::base::time::{Time, Timing};
 use crate::base::units::Nsid;
 use crate::device::dma::{AddressSpace, DmaError};
 use crate::drive::Drive;
@@ -33,6 +33,7 @@ use crate::store::{self, Completion, DiskError};
 const BURST: usize = 32;
 /// A burst also ends once it has moved this much, or completions would wait for the copying.
 const BURST_BLOCKS: u32 = 64;
+const ADMIN_VECTOR: u16 = 0;
 /// The other bits of a command's flags are reserved, and so not checked.
 const FUSED_OR_SGL: u8 = 0b1100_0011;
 
@@ -122,6 +123,14 @@ impl Controller {
     /// The vectors of the queues that hold completions for the host.
     pub fn unread_vectors(&self) -> impl Iterator<Item = u16> {
         self.queues.unread_vectors()
+    }
+
+    /// Whether the vector's interrupt may wait for later completions. The admin queue's may not,
+    /// and a drive that keeps time interrupts on time.
+    pub fn may_coalesce(&self, vector: u16) -> bool {
+        vector != ADMIN_VECTOR
+            && self.features.allows_coalescing(vector)
+            && self.drive.nand().timing() == Timing::OFF
     }
 
     /// Looks for commands that the host announced only in shared memory.

@@ -16,7 +16,7 @@ pub const ZONE_NOTICES: u32 = 1 << 27;
 
 const COALESCING_DISABLED: u32 = 1 << 16;
 
-/// Arbitration and coalescing are hints that the controller only stores.
+/// Arbitration, and the time and threshold of coalescing, are hints that the controller only stores.
 pub struct Features {
     arbitration: u32,
     power_management: u32,
@@ -52,6 +52,10 @@ impl Features {
         } else {
             0
         }
+    }
+
+    pub fn allows_coalescing(&self, vector: u16) -> bool {
+        !self.uncoalesced_vectors.contains(vector)
     }
 
     /// The bits of the critical warning that are to give an event.

@@ -2,7 +2,6 @@
 
 mod connection;
 mod interrupts;
-mod moderation;
 mod regions;
 mod session;
 
@@ -13,15 +12,14 @@ use std::os::unix::net::UnixListener;
 use event_manager::{EventOps, EventSet, Events, MutEventSubscriber};
 
 use self::connection::{Connection, ConnectionError};
-use self::moderation::Moderation;
 pub use self::regions::PageOffer;
 use self::session::Session;
 use super::service::Service;
 use crate::base::clock::Clock;
 use crate::base::throttle::Throttle;
-use crate::base::time::{Time, Timing};
+use crate::base::time::Time;
 use crate::device::dma::MapError;
-use crate::device::nvme::{BitSet, Controller};
+use crate::device::nvme::Controller;
 use crate::device::pci::Function;
 use crate::drive::Drive;
 
@@ -38,7 +36,6 @@ pub struct Server {
 struct Client {
     connection: Connection,
     session: Session,
-    moderation: Moderation,
     /// What the event loop watches the connection for.
     interest: EventSet,
 }
@@ -71,7 +68,6 @@ impl Server {
         self.client = Some(Client {
             connection,
             session: Session::new(self.page_offer),
-            moderation: Moderation::default(),
             interest,
         });
         log::debug!("a client has connected");
@@ -148,25 +144,14 @@ impl Service for Server {
                 client.connection.hang_up();
             }
             let interrupts = &mut client.session.interrupts;
-            // A drive that keeps time interrupts on time.
-            let (at_once, moderated) = match self.function.controller.drive.nand().timing() {
-                Timing::OFF => (BitSet::default(), vectors),
-                _ => (vectors, BitSet::default()),
-            };
-            interrupts.raise(at_once);
-            if !moderated.is_empty() || client.moderation.next_event().is_some() {
-                interrupts.raise(client.moderation.pass(self.clock.now(), moderated));
-            }
+            interrupts.raise(vectors);
             interrupts.set_intx(self.function.intx_asserted());
         }
         busy
     }
 
     fn next_event(&self) -> Option<Time> {
-        let own = (self.client.as_ref()).and_then(|client| client.moderation.next_event());
-        own.into_iter()
-            .chain(self.function.controller.next_event())
-            .min()
+        self.function.next_event()
     }
 
     fn prepare_to_sleep(&mut self) -> bool {

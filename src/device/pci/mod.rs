@@ -1,5 +1,10 @@
 //! The controller as a PCI Express function: configuration space and BAR 0.
 
+mod moderation;
+#[cfg(test)]
+mod tests;
+
+use self::moderation::Moderation;
 use crate::base::cast::const_u32;
 use crate::base::time::Time;
 use crate::device::dma::AddressSpace;
@@ -75,6 +80,7 @@ pub struct Function {
     config: [u8; CONFIG_SIZE],
     /// Only stored: the VMM routes and masks the vectors.
     msix_table: [u32; MSIX_TABLE_DWORDS],
+    moderation: Moderation,
 }
 
 impl Function {
@@ -84,6 +90,7 @@ impl Function {
             memory: AddressSpace::default(),
             config: [0; CONFIG_SIZE],
             msix_table: [0; MSIX_TABLE_DWORDS],
+            moderation: Moderation::default(),
         };
         function.reset();
         function
@@ -95,6 +102,7 @@ impl Function {
         }
         // Each vector starts masked.
         self.msix_table = std::array::from_fn(|dword| u32::from(dword % 4 == 3));
+        self.moderation = Moderation::default();
         self.controller.reset();
         self.controller.set_pin_based(true);
     }
@@ -187,10 +195,41 @@ impl Function {
             return (self.controller.advance(clock()), BitSet::default());
         }
         self.controller.read_doorbells(&self.memory);
-        let progress = self.controller.run(clock(), &self.memory);
-        let msix = self.is_set(MSIX_CONTROL, MSIX_ENABLE);
-        let vectors = Some(progress.vectors).filter(|_| msix);
-        (progress.busy, vectors.unwrap_or_default())
+        let now = clock();
+        let progress = self.controller.run(now, &self.memory);
+        let vectors = match self.signals_messages() {
+            true => self.moderate(now, progress.vectors),
+            false => BitSet::default(),
+        };
+        (progress.busy, vectors)
+    }
+
+    fn signals_messages(&self) -> bool {
+        self.is_master() && self.is_set(MSIX_CONTROL, MSIX_ENABLE)
+    }
+
+    /// The vectors to raise, now that those in `posted` have new completions.
+    fn moderate(&mut self, now: Time, posted: BitSet) -> BitSet {
+        let (mut raised, mut may_wait) = (BitSet::default(), BitSet::default());
+        for vector in posted.iter() {
+            match self.controller.may_coalesce(vector) {
+                true => may_wait.insert(vector),
+                false => raised.insert(vector),
+            }
+        }
+        // While one waited, its queue may have been emptied, deleted or reset.
+        for due in self.moderation.pass(now, may_wait).iter() {
+            if self.controller.unread_vectors().any(|vector| vector == due) {
+                raised.insert(due);
+            }
+        }
+        raised
+    }
+
+    /// When [`run`](Self::run) next has something to do that the host does not ring for.
+    pub fn next_event(&self) -> Option<Time> {
+        let held = (self.moderation.next_event()).filter(|_| self.signals_messages());
+        held.into_iter().chain(self.controller.next_event()).min()
     }
 
     /// See [`Controller::request_doorbells`].
@@ -200,25 +239,5 @@ impl Function {
 
     pub fn intx_asserted(&self) -> bool {
         !self.is_set(COMMAND, COMMAND_NO_INTX) && self.controller.pin_asserted()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::drive::Drive;
-    use crate::media::nand::View;
-
-    #[test]
-    fn a_power_state_that_is_not_offered_is_not_entered() {
-        let drive = Drive::small(View::OpenChannel, &[]);
-        let mut function = Function::new(Controller::new(drive, 0));
-        let states = [1, 3, 2, 0].map(|state| {
-            let mut control = [state];
-            function.write_config(POWER_CONTROL, &control);
-            function.read_config(POWER_CONTROL, &mut control);
-            control[0] & 0b11
-        });
-        assert_eq!(states, [0, 3, 3, 0]);
     }
 }
