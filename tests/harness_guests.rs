@@ -266,6 +266,25 @@ fn vm_prints_exactly_what_the_script_does_and_exits_with_its_status() {
 }
 
 #[test]
+#[ignore = "boots guests"]
+fn a_guest_without_zones_never_gives_a_script_another_drive_for_a_zoned_one() {
+    let sandbox = Sandbox::new();
+    for create in ["create zoned.img --namespace zoned", "create raw.img"] {
+        expect_status(&sandbox.ocssd(create).output().unwrap(), 0);
+    }
+    sandbox.write("run.sh", "echo $DRIVES | wc -w");
+    for (images, status, printed) in [
+        ("zoned.img raw.img", 2, ""),
+        ("raw.img zoned.img", 0, "1\n"),
+    ] {
+        let mut vm = sandbox.ocssd(&format!("vm {images} --script run.sh"));
+        let output = vm.output().unwrap();
+        assert_eq!(expect_status(&output, status), printed);
+        assert!(String::from_utf8_lossy(&output.stderr).contains("use --guest current"));
+    }
+}
+
+#[test]
 #[ignore = "boots a guest"]
 fn a_disk_of_the_users_own_is_never_taken_for_a_drive() {
     let sandbox = Sandbox::new();
