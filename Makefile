@@ -14,7 +14,7 @@ RUN_SCENARIOS = $(OCSSD) test --jobs $(JOBS) --logs $(TARGET)/ocssd-logs
 QUICK_CARGO_TEST = CARGO_INCREMENTAL=0 RUSTC_WORKSPACE_WRAPPER="$(CURDIR)/tests/unoptimised-tests.sh" \
     $(CARGO) test --locked
 
-.PHONY: demo test test-without-guests guests test-all lint setup build host-packages
+.PHONY: demo test test-without-guests guests test-all test-debug-guest lint setup build host-packages
 
 demo: build
 	OCSSD=$(OCSSD) qemu-scripts/demo.sh
@@ -36,13 +36,13 @@ guests:
 	$(OCSSD) setup --guest lightnvm
 
 # This picks no tests by name, so none can be forgotten. It skips only the one that needs a file
-# system of its own. Every campaign runs, even after one has failed.
+# system of its own, and the one that needs guest `debug`. Every campaign runs, even after one has failed.
 test-all: host-packages
 	@images/install-host-packages.sh clang lld
 	$(CARGO) test --locked --no-default-features -- --include-ignored
 	$(CARGO) test --locked --no-run
 	$(OCSSD) setup
-	$(CARGO) test --locked -- --include-ignored --skip a_file_system_with_no_space_left
+	$(CARGO) test --locked -- --include-ignored --skip a_file_system_with_no_space_left --skip guest_debug
 	$(RUN_SCENARIOS) --junit $(TARGET)/junit.xml
 	oldest=$$($(OCSSD) setup --print-oldest-qemu) && \
 	    $(RUN_SCENARIOS) --junit $(TARGET)/junit-qemu-7.2.xml --qemu "$$oldest" \
@@ -52,6 +52,9 @@ test-all: host-packages
 	    echo "campaign $$name:"; \
 	    $(TARGET)/release/ocssd campaign run $$name --seeds $(SEEDS) --jobs $(JOBS) || status=1; \
 	done; exit $$status
+
+test-debug-guest: host-packages
+	$(CARGO) test --locked --test harness -- --ignored guest_debug
 
 lint: host-packages
 	@images/install-host-packages.sh shellcheck clang

@@ -18,3 +18,11 @@ grep -qw zonefs /proc/filesystems || fail "zonefs is not registered"
 dmsetup create flakey --table "0 8192 flakey $DRIVE 8 3600 0"
 echo through | dd of=/dev/mapper/flakey bs=4096 conv=sync,fsync status=none
 expect "the second block" "$(dd if="$DRIVE" bs=4096 skip=1 count=1 status=none | head -n 1)" = through
+
+# What test suites expect of a system.
+grep -q ^CONFIG_BLK_DEV_NVME= "/boot/config-$(uname -r)" || fail "/boot has no configuration"
+expect "the users of su and sudo" "$(su user -c 'id -un; sudo id -un' | xargs)" = "user root"
+expect "a terminal's columns" "$(TERM=xterm tput cols)" -eq 80
+udevadm settle
+dmsetup create linear --table "0 8192 linear $DRIVE 8192"
+udevadm wait --timeout 60 /dev/mapper/linear /dev/disk/by-id/dm-name-linear

@@ -2,13 +2,9 @@
 # A QEMU with vfio-user, for hosts whose own is too old. It brings its libraries and its loader.
 set -eu
 . ./debian.sh
+. ./backports.sh
 
-# mmdebstrap expands $1 in the hook. Backports live on whichever mirror it chose for trixie.
-# shellcheck disable=SC2016
-unpack debian trixie qemu-system-x86/trixie-backports \
-    --aptopt='APT::Default-Release "trixie-backports"' \
-    --setup-hook='cd "$1/etc/apt" &&
-        sed -n "s/ trixie main/ trixie-backports main/p" sources.list >sources.list.d/backports.list'
+unpack_backports debian qemu-system-x86/trixie-backports
 
 mkdir "$OUT/libexec" "$OUT/share"
 mv debian/usr/bin/qemu-system-x86_64 "$OUT/libexec"

@@ -10,6 +10,8 @@
 mod age;
 mod app;
 mod bench;
+mod bisect;
+mod budget;
 mod calibrate;
 mod campaign;
 mod check;

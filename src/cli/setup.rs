@@ -4,26 +4,24 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::ValueEnum;
 
 use crate::lab::harness::{
-    Attach, Guest, Package, Platform, PlatformOptions, interrupt, oldest_qemu,
+    Attach, Guest, Package, Platform, PlatformOptions, forget_kernel, interrupt, oldest_qemu,
 };
 
 /// Fetch and build QEMU and the guests, which is needed only once
 ///
-/// `vm` and `test` set up whatever they lack by themselves. The results are kept in
-/// $XDG_CACHE_HOME/ocssd. Set OCSSD_MIRROR to choose a Debian mirror.
+/// Without --guest, this sets up the guests lightnvm and current. `vm` and `test` set up whatever
+/// they lack by themselves. The results are kept in $XDG_CACHE_HOME/ocssd. Set OCSSD_MIRROR to
+/// choose a Debian mirror.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   ocssd setup
   ocssd setup --guest current --attach blk
-  ocssd setup --print-qemu")]
+  ocssd setup --print-qemu
+  ocssd setup --print-config > ocssd.config")]
+#[command(mut_arg("guest", |guest| guest.help("Set up only this guest")))]
 pub struct Args {
-    /// Set up only this guest
-    #[arg(long, value_enum)]
-    guest: Option<Guest>,
-
     /// The kind of drive that QEMU must support; for blk, an older QEMU will do
     #[arg(long, value_enum, default_value_t)]
     attach: Attach,
@@ -36,6 +34,15 @@ pub struct Args {
         requires = "guest"
     )]
     with: Vec<Package>,
+
+    /// Fetch or build the guest's kernel again, to get the newest that Debian has
+    #[arg(long, requires = "guest", conflicts_with = "kernel")]
+    refresh: bool,
+
+    /// Set up nothing, and print the options that a current kernel needs, or those of the kernel of
+    /// --guest
+    #[arg(long, conflicts_with_all = ["print_qemu", "print_oldest_qemu", "refresh"])]
+    print_config: bool,
 
     /// Set up only QEMU, and print the path of the one that will be used
     #[arg(long)]
@@ -52,6 +59,16 @@ pub struct Args {
 pub fn run(args: Args) -> Result<ExitCode> {
     // Ctrl-C makes this closure fail, and ends the process only once the closure has cleaned up.
     interrupt::deferring(|| {
+        if args.print_config {
+            print!(
+                "{}",
+                args.platform
+                    .guest
+                    .unwrap_or(Guest::Latest)
+                    .config_fragment()
+            );
+            return Ok(ExitCode::SUCCESS);
+        }
         if args.print_oldest_qemu {
             println!("{}", oldest_qemu()?.program.display());
             return Ok(ExitCode::SUCCESS);
@@ -61,17 +78,20 @@ pub fn run(args: Args) -> Result<ExitCode> {
             println!("{}", qemu.program.display());
             return Ok(ExitCode::SUCCESS);
         }
-        let guests = match &args.guest {
+        let guests = match &args.platform.guest {
             Some(guest) => std::slice::from_ref(guest),
-            None => Guest::value_variants(),
+            None => &Guest::USUAL,
         };
         for &guest in guests {
+            if args.refresh {
+                forget_kernel(guest)?;
+            }
             // A platform is a QEMU with a guest to boot. What is missing is fetched or built.
             let platform = Platform::prepare(&args.platform, guest, args.attach, &args.with)?;
             let (program, version) = (platform.qemu.program.display(), platform.qemu.version);
             let accel = if platform.kvm { "KVM" } else { "TCG" };
             println!("guest {guest} is ready");
-            println!("  kernel  {}", platform.kernel.display());
+            println!("  kernel  {}", platform.kernel.image.display());
             println!("  QEMU    {program} ({version}, {accel})");
         }
         Ok(ExitCode::SUCCESS)

@@ -19,10 +19,11 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::ValueEnum;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
+use super::bisect::{Bisect, Conclusion};
 use super::drive_options::DriveOptions;
 use crate::lab::harness::{
-    Attach, Boot, BootDisk, Drive, Ending, Exchange, Guest, Initrd, Memory, NewImage, Outcome,
-    OwnSystem, Package, Platform, PlatformOptions, Task, VIRTIO_DISK_WARNING, interrupt,
+    Attach, Boot, BootDisk, Debugging, Drive, Ending, Exchange, Guest, Initrd, Memory, NewImage,
+    Outcome, OwnSystem, Package, Platform, PlatformOptions, Task, VIRTIO_DISK_WARNING, interrupt,
     scratch_dir,
 };
 use crate::server::vfio_user::DmaMode;
@@ -38,6 +39,7 @@ use crate::server::vfio_user::DmaMode;
   ocssd vm drive.img --attach blk --guest current
   ocssd vm drive.img --script run.sh --copy job.fio:/job.fio --timeout 300
   ocssd vm --guest current --view ftl --with sqlite3 --share .:/work --copy-out /tmp/log:.
+  ocssd vm --kernel ~/linux --view ftl --run 'nvme id-ctrl $DRIVE' --fail-on-warning
   ocssd vm drive.img --boot-disk freebsd.qcow2")]
 pub struct Args {
     /// The images of the drives [default: a new drive, which is deleted afterwards]
@@ -53,14 +55,14 @@ pub struct Args {
     #[arg(long, value_parser = dma_modes())]
     dma: Option<DmaMode>,
 
-    /// The guest to boot
-    #[arg(long, value_enum, default_value_t)]
-    guest: Guest,
-
     /// Run this script under `sh` [default: a shell, or a script from standard input if that is not
     /// a terminal]
     #[arg(long, value_name = "FILE")]
     script: Option<PathBuf>,
+
+    /// Run this command under `sh`, as if it were a script
+    #[arg(long, value_name = "COMMAND", conflicts_with = "script")]
+    run: Option<String>,
 
     /// Copy a file or a directory into the guest; may be repeated
     #[arg(long, value_name = "HOST:GUEST", value_parser = parse_copy)]
@@ -91,9 +93,10 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value = "1")]
     cpus: NonZeroU8,
 
-    /// The size of the guest's memory
-    #[arg(long, value_name = "SIZE", default_value_t)]
-    memory: Memory,
+    /// The size of the guest's memory [default: 1024M, or twice that for a kernel with KASAN or
+    /// lockdep]
+    #[arg(long, value_name = "SIZE")]
+    memory: Option<Memory>,
 
     /// Add this text to the kernel's command line
     #[arg(long, value_name = "TEXT")]
@@ -102,6 +105,21 @@ pub struct Args {
     /// Keep the logs of the kernel, the script, QEMU and the daemons in this directory
     #[arg(long, value_name = "DIR")]
     logs: Option<PathBuf>,
+
+    /// Exit with 1 if the kernel warns, even if the script succeeds
+    #[arg(long)]
+    fail_on_warning: bool,
+
+    /// Listen for gdb on this Unix socket, and leave a guest that has crashed running for it
+    #[arg(long, value_name = "SOCKET")]
+    gdb: Option<PathBuf>,
+
+    /// Write the guest's memory to this file after a crash, a hang or a timeout
+    #[arg(long, value_name = "FILE")]
+    dump_memory: Option<PathBuf>,
+
+    #[command(flatten)]
+    bisect: Bisect,
 
     #[command(flatten)]
     platform: PlatformOptions,
@@ -116,32 +134,49 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<ExitCode> {
     // This may wait for standard input, so it comes before Ctrl-C is deferred.
-    let mut boot = args.boot()?;
-    interrupt::deferring(|| {
+    let boot = args.boot();
+    interrupt::deferring(|| args.bisect.run(&args.platform, || args.run_guest(boot?)))
+}
+
+impl Args {
+    /// Sets up all that `boot` needs, and runs it.
+    fn run_guest(&self, mut boot: Boot) -> Result<Conclusion> {
         let scratch = scratch_dir()?;
         if boot.drives.is_empty() {
             let image = scratch.path().join("drive.img");
             NewImage::default().create(&image)?;
-            boot.drives.push(args.drive(0, &image));
+            boot.drives.push(self.drive(0, &image));
         }
         for drive in &boot.drives {
-            args.drive.check_inputs(&drive.image, args.attach)?;
+            self.drive.check_inputs(&drive.image, self.attach)?;
         }
-        let platform = args.prepare_platform(&boot.task)?;
-        if !args.copy.is_empty() {
+        let platform = self.prepare_platform(&boot.task)?;
+        // Only the defaults grow for a slow kernel, and what the user has asked for is exact.
+        boot = boot.suited_to(&platform);
+        boot.memory = self.memory.unwrap_or(boot.memory);
+        boot.timeout = self
+            .timeout
+            .map(|secs| Duration::from_secs(secs.get().into()));
+        if !self.copy.is_empty() {
             boot.files = platform.empty_layer()?;
-            for (local, guest) in &args.copy {
+            for (local, guest) in &self.copy {
                 boot.files.copy(local, guest)?;
             }
         }
-        let logs = args.logs.as_deref().unwrap_or(scratch.path());
+        let logs = self.logs.as_deref().unwrap_or(scratch.path());
         std::fs::create_dir_all(logs)
             .with_context(|| format!("cannot create {}", logs.display()))?;
-        conclude(&boot.run(&platform, logs)?, &boot.task)
-    })
-}
+        if let Some(socket) = &self.gdb {
+            let symbols = platform
+                .kernel
+                .symbol_file()
+                .unwrap_or(Path::new("vmlinux"));
+            let (symbols, socket) = (symbols.display(), socket.display());
+            log::info!("attach with: gdb {symbols} -ex 'target remote {socket}'");
+        }
+        self.conclude(&boot.run(&platform, logs)?, &boot.task)
+    }
 
-impl Args {
     /// Checks the options, and returns the boot that they describe. It has no drive yet if the user
     /// named no image.
     fn boot(&self) -> Result<Boot> {
@@ -164,12 +199,18 @@ impl Args {
         }
         // Relative paths in `--share` and `--copy-out` start in the current directory.
         let exchange = self.exchange.anchored(Path::new(""))?;
-        let task = match (self.own_system()?, &self.script) {
-            (Some(own), _) => Task::Console(own),
-            (None, Some(path)) => Task::Script(Task::read_text(path)?),
-            (None, None) if std::io::stdin().is_terminal() => Task::Shell,
-            (None, None) => Task::Script(Task::read_text(Path::new("/dev/stdin"))?),
+        let task = match (self.own_system()?, &self.run, &self.script) {
+            (Some(own), ..) => Task::Console(own),
+            (_, Some(command), _) => Task::Script(command.clone()),
+            (.., Some(path)) => Task::Script(Task::read_text(path)?),
+            _ if std::io::stdin().is_terminal() => Task::Shell,
+            _ => Task::Script(Task::read_text(Path::new("/dev/stdin"))?),
         };
+        let debugging = Debugging {
+            gdb: self.gdb.clone(),
+            memory_dump: self.dump_memory.clone(),
+        };
+        debugging.check()?;
         Ok(Boot {
             exchange,
             drives: self
@@ -179,13 +220,11 @@ impl Args {
                 .map(|(index, image)| self.drive(index, image))
                 .collect(),
             cpus: self.cpus.get(),
-            memory: self.memory,
             dma: self.dma.unwrap_or_default(),
             append: self.append.clone().unwrap_or_default(),
             qemu_args: self.qemu_args.clone(),
-            timeout: self
-                .timeout
-                .map(|secs| Duration::from_secs(secs.get().into())),
+            must_start_soon: self.bisect.is_on,
+            debugging,
             echo: true,
             ..Boot::new(task)
         })
@@ -195,12 +234,13 @@ impl Args {
     fn prepare_platform(&self, task: &Task) -> Result<Platform> {
         let options = &self.platform;
         let attach = self.attach;
+        let guest = options.guest.unwrap_or_else(|| options.default_guest());
         let platform = match task {
-            Task::Console(own) if own.loads_kernel => Platform::bare(options, self.guest, attach)?,
+            Task::Console(own) if own.loads_kernel => Platform::bare(options, guest, attach)?,
             // The firmware boots the disk, so a kernel is needed only to try whether KVM works.
             // The kernel of the guest `current` is chosen because it needs no compiling.
             Task::Console(_) => Platform::bare(options, Guest::Current, attach)?,
-            _ => Platform::prepare(options, self.guest, attach, &self.with)?,
+            _ => Platform::prepare(options, guest, attach, &self.with)?,
         };
         let boots_by_firmware = matches!(task, Task::Console(own) if !own.loads_kernel);
         if boots_by_firmware && attach == Attach::Blk && !platform.kvm {
@@ -223,6 +263,8 @@ impl Args {
         let loads_kernel = kernel.is_some() || initrd.is_some();
         for (other, is_given) in [
             ("--script", self.script.is_some()),
+            ("--run", self.run.is_some()),
+            ("--bisect", self.bisect.is_on),
             ("--copy", !self.copy.is_empty()),
             ("--copy-out", !self.exchange.copy_out.is_empty()),
             ("--share", !self.exchange.share.is_empty()),
@@ -254,7 +296,7 @@ impl Args {
                         .get(index + 1)
                         .and_then(|value| qemu_memory_size(value));
                     ensure!(
-                        size.is_none_or(|size| size == self.memory),
+                        size.is_none_or(|size| size == self.memory.unwrap_or_default()),
                         "QEMU's {word} cannot change the memory that the daemon maps: use --memory"
                     );
                 }
@@ -268,6 +310,49 @@ impl Args {
             }
         }
         Ok(())
+    }
+
+    /// Prints what the user should know of the outcome, and returns what it shows.
+    fn conclude(&self, outcome: &Outcome, task: &Task) -> Result<Conclusion> {
+        // This is `None` if the guest ended in a way that it should not have.
+        let status = match (&outcome.ending, task) {
+            // For a bisection, an `init` that cannot set the guest up shows an untestable kernel.
+            (Ending::HarnessFailed(_), _) if self.bisect.is_on && outcome.never_started() => None,
+            (Ending::HarnessFailed(reason), _) => bail!("{reason}"),
+            // A script that succeeded still gives 1 if a file could not be copied out.
+            (Ending::Exited(0), _) => Some(u8::from(!outcome.not_copied.is_empty())),
+            (Ending::Exited(status), _) => Some(*status),
+            // The user asks for these endings, to test a crash.
+            (Ending::Killed | Ending::PowerCut, _) => Some(0),
+            (Ending::SwitchedOff, Task::Shell | Task::Console(_)) => Some(0),
+            _ => None,
+        };
+        // The console of a user's own system is on the terminal already.
+        let is_on_terminal = matches!(task, Task::Console(_));
+        if !is_on_terminal && (status.is_none() || !outcome.warnings.is_empty()) {
+            eprintln!("{}", outcome.kernel_report());
+        }
+        for warning in &outcome.warnings {
+            log::warn!("{warning}");
+        }
+        if let Some(cut) = outcome.early_cut().filter(|_| !is_on_terminal) {
+            log::warn!("{cut}");
+        }
+        for line in &outcome.not_copied {
+            log::warn!("{line}");
+        }
+        match status {
+            Some(_) => {}
+            None if is_on_terminal => log::error!("{}", outcome.ending),
+            None => log::error!("{}", outcome.describe_ending()),
+        }
+        let has_warned = self.fail_on_warning && !outcome.warnings.is_empty();
+        Ok(match status {
+            Some(0) if has_warned => Conclusion::Status(1),
+            Some(status) => Conclusion::Status(status),
+            None if outcome.never_started() => Conclusion::Untestable,
+            None => Conclusion::Status(1),
+        })
     }
 
     /// Returns the boot's drive number `index`. If there are several drives, each gets a trace of
@@ -313,39 +398,4 @@ fn parse_copy(text: &str) -> Result<(PathBuf, PathBuf), String> {
         target.extend(Path::new(local).file_name());
     }
     Ok((local.into(), target))
-}
-
-/// Prints what the user should know of the outcome, and returns the exit status of `vm`.
-fn conclude(outcome: &Outcome, task: &Task) -> Result<ExitCode> {
-    // This is `None` if the guest ended in a way that it should not have.
-    let status = match (&outcome.ending, task) {
-        (Ending::HarnessFailed(reason), _) => bail!("{reason}"),
-        // A script that succeeded still gives 1 if a file could not be copied out.
-        (Ending::Exited(0), _) => Some(u8::from(!outcome.not_copied.is_empty())),
-        (Ending::Exited(status), _) => Some(*status),
-        // The user asks for these endings, to test a crash.
-        (Ending::Killed | Ending::PowerCut, _) => Some(0),
-        (Ending::SwitchedOff, Task::Shell | Task::Console(_)) => Some(0),
-        _ => None,
-    };
-    // The console of a user's own system is on the terminal already.
-    let is_on_terminal = matches!(task, Task::Console(_));
-    if !is_on_terminal && (status.is_none() || !outcome.warnings.is_empty()) {
-        eprintln!("{}", outcome.console_tail());
-    }
-    for warning in &outcome.warnings {
-        log::warn!("{warning}");
-    }
-    if let Some(cut) = outcome.early_cut().filter(|_| !is_on_terminal) {
-        log::warn!("{cut}");
-    }
-    for line in &outcome.not_copied {
-        log::warn!("{line}");
-    }
-    match status {
-        Some(_) => {}
-        None if is_on_terminal => log::error!("{}", outcome.ending),
-        None => log::error!("{}", outcome.describe_ending()),
-    }
-    Ok(ExitCode::from(status.unwrap_or(1)))
 }

@@ -1,7 +1,8 @@
 //! The tools that experiment with a drive, as opposed to the layers below, which are the drive.
 //! Each serves one or more commands of `ocssd`, and none is part of the library's API.
 //!
-//! - `harness` boots Linux guests in QEMU on emulated drives.
+//! - `harness` boots Linux guests in QEMU on emulated drives, and `testing` runs tests in them.
+//! - `parallel` divides such work among threads and machines.
 //! - `launch_line` makes a drive from the command line of another emulator, such as FEMU.
 //! - `campaign` looks for lost data under random faults, and `playback` repeats a recorded trace.
 //! - `bench` and `papers` are the benchmarks, `simulate` runs a block trace on the built-in FTL,
@@ -22,8 +23,10 @@ pub mod harness;
 pub mod launch_line;
 pub mod load;
 pub mod papers;
+pub mod parallel;
 pub mod playback;
 pub mod raw_disk;
 pub mod report;
 pub mod simulate;
+pub mod testing;
 pub mod untimed;

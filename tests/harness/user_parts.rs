@@ -5,7 +5,6 @@ use std::fs;
 use std::io::Write;
 use std::net::TcpListener;
 use std::path::Path;
-use std::process::Command;
 
 use serde_json::Value;
 
@@ -15,28 +14,6 @@ use crate::sandbox::Sandbox;
 const PACKAGES: &str = "blktrace,mtools,syslinux";
 
 impl Sandbox {
-    /// Runs a shell command with `input`, and gives its standard output and its standard error.
-    #[track_caller]
-    fn run(&self, line: &str, input: &str, status: i32) -> (String, String) {
-        self.write("input", input);
-        let mut command = Command::new("sh");
-        let command = command
-            .args(["-c", line])
-            .env("OCSSD", env!("CARGO_BIN_EXE_ocssd"));
-        let command = command.stdin(fs::File::open(self.path("input")).unwrap());
-        let output = command.current_dir(&self.0).output().unwrap();
-        let [out, err] = [output.stdout, output.stderr]
-            .map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
-        assert_eq!(output.status.code(), Some(status), "{line}\n{out}\n{err}");
-        (out, err)
-    }
-
-    #[track_caller]
-    fn vm(&self, args: &str, script: &str, status: i32) -> (String, String) {
-        let line = format!("$OCSSD vm --timeout 600 {args}");
-        self.run(&line, &format!("set -e\n{script}"), status)
-    }
-
     /// Makes `initrd` with this init, and two disks on which SYSLINUX boots it: `disk` has no
     /// partitions, and `mbr-disk` has an MBR.
     fn make_system(&self, init: &str) {

@@ -72,6 +72,17 @@ drive_counter() {
     ask-host ctl --drive "${2:-0}" counters | tr '{,}' '\n' | sed -n "s/^\"$1\"://p"
 }
 
+# save_coverage DIRECTORY: copies the counters of gcov there, under the paths of their source files.
+save_coverage() {
+    _counters=$(find /sys/kernel/debug/gcov -name '*.gcda' 2>/dev/null || :)
+    [ -n "$_counters" ] || fail "this kernel counts no coverage: use --guest debug"
+    for _file in $_counters; do
+        _copy=$1/${_file##*/linux/}
+        mkdir -p "${_copy%/*}"
+        cat "$_file" >"$_copy"
+    done
+}
+
 # pblk_expect_no_errors NAME
 pblk_expect_no_errors() {
     expect "media errors seen by $1" \

@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::shared::{exit_code, out_directory, parse_budget, spinner};
+use super::shared::{exit_code, out_directory, spinner};
+use crate::cli::budget::parse_budget;
 use crate::lab::campaign::{Campaign, CaseRunner, Explorer, Progress, Seeds};
 use crate::lab::harness::PlatformOptions;
 

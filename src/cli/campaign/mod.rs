@@ -25,13 +25,14 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use self::explain::ExplainArgs;
 use self::explore::ExploreArgs;
-use self::shared::{check_new, exit_code, out_directory, parse_budget, spinner};
+use self::shared::{check_new, exit_code, out_directory, spinner};
+use super::budget::parse_budget;
 use crate::lab::campaign::{
     Bundle, Campaign, Case, CaseResult, CaseRunner, Evidence, Explainer, FindingKind, Journal,
-    SeedRunner, Seeds, Shard, Shrunk, Summary, Verdict, agent, evidence_directory, rerun_command,
-    shrink,
+    SeedRunner, Seeds, Shrunk, Summary, Verdict, agent, evidence_directory, rerun_command, shrink,
 };
 use crate::lab::harness::{PlatformOptions, interrupt};
+use crate::lab::parallel::Shard;
 
 /// Inject random faults, seed by seed, and check that no data is lost
 #[derive(clap::Args)]

@@ -76,7 +76,7 @@ impl GuestRunner {
             copy_out: vm.copy_out.unwrap_or_default(),
             net: vm.net.unwrap_or_default(),
         };
-        Ok(Boot {
+        let boot = Boot {
             drives: vec![Drive {
                 image: image.into(),
                 attach: vm.attach.unwrap_or_default(),
@@ -88,7 +88,8 @@ impl GuestRunner {
             append: vm.append.unwrap_or_default(),
             timeout: Some(Duration::from_secs(timeout_secs.into())),
             ..Boot::new(Task::Script(first_command(case, config)))
-        })
+        };
+        Ok(boot.suited_to(&self.platform))
     }
 
     /// Gives a boot the lines that the user's application has printed in the boots before.

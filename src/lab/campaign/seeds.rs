@@ -1,4 +1,4 @@
-//! The values of `--seeds` and `--shard`, which say which seeds a run of a fault campaign takes.
+//! The value of `--seeds`, which says which seeds a run of a fault campaign takes.
 //! Each seed gives one random test.
 
 use std::fmt;
@@ -67,35 +67,5 @@ impl FromStr for Seeds {
 impl fmt::Display for Seeds {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}..{}", self.first, self.last)
-    }
-}
-
-/// One of several machines' parts of a campaign. Shard K of N has the seeds K, K + N, K + 2N and so
-/// on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Shard {
-    /// The number of this shard, from 1.
-    number: u64,
-    /// The number of shards.
-    count: u64,
-}
-
-impl Shard {
-    /// Returns true if this shard is the one that runs `seed`.
-    pub fn contains(self, seed: u64) -> bool {
-        seed % self.count == self.number % self.count
-    }
-}
-
-impl FromStr for Shard {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match text.split_once('/').map(|(k, n)| (k.parse(), n.parse())) {
-            Some((Ok(number), Ok(count))) if (1..=count).contains(&number) => {
-                Ok(Self { number, count })
-            }
-            _ => Err("write K/N with K from 1 to N, as in 1/4"),
-        }
     }
 }

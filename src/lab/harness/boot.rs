@@ -25,8 +25,8 @@ use anyhow::{Result, ensure};
 use super::drive::{Daemon, serial_number};
 use super::stale_code::ZERO_PAGES;
 use super::{
-    Drive, Exchange, GuestFiles, Memory, OwnSystem, Platform, Plug, attach_args, clock, initramfs,
-    option_value,
+    Debugging, Drive, Exchange, GuestFiles, Memory, OwnSystem, Platform, Plug, attach_args, clock,
+    initramfs, option_value,
 };
 use crate::base::input::Source;
 use crate::media::nand::View;
@@ -43,6 +43,15 @@ const QUICK_START: &str = "i8042.nokbd i8042.noaux noreplace-smp cryptomgr.notes
 /// The arguments that keep Debian's kernel from printing hundreds of lines as it starts, which
 /// saves another second. Warnings still show, and every line does once `init` runs.
 const QUIET_START: &str = "loglevel=5 sysctl.kernel.printk=7";
+
+/// The arguments that give the watchdogs more time under a kernel with run-time checks. The first
+/// is as high as Linux allows.
+const SLOW_KERNEL_WATCHDOGS: &str = "watchdog_thresh=60 rcupdate.rcu_cpu_stall_timeout=300 \
+                                     sysctl.kernel.hung_task_timeout_secs=480";
+
+/// The time in which a kernel that works has started its script, even on a busy machine. `init`
+/// alone may wait a minute for the drives.
+const START_TIMEOUT: Duration = Duration::from_secs(180);
 
 /// The memory that a guest needs apart from the files of its initramfs.
 const KERNEL_MEMORY_BYTES: u64 = 96 << 20;
@@ -92,6 +101,8 @@ pub struct Boot {
     pub memory: Memory,
     /// True if DMA goes through an emulated Intel IOMMU.
     pub iommu: bool,
+    /// True if each drive is in a PCIe slot from which it can be unplugged.
+    pub hot_plug: bool,
     /// How NVMe drives reach the guest's memory. With `Auto`, the harness chooses.
     pub dma: DmaMode,
     /// Text that is added to the kernel's command line.
@@ -100,6 +111,9 @@ pub struct Boot {
     pub qemu_args: Vec<OsString>,
     /// The time that the boot may take, counted from the start of QEMU.
     pub timeout: Option<Duration>,
+    /// True if the boot also ends when its task has not started in the usual time.
+    pub must_start_soon: bool,
+    pub debugging: Debugging,
     /// Texts that excuse a line of the kernel's: one that contains any of them does not count as a
     /// warning, a crash or a hang.
     pub allow: Vec<String>,
@@ -118,13 +132,43 @@ impl Boot {
             cpus: 1,
             memory: Memory::default(),
             iommu: false,
+            hot_plug: false,
             dma: DmaMode::Auto,
             append: String::new(),
             qemu_args: Vec::new(),
             timeout: None,
+            must_start_soon: false,
+            debugging: Debugging::default(),
             allow: Vec::new(),
             echo: false,
         }
+    }
+
+    /// Returns this boot with the time and the memory that it needs on `platform`. It is taken to
+    /// have been written for a kernel without run-time checks.
+    pub fn suited_to(mut self, platform: &Platform) -> Self {
+        self.timeout = self.timeout.map(|limit| limit * platform.kernel.patience());
+        if platform.kernel.has_run_time_checks() {
+            self.memory = self.memory.doubled();
+        }
+        self
+    }
+
+    /// Returns the time after which this boot is given up if its task has not started.
+    pub(super) fn start_timeout(&self, platform: &Platform) -> Option<Duration> {
+        let limit = START_TIMEOUT * platform.kernel.patience();
+        self.must_start_soon.then_some(limit)
+    }
+
+    /// Returns this boot's shares, copies and network, with the shares of the kernel's modules.
+    fn whole_exchange(&self, platform: &Platform) -> Exchange {
+        let mut exchange = self.exchange.clone();
+        if !matches!(self.task, Task::Console(_)) {
+            exchange
+                .share
+                .extend(platform.module_shares.iter().cloned());
+        }
+        exchange
     }
 
     /// Returns the DMA mode for this boot's NVMe daemons.
@@ -135,7 +179,8 @@ impl Boot {
     /// stale_code.rs). So `Auto` means shared memory with KVM or with such a kernel, and otherwise
     /// messages.
     pub(super) fn dma_mode(&self, platform: &Platform) -> DmaMode {
-        let zeroes_pages = platform.can_zero_pages && !matches!(self.task, Task::Console(_));
+        let zeroes_pages =
+            platform.kernel.can_zero_pages() && !matches!(self.task, Task::Console(_));
         match self.dma {
             DmaMode::Auto if platform.kvm || zeroes_pages => DmaMode::Shared,
             DmaMode::Auto => DmaMode::Messages,
@@ -169,8 +214,13 @@ impl Boot {
         if let Task::Script(text) = &self.task {
             files.add(Path::new("/ocssd/script"), 0o644, text.as_str());
         }
+        if let (Some(release), Some(config)) = (&platform.kernel.release, &platform.kernel.config) {
+            let path = format!("/boot/config-{release}");
+            files.add(Path::new(&path), 0o644, config.text());
+        }
         // This adds the lists of what to mount and what to copy out.
-        self.exchange.describe(&scratch.join(OUTBOX), &mut files);
+        self.whole_exchange(platform)
+            .describe(&scratch.join(OUTBOX), &mut files);
         if let Some(root) = &platform.root {
             // `init` takes these files along when it moves to the root disk.
             let listing = [&files, &platform.files, &self.files].map(GuestFiles::listing);
@@ -186,7 +236,12 @@ impl Boot {
     /// Writes this boot's initramfs into `scratch`. Fails if the guest's memory cannot hold it.
     pub(super) fn write_initramfs(&self, platform: &Platform, scratch: &Path) -> Result<()> {
         let harness_files = self.harness_files(platform, scratch)?;
-        let layers = [&harness_files, &platform.files, &self.files];
+        let layers = [
+            &platform.boot_modules,
+            &harness_files,
+            &platform.files,
+            &self.files,
+        ];
         let bytes = initramfs::write(&scratch.join(INITRAMFS), &platform.archive, &layers)?;
         // The archive stays in memory while it is unpacked into a tmpfs, and a tmpfs may fill only
         // half of the memory that is left. So the files take their size once, and then twice more.
@@ -230,14 +285,29 @@ impl Boot {
             qemu.args(["-serial", &format!("chardev:ttyS{port}")]);
         }
 
-        let drives = self.drives.iter().zip(daemons);
-        let plugs = drives.map(|(drive, daemon)| Plug::new(drive.attach, &daemon.socket));
+        let slot_count = if self.hot_plug { self.drives.len() } else { 0 };
+        let slots = Vec::from_iter((1..=slot_count).map(|number| format!("ocssd-slot-{number}")));
+        for (number, slot) in (1..).zip(&slots) {
+            qemu.args([
+                "-device",
+                &format!("pcie-root-port,id={slot},chassis={number}"),
+            ]);
+        }
+        let drives = self.drives.iter().zip(daemons).enumerate();
+        let plugs = drives.map(|(index, (drive, daemon))| Plug {
+            bus: slots.get(index).map(String::as_str),
+            ..Plug::new(drive.attach, &daemon.socket)
+        });
         // These arguments also set up the guest's memory, which the daemons must be able to map.
         qemu.args(attach_args(self.memory, plugs)?);
         if let Some(root) = &platform.root {
             qemu.args(root.qemu_args()?);
         }
-        qemu.args(self.exchange.qemu_args(&scratch.join(OUTBOX))?);
+        qemu.args(
+            self.whole_exchange(platform)
+                .qemu_args(&scratch.join(OUTBOX))?,
+        );
+        qemu.args(self.debugging.qemu_args(scratch)?);
         qemu.args(&self.qemu_args);
         Ok(qemu)
     }
@@ -277,7 +347,7 @@ impl Boot {
     fn kernel_args(&self, platform: &Platform, initrd: Option<&Path>) -> Vec<OsString> {
         let command_line = self.kernel_command_line(platform);
         let mut args = vec!["-no-reboot".into(), "-append".into(), command_line.into()];
-        args.extend(["-kernel".into(), platform.kernel.clone().into()]);
+        args.extend(["-kernel".into(), platform.kernel.image.clone().into()]);
         if let Some(initrd) = initrd {
             args.extend(["-initrd".into(), initrd.into()]);
         }
@@ -299,6 +369,13 @@ impl Boot {
         words.extend((!platform.kvm).then_some(ZERO_PAGES));
         words.extend(platform.has_debian_kernel.then_some(QUICK_START));
         words.extend(is_quiet.then_some(QUIET_START));
+        words.extend(
+            platform
+                .kernel
+                .has_run_time_checks()
+                .then_some(SLOW_KERNEL_WATCHDOGS),
+        );
+        words.extend(self.debugging.kernel_args());
         words.extend(self.iommu.then_some("intel_iommu=on"));
         words.push(&self.append);
         words.join(" ")

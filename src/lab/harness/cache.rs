@@ -3,7 +3,8 @@
 //!
 //! A part is built in a temporary directory, under a lock, and then renamed into place. So it
 //! appears whole or not at all, and a set-up that is interrupted, or runs beside another, does no
-//! harm. A part's name includes a hash of its recipe, so nothing in the cache ever needs updating.
+//! harm. Each *family* of parts, such as the root disks, has a lock of its own, so that a kernel
+//! that takes long to compile holds up no guest that does not need it. A part's name includes a hash of its recipe, so nothing in the cache ever needs updating.
 
 use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
@@ -45,7 +46,7 @@ impl Cache {
         let mut missing = recipes.to_vec();
         missing.retain(|recipe| !self.path(recipe).exists());
         // The kernel's Makefile refuses a directory whose path has a space or a colon.
-        let builds_kernel = missing.contains(&Recipe::LINUX_LIGHTNVM);
+        let builds_kernel = missing.iter().any(Recipe::compiles_linux);
         let is_separator = |c: char| c.is_whitespace() || c == ':';
         let has_separator = self.root.to_string_lossy().contains(is_separator);
         ensure!(
@@ -58,7 +59,7 @@ impl Cache {
         for recipe in missing {
             let start = Instant::now();
             let log = self.root.join(format!("{}.log", recipe.name));
-            self.make(&self.path(&recipe), |work, out| {
+            self.make(recipe.name, &self.path(&recipe), |work, out| {
                 fs::create_dir(out)?;
                 recipe.build(work, out, &log)?;
                 log::info!("{}: done in {:.0?}", recipe.name, start.elapsed());
@@ -68,27 +69,63 @@ impl Cache {
         Ok(())
     }
 
+    /// Deletes what `recipe` has built, so that it is built again.
+    pub fn forget(&self, recipe: &Recipe) -> Result<()> {
+        let _lock = self.lock(recipe.name)?;
+        let path = self.path(recipe);
+        if path.exists() {
+            // The part is first moved, since half of one would pass for the whole.
+            fs::rename(path, scratch_dir_in(&self.root)?.path().join("old"))?;
+        }
+        Ok(())
+    }
+
+    /// Returns the directory of this `version` of a `family` of parts, of which only one is of use
+    /// at a time. If it is new, `build` makes it as for [`Cache::make`], and the others are deleted.
+    pub fn keep_newest(
+        &self,
+        family: &str,
+        version: &str,
+        build: impl FnOnce(&Path, &Path) -> Result<()>,
+    ) -> Result<PathBuf> {
+        let versions = self.root.join(family);
+        let path = versions.join(version);
+        self.make(family, &path, |work, out| {
+            if versions.exists() {
+                fs::rename(&versions, work.join("older"))?;
+            }
+            fs::create_dir(&versions)?;
+            build(work, out)
+        })?;
+        Ok(path)
+    }
+
     /// Returns the answer that is stored under `name`. If there is none, calls `ask` and stores its
-    /// answer.
+    /// answer, unless it fails.
     pub fn remember(&self, name: &str, ask: impl FnOnce() -> Result<String>) -> Result<String> {
         let path = self.root.join(name);
-        self.make(&path, |_, out| Ok(fs::write(out, ask()?)?))?;
+        self.make("answers", &path, |_, out| Ok(fs::write(out, ask()?)?))?;
         Ok(fs::read_to_string(path)?)
     }
 
     /// Creates `path` through `build`, unless it exists. `build` is given an empty directory to
     /// work in, and a path at which to leave its result, which is then renamed to `path`.
-    fn make(&self, path: &Path, build: impl FnOnce(&Path, &Path) -> Result<()>) -> Result<()> {
+    fn make(
+        &self,
+        family: &str,
+        path: &Path,
+        build: impl FnOnce(&Path, &Path) -> Result<()>,
+    ) -> Result<()> {
         if path.exists() {
             return Ok(());
         }
-        let _lock = self.lock()?;
+        let _lock = self.lock(family)?;
         // Another process may have built it while this one waited for the lock.
         if path.exists() {
             return Ok(());
         }
         // Under the lock, whatever is in here was left by a process that was killed.
-        let unfinished = self.root.join("unfinished");
+        let unfinished = self.root.join("building").join(family);
         let _ = fs::remove_dir_all(&unfinished);
         fs::create_dir_all(&unfinished)?;
         let work = scratch_dir_in(&unfinished)?;
@@ -98,10 +135,11 @@ impl Cache {
         Ok(fs::rename(out, path)?)
     }
 
-    /// Waits for the lock on the whole cache, which lasts until the returned file is dropped.
-    fn lock(&self) -> Result<File> {
-        let file = fs::create_dir_all(&self.root)
-            .and_then(|()| File::create(self.root.join("lock")))
+    /// Waits for the lock of a `family` of parts, which lasts until the returned file is dropped.
+    fn lock(&self, family: &str) -> Result<File> {
+        let locks = self.root.join("locks");
+        let file = fs::create_dir_all(&locks)
+            .and_then(|()| File::create(locks.join(family)))
             .with_context(|| {
                 let root = self.root.display();
                 format!("cannot write to {root}; set XDG_CACHE_HOME to a directory of your own")
@@ -137,7 +175,7 @@ mod tests {
     fn a_failed_build_leaves_nothing_that_looks_built() {
         let (_dir, cache) = empty_cache();
         let path = cache.root.join("part");
-        let result = cache.make(&path, |_, out| {
+        let result = cache.make("parts", &path, |_, out| {
             fs::write(out, "half")?;
             anyhow::bail!("interrupted")
         });
@@ -153,6 +191,17 @@ mod tests {
         };
         let error = cache.provide(&[Recipe::LINUX_LIGHTNVM]).unwrap_err();
         assert!(error.to_string().contains("set XDG_CACHE_HOME"), "{error}");
+    }
+
+    #[test]
+    fn a_new_version_replaces_the_old_one_of_its_own_family_only() {
+        let (_dir, cache) = empty_cache();
+        let keep = |family, version| {
+            let build = |_: &Path, out: &Path| Ok(fs::create_dir(out)?);
+            cache.keep_newest(family, version, build).unwrap()
+        };
+        let kept = [keep("a", "1"), keep("b", "1"), keep("a", "2")];
+        assert_eq!(kept.map(|path| path.exists()), [false, true, true]);
     }
 
     #[test]

@@ -65,9 +65,13 @@ pub fn without_time(line: &str) -> &str {
 }
 
 /// Returns what all repeats of a warning have in common: the line without its time, CPU and task.
-/// For `[1.0] WARNING: CPU: 0 PID: 7 at a.c:1` that is `a.c:1`.
+/// For `[1.0] WARNING: CPU: 0 PID: 7 at a.c:1` that is `a.c:1`. Newer kernels put the CPU and the
+/// task last, after `, CPU#`.
 fn gist(line: &str) -> &str {
     let text = without_time(line);
+    let text = text
+        .split_once(", CPU#")
+        .map_or(text, |(place, _task)| place);
     let split = text
         .strip_prefix("WARNING: CPU: ")
         .and_then(|rest| rest.split_once(" at "));
@@ -166,9 +170,12 @@ mod tests {
         for n in 1..=500 {
             console.feed(format!("[{n}.0] WARNING: CPU: 0 PID: {n} at a.c:1\n").as_bytes());
         }
-        console.feed(b"BUG: new\n");
+        for n in 1..=2 {
+            console.feed(format!("WARNING: b.c:1 at f+0x1/0x2, CPU#0: fio/{n}\n").as_bytes());
+        }
         let flood = "the kernel warned: [1.0] WARNING: CPU: 0 PID: 1 at a.c:1 (and 499 more)";
-        assert_eq!(shown(&console), [flood, "the kernel warned: BUG: new"]);
+        let newer = "the kernel warned: WARNING: b.c:1 at f+0x1/0x2, CPU#0: fio/1 (and 1 more)";
+        assert_eq!(shown(&console), [flood, newer]);
     }
 
     #[test]

@@ -96,7 +96,7 @@ impl Drive {
     }
 
     /// Returns the view that `serve_args` ask for with `--view=`, if they do.
-    pub(super) fn requested_view(&self) -> Option<View> {
+    pub fn requested_view(&self) -> Option<View> {
         let is_requested = |view: &View| self.serve_args.contains(&format!("--view={view}").into());
         View::ALL.into_iter().find(is_requested)
     }

@@ -1,8 +1,8 @@
 //! What a guest can exchange with the machine that it runs on: shared directories (`--share`),
 //! files that are copied out when it ends (`--copy-out`), and a network (`--net`).
 //!
-//! A *share* is a directory of this machine that the guest mounts as a 9p file system. Copying out
-//! goes through one more share, the *outbox*, so that the guest never writes to a destination:
+//! Copying out goes through one more share, the *outbox*, so that the guest never writes to a
+//! destination:
 //!
 //! 1. The guest copies the Nth `--copy-out` path into the outbox, under the name `N` (the first is
 //!    `0`). If it cannot read all of it, it also makes `N.failed`.
@@ -12,29 +12,21 @@
 
 use std::fmt;
 use std::fs;
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
 
-use super::{GuestFiles, option_value};
+use super::share::{SHARE_OPTIONS, Share, guest_path};
+use super::{GuestFiles, Kernel, option_value};
 use crate::base::output::{self, Replaces};
 use crate::media::profile::units::stored_as_text;
 
 /// The path at which the guest mounts the outbox.
 const OUTBOX: &str = "/ocssd/out";
-/// The guest's `init` needs these directories, so a share must not be mounted on or under them.
-const RESERVED: [&str; 4] = ["/dev", "/proc", "/sys", "/ocssd"];
 /// The most shares that a guest can have. Each takes a slot on its PCI bus.
 const MAX_SHARES: usize = 16;
-
-/// A directory of this machine, and where the guest mounts it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Share {
-    pub local: PathBuf,
-    guest: PathBuf,
-}
 
 /// A file or a directory of the guest, and the path on this machine to which it is copied.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,38 +35,7 @@ pub struct CopyOut {
     local: PathBuf,
 }
 
-// Serde reads and writes both types through their `FromStr` and `Display`.
-stored_as_text!(Share, CopyOut);
-
-/// Returns `text` as an absolute path below the guest's root, or `None` if it is not one. `init`
-/// reads such paths from lines of text, so control characters and outer spaces are refused.
-fn guest_path(text: &str) -> Option<PathBuf> {
-    let path = Path::new(text);
-    let is_plain = !text.contains(char::is_control)
-        && text.trim() == text
-        && path.components().all(|part| part != Component::ParentDir);
-    (is_plain && path.is_absolute() && path.file_name().is_some()).then(|| path.into())
-}
-
-impl FromStr for Share {
-    type Err = String;
-
-    /// Parses `LOCAL:GUEST`. Only the local path may contain colons.
-    fn from_str(text: &str) -> Result<Self, String> {
-        let (local, guest) = text
-            .rsplit_once(':')
-            .and_then(|(local, guest)| Some((local, guest_path(guest)?)))
-            .filter(|(local, _)| !local.is_empty())
-            .ok_or("write a local directory, a colon and a guest path below /, as in work:/work")?;
-        if let Some(reserved) = RESERVED.iter().find(|path| guest.starts_with(path)) {
-            return Err(format!(
-                "the guest needs its own {reserved}; choose another place"
-            ));
-        }
-        let local = local.into();
-        Ok(Self { local, guest })
-    }
-}
+stored_as_text!(CopyOut);
 
 impl FromStr for CopyOut {
     type Err = String;
@@ -100,32 +61,9 @@ impl FromStr for CopyOut {
     }
 }
 
-impl fmt::Display for Share {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{}", self.local.display(), self.guest.display())
-    }
-}
-
 impl fmt::Display for CopyOut {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}:{}", self.guest.display(), self.local.display())
-    }
-}
-
-impl Share {
-    /// Returns this share with an absolute local path. A relative path is taken to start in
-    /// `directory`. Fails if there is no such directory to share.
-    pub fn anchored(&self, directory: &Path) -> Result<Self> {
-        let local = directory.join(&self.local);
-        let name = local.display();
-        ensure!(
-            local.is_dir(),
-            "there is no directory {name} to share; make it first"
-        );
-        Ok(Self {
-            local: local.canonicalize()?,
-            guest: self.guest.clone(),
-        })
     }
 }
 
@@ -212,6 +150,17 @@ impl Exchange {
         })
     }
 
+    /// Fails unless `kernel` has the options for these shares, copies and network.
+    pub fn check_kernel(&self, kernel: &Kernel) -> Result<()> {
+        if !(self.share.is_empty() && self.copy_out.is_empty()) {
+            kernel.require(&SHARE_OPTIONS, "to share directories and copy files out")?;
+        }
+        if self.net {
+            kernel.require(&["INET", "VIRTIO_PCI", "VIRTIO_NET"], "for a network")?;
+        }
+        Ok(())
+    }
+
     /// Makes the outbox and the directories that files will be copied to. This is done before the
     /// boot, so that a wrong path does not waste a run.
     pub(super) fn make_directories(&self, outbox: &Path) -> Result<()> {
@@ -229,10 +178,7 @@ impl Exchange {
         let mut shares = self.share.clone();
         shares.sort_by(|a, b| a.guest.cmp(&b.guest));
         if !self.copy_out.is_empty() {
-            shares.push(Share {
-                local: outbox.into(),
-                guest: OUTBOX.into(),
-            });
+            shares.push(Share::writable(outbox, Path::new(OUTBOX)));
         }
         (0..)
             .map(|index| format!("ocssd-share-{index}"))
@@ -244,7 +190,8 @@ impl Exchange {
     pub(super) fn describe(&self, outbox: &Path, files: &mut GuestFiles) {
         let mut shares = String::new();
         for (tag, share) in self.mounts(outbox) {
-            shares += &format!("{tag} {}\n", share.guest.display());
+            let options = share.mount_options();
+            shares += &format!("{tag} {options} {}\n", share.guest.display());
         }
         files.add(Path::new("/ocssd/shares"), 0o644, shares);
         let mut copies = String::new();
@@ -263,8 +210,11 @@ impl Exchange {
         let mut args = Vec::new();
         for (tag, share) in self.mounts(outbox) {
             let path = option_value(&share.local)?;
-            let directory =
+            let mut directory =
                 format!("local,id={tag},security_model=none,multidevs=remap,path={path}");
+            if share.is_read_only {
+                directory += ",readonly=on";
+            }
             let device = json!({"driver": "virtio-9p-pci", "fsdev": tag, "mount_tag": tag});
             args.extend([
                 "-fsdev".into(),

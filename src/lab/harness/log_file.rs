@@ -56,6 +56,11 @@ impl Lines {
     }
 }
 
+/// Returns a whole log as text, or an empty string if the log cannot be read.
+pub fn read_log(path: &Path) -> String {
+    String::from_utf8_lossy(&std::fs::read(path).unwrap_or_default()).into_owned()
+}
+
 /// Returns the last `count` lines of a log, or an empty string if the log cannot be read.
 pub fn tail(path: &Path, count: usize) -> String {
     let mut bytes = Vec::new();

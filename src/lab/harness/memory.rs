@@ -15,6 +15,15 @@ pub struct Memory {
 }
 
 impl Memory {
+    pub const fn from_gib(gib: u32) -> Self {
+        Self { mib: gib * 1024 }
+    }
+
+    pub(super) fn doubled(self) -> Self {
+        let mib = self.mib.saturating_mul(2);
+        Self { mib }
+    }
+
     pub(super) fn bytes(self) -> u64 {
         u64::from(self.mib) << 20
     }
@@ -22,7 +31,7 @@ impl Memory {
 
 impl Default for Memory {
     fn default() -> Self {
-        Self { mib: 1024 }
+        Self::from_gib(1)
     }
 }
 

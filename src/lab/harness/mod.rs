@@ -2,9 +2,8 @@
 //! guests, boots them, and judges the outcome. `ocssd setup`, `vm` and `test` are built on it, and
 //! so are the campaigns and benchmarks that need a guest.
 //!
-//! There are three main ideas. A [`Platform`] is what a guest runs on: a QEMU, a kernel and the
+//! There are two main ideas. A [`Platform`] is what a guest runs on: a QEMU, a [`Kernel`] and the
 //! guest's programs. A [`Boot`] describes one run of a guest, and running it gives an [`Outcome`].
-//! A [`Scenario`] is a series of boots on the same drives, and a [`Suite`] runs many scenarios.
 //!
 //! Each drive is served by a child process that runs `ocssd serve`, so a test can kill it. The
 //! guest's part of the harness is the shell code under images/guest.
@@ -12,11 +11,10 @@
 mod attach;
 mod boot;
 mod cache;
-mod catalog;
 mod channel;
-mod choices;
 mod clock;
 mod console;
+mod debugging;
 mod directories;
 mod drive;
 mod exchange;
@@ -25,12 +23,11 @@ mod free_space;
 mod guest;
 mod initramfs;
 pub mod interrupt;
-mod junit;
+mod kernel;
 mod log_file;
 mod memory;
 mod outcome;
 mod own_system;
-mod plans;
 mod platform;
 mod prepare;
 mod process;
@@ -40,29 +37,28 @@ mod qemu_version;
 mod recipe;
 mod root_disk;
 mod run;
-mod scenario;
+mod share;
 mod stale_code;
-mod suite;
 pub mod this_program;
 
 pub use attach::Attach;
 pub use boot::{Boot, CONSOLE_LOG, OUTPUT_LOG, Task};
-pub use catalog::Catalog;
 pub use console::without_time;
+pub use debugging::Debugging;
 pub use directories::{copy_directory, numbered_directory, scratch_dir, scratch_dir_in};
 pub use drive::{Drive, NewImage, serial_number};
-pub use exchange::{CopyOut, Exchange, Share};
+pub use exchange::{CopyOut, Exchange};
 pub use guest::Guest;
 pub use initramfs::GuestFiles;
-pub use junit::write_junit;
+pub use kernel::{Kernel, KernelOption, UnusableKernel, build_tree};
+pub use log_file::read_log;
 pub use memory::Memory;
-pub use outcome::{Ending, Outcome, Warning, and_more};
+pub use outcome::{Ending, Outcome, Warning, and_more, kernel_report};
 pub use own_system::{BootDisk, Initrd, OwnSystem};
-pub use platform::{Platform, PlatformOptions, oldest_qemu};
-pub use process::Process;
-pub use qemu_args::{Plug, Reconnect, attach_args, option_value};
+pub use platform::{Platform, PlatformOptions, forget_kernel, oldest_qemu};
+pub use process::{Process, run_tool};
+pub use qemu_args::{Plug, Reconnect, attach_args, option_value, snapshot_disk_args};
 pub use root_disk::{Package, RootDisk};
 pub use run::{Turn, Waiting};
-pub use scenario::Scenario;
+pub use share::Share;
 pub use stale_code::VIRTIO_DISK_WARNING;
-pub use suite::{Report, Suite};

@@ -9,9 +9,15 @@ use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::log_file::tail;
+use anyhow::Result;
+
+use super::Kernel;
+use super::log_file::{read_log, tail};
 
 const CONSOLE_TAIL_LINES: usize = 60;
+/// The number of lines that are quoted from the kernel's first complaint on. A report of KASAN's
+/// has three backtraces, and fits.
+const REPORT_LINES: usize = 120;
 const OUTPUT_TAIL_LINES: usize = 20;
 
 /// Why a boot ended.
@@ -64,6 +70,15 @@ pub struct Warning {
     pub count: u64,
 }
 
+impl Warning {
+    /// Replaces the line with its copy among the `located` messages, which may have gained a place.
+    pub fn locate_in(&mut self, located: &str) {
+        if let Some(line) = located.lines().find(|line| line.starts_with(&self.line)) {
+            self.line = line.trim_end().into();
+        }
+    }
+}
+
 impl fmt::Display for Warning {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let more = and_more(self.count);
@@ -76,6 +91,23 @@ pub fn and_more(count: u64) -> String {
     match count {
         0 | 1 => String::new(),
         count => format!(" (and {} more)", count - 1),
+    }
+}
+
+/// Returns the part of the kernel's `messages` that explains a failure. It begins with the first of
+/// the lines `complaints`, and is the end of the messages if there are none.
+pub fn kernel_report(messages: &str, complaints: &[&str]) -> String {
+    let lines = Vec::from_iter(messages.trim_end().lines());
+    let tail_start = lines.len().saturating_sub(CONSOLE_TAIL_LINES);
+    let is_complaint = |line: &&str| complaints.iter().any(|own| line.starts_with(own));
+    let Some(start) = lines.iter().position(is_complaint) else {
+        return lines[tail_start..].join("\n");
+    };
+    match start + REPORT_LINES {
+        end if end < tail_start => [&lines[start..end], &["..."], &lines[tail_start..]]
+            .concat()
+            .join("\n"),
+        _ => lines[start..].join("\n"),
     }
 }
 
@@ -98,6 +130,33 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    /// Adds files and lines to the backtraces in the console's log and in the warnings, if the
+    /// kernel has complained and has symbols.
+    pub(super) fn locate_frames(&mut self, kernel: &Kernel) -> Result<()> {
+        if self.complaints().is_empty() || kernel.symbol_file().is_none() {
+            return Ok(());
+        }
+        let located = kernel.locate_frames(&read_log(&self.console));
+        for warning in &mut self.warnings {
+            warning.locate_in(&located);
+        }
+        Ok(std::fs::write(&self.console, located)?)
+    }
+
+    /// Returns the first line of each of the kernel's warnings, and of its crash or hang.
+    pub fn complaints(&self) -> Vec<&str> {
+        let mut lines = Vec::from_iter(self.warnings.iter().map(|warning| warning.line.as_str()));
+        if let Ending::Crashed(line) | Ending::Hung(line) = &self.ending {
+            lines.push(line);
+        }
+        lines
+    }
+
+    /// Returns the part of the kernel's messages that is most likely to explain a failure.
+    pub fn kernel_report(&self) -> String {
+        kernel_report(&read_log(&self.console), &self.complaints())
+    }
+
     /// Returns the ending in words. For a guest that was stuck, they say whether the script had
     /// started.
     pub fn describe_ending(&self) -> String {
@@ -118,6 +177,11 @@ impl Outcome {
             (_, Some(warning)) => Some(format!("{}; {warning}", self.describe_ending())),
             (_, None) => Some(self.describe_ending()),
         }
+    }
+
+    /// True if the kernel did not get as far as the script, although no test has cut it short.
+    pub fn never_started(&self) -> bool {
+        !self.script_started && self.ending != Ending::PowerCut
     }
 
     /// Returns a message if a power cut kept the script from running at all.
@@ -145,5 +209,19 @@ impl Outcome {
     /// Returns the last lines that the script printed.
     pub fn output_tail(&self) -> String {
         tail(&self.output, OUTPUT_TAIL_LINES)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_report_has_the_first_complaint_however_much_follows_it() {
+        let messages = String::from_iter((0..1000).map(|number| format!("line {number}.\n")));
+        let report = kernel_report(&messages, &["line 900.", "line 100."]);
+        assert!(report.starts_with("line 100.\n") && report.ends_with("line 999."));
+        assert!(report.contains("line 219.\n...\nline 940."), "{report}");
+        assert!(kernel_report(&messages, &[]).starts_with("line 940."));
     }
 }

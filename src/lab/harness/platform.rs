@@ -16,7 +16,7 @@ use super::Attach;
 use super::cache::Cache;
 use super::qemu::{self, Qemu};
 use super::recipe::Recipe;
-use super::{GuestFiles, RootDisk};
+use super::{Guest, GuestFiles, Kernel, RootDisk, Share};
 
 /// How QEMU runs the guest's code.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
@@ -33,8 +33,13 @@ pub enum Accel {
 /// The options with which a user replaces parts of the platform.
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct PlatformOptions {
-    /// Boot this bzImage in place of the guest's kernel
-    #[arg(long, value_name = "FILE")]
+    /// The guest to boot [default: that of the scenario or the campaign, or else lightnvm, or
+    /// current if --kernel is a tree or a package]
+    #[arg(long, value_enum)]
+    pub guest: Option<Guest>,
+
+    /// Boot this kernel in place of the guest's: a build tree, a Debian package or a bzImage
+    #[arg(long, value_name = "TREE|DEB|FILE")]
     pub kernel: Option<PathBuf>,
 
     /// Add the files of this cpio archive to the guest. If the archive has an /init, `vm` boots it
@@ -53,6 +58,14 @@ pub struct PlatformOptions {
 }
 
 impl PlatformOptions {
+    /// Returns the guest to boot if neither the user nor a test names one.
+    pub fn default_guest(&self) -> Guest {
+        match self.kernel.as_deref() {
+            Some(kernel) if Kernel::is_whole_build(kernel) => Guest::Current,
+            _ => Guest::Lightnvm,
+        }
+    }
+
     /// Returns the QEMU that guests will run on, and fetches one if none that is installed will do.
     pub fn provide_qemu(&self, attach: Attach) -> Result<Qemu> {
         self.installed_qemu(attach)?
@@ -67,6 +80,11 @@ impl PlatformOptions {
             None => Ok(Qemu::check(Path::new(qemu::PROGRAM), attach).ok()),
         }
     }
+}
+
+/// Deletes the kernel of `guest` from the cache, so that the next boot gets Debian's newest.
+pub fn forget_kernel(guest: Guest) -> Result<()> {
+    Cache::of_user()?.forget(&guest.kernel_recipe())
 }
 
 /// Returns the oldest QEMU that the virtio disk is tested with, and fetches it if need be.
@@ -88,13 +106,14 @@ pub struct Platform {
     pub qemu: Qemu,
     /// True if the guest runs under KVM, and false if under TCG, QEMU's emulation.
     pub kvm: bool,
-    pub kernel: PathBuf,
+    pub kernel: Kernel,
     /// True if the kernel is Debian's own, which is told to skip what makes it slow to start.
     pub(super) has_debian_kernel: bool,
-    /// True if the kernel is known to have the option of zeroing each page that it allocates. Under
-    /// TCG, that keeps QEMU from running a page's old code after a drive has put new code there by
-    /// DMA (see stale_code.rs).
-    pub(super) can_zero_pages: bool,
+    /// The modules that the guest loads from its initramfs, and the list of them for `init`.
+    pub(super) boot_modules: GuestFiles,
+    /// The directories from which the guest gets all the kernel's modules. There are none if the
+    /// root disk has the modules.
+    pub(super) module_shares: Vec<Share>,
     /// The cpio archive that the guest's initramfs starts from.
     pub archive: PathBuf,
     /// The disk with Debian's userland. Without one, the guest stays in its initramfs.

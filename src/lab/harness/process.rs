@@ -12,7 +12,7 @@ use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal};
 
 use super::interrupt;
@@ -107,6 +107,22 @@ impl Drop for Process {
         self.kill();
         let _ = self.child.wait();
     }
+}
+
+/// Runs a program of this machine's to its end, and returns what it has printed. `package` is the
+/// Debian package that has the program, for the message if it is missing.
+pub fn run_tool(command: &mut Command, package: &str) -> Result<String> {
+    let program = command.get_program().display().to_string();
+    let output = command.stdin(Stdio::null()).output().with_context(|| {
+        format!("cannot run {program}; install it with: sudo apt-get install {package}")
+    })?;
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    ensure!(
+        output.status.success(),
+        "{program} failed: {}",
+        complaint.trim_end()
+    );
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
 /// Creates or empties a log file. Fails if the file is a drive's image, which a wrong path must not

@@ -146,6 +146,18 @@ pub fn attach_args<'a>(
     Ok(args)
 }
 
+/// Returns QEMU's arguments for an ordinary virtio disk in this PCI `slot`, which the guest knows
+/// by its `serial` number. What the guest writes goes to a temporary file, and not to `image`.
+pub fn snapshot_disk_args(image: &Path, serial: &str, slot: u8) -> Result<[String; 4]> {
+    let file = option_value(image)?;
+    Ok([
+        "-drive".into(),
+        format!("if=none,id={serial},format=raw,snapshot=on,{REPORT_ERRORS},file.filename={file}"),
+        "-device".into(),
+        format!("virtio-blk-pci,drive={serial},serial={serial},addr={slot:x}"),
+    ])
+}
+
 /// Returns `path` as a value for one of QEMU's `key=value,...` arguments, with its commas escaped.
 pub fn option_value(path: &Path) -> Result<String> {
     Ok(utf8(path)?.replace(',', ",,"))

@@ -47,7 +47,11 @@ impl Recipe {
     /// The last long-term kernel that has LightNVM and pblk.
     pub const LINUX_LIGHTNVM: Self = Self::new("linux-5.10");
     /// Debian's own kernel, with its modules.
-    pub const LINUX_CURRENT: Self = Self::new("linux-current");
+    pub const LINUX_DEBIAN: Self = Self::new("linux-debian");
+    /// The newest kernel that Debian has the source of, compiled with run-time checks.
+    pub const LINUX_DEBUG: Self = Self::new("linux-debug");
+    /// The kernel in a user's own Debian packages.
+    pub const LINUX_PACKAGE: Self = Self::new("linux-package");
 
     const fn new(name: &'static str) -> Self {
         let variables = Vec::new();
@@ -69,11 +73,19 @@ impl Recipe {
         fingerprint(values.chain(self.files().map(|file| file.contents())))
     }
 
-    /// Returns the files of the recipe's directory, and the helpers in debian.sh that every recipe
-    /// uses.
+    /// Returns the files of the recipe's directory, and the helpers at the top of images/ that its
+    /// `build.sh` reads.
     fn files(&self) -> impl Iterator<Item = &'static File<'static>> + use<> {
         let own = IMAGES.get_dir(self.name).into_iter().flat_map(Dir::files);
-        own.chain(IMAGES.get_file("debian.sh"))
+        let script = IMAGES.get_file(Path::new(self.name).join("build.sh"));
+        let script = script.and_then(File::contents_utf8).unwrap_or("");
+        let is_read = |helper: &&File| script.contains(&format!(". ./{}", helper.path().display()));
+        own.chain(IMAGES.files().filter(is_read))
+    }
+
+    /// True if the recipe compiles Linux.
+    pub fn compiles_linux(&self) -> bool {
+        *self == Self::LINUX_LIGHTNVM || *self == Self::LINUX_DEBUG
     }
 
     /// Returns the Debian packages that the recipe needs and this machine lacks. A line of `needs`
@@ -98,7 +110,13 @@ impl Recipe {
         let mut command = Command::new("sh");
         command.arg("build.sh").current_dir(work).env("OUT", out);
         // Neither a `make` that called us nor a kernel developer's shell may steer the build.
-        for variable in ["MAKEFLAGS", "ARCH", "CROSS_COMPILE", "KBUILD_OUTPUT"] {
+        for variable in [
+            "MAKEFLAGS",
+            "ARCH",
+            "CROSS_COMPILE",
+            "KBUILD_OUTPUT",
+            "BACKPORTS",
+        ] {
             command.env_remove(variable);
         }
         command.envs(self.variables.iter().cloned());

@@ -2,7 +2,7 @@
 //! asked for with `--with`. It is an ordinary QEMU disk, and none of the emulated drives under
 //! test. The [`Recipe`] in images/root, a shell script, builds it.
 //!
-//! There is one disk in the cache for each guest and each set of packages. It never changes,
+//! There is one disk in the cache for each Debian release and each set of packages. It never changes,
 //! because QEMU keeps what a guest writes to it in a temporary file, so many guests can use it at
 //! once.
 
@@ -12,11 +12,11 @@ use std::str::FromStr;
 
 use anyhow::Result;
 
+use super::Guest;
 use super::cache::Cache;
 use super::fingerprint::fingerprint;
-use super::qemu_args::REPORT_ERRORS;
+use super::qemu_args::snapshot_disk_args;
 use super::recipe::Recipe;
-use super::{Guest, option_value};
 use crate::media::profile::units::stored_as_text;
 
 /// The name of one Debian package. Parsing refuses whatever apt would take for an option, a pattern
@@ -73,9 +73,11 @@ impl RootDisk {
         let recipe = match guest {
             Guest::Lightnvm if with.is_empty() => return Ok(None),
             Guest::Lightnvm => recipe.with("SUITE", "bullseye").with("MODULES", ""),
-            Guest::Current => {
-                cache.provide(&[Recipe::LINUX_CURRENT])?;
-                let kernel = cache.path(&Recipe::LINUX_CURRENT);
+            // These share their disks. Each disk has the modules of guest `current`, which can
+            // then boot on a QEMU that cannot share directories.
+            Guest::Current | Guest::Latest | Guest::Debug => {
+                cache.provide(&[Recipe::LINUX_DEBIAN])?;
+                let kernel = cache.path(&Recipe::LINUX_DEBIAN);
                 // A kernel that is fetched again may be a later one, with other modules. The hash
                 // of its configuration then makes the cache build a new disk.
                 let build = fingerprint([&std::fs::read(kernel.join("config"))?[..]]);
@@ -100,15 +102,7 @@ impl RootDisk {
     /// Returns QEMU's arguments for this disk. It takes the last free PCI slot, 0x1e, so that the
     /// drives are the guest's first virtio disks.
     pub(super) fn qemu_args(&self) -> Result<[String; 4]> {
-        let file = option_value(&self.directory.join("root.img"))?;
-        Ok([
-            "-drive".into(),
-            format!(
-                "if=none,id=ocssd-root,format=raw,snapshot=on,{REPORT_ERRORS},file.filename={file}"
-            ),
-            "-device".into(),
-            "virtio-blk-pci,drive=ocssd-root,serial=ocssd-root,addr=1e".into(),
-        ])
+        snapshot_disk_args(&self.directory.join("root.img"), "ocssd-root", 0x1e)
     }
 }
 

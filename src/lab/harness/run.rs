@@ -28,7 +28,7 @@ use super::free_space::SpaceWatch;
 use super::log_file::{Follower, tail};
 use super::process::{Process, create_log};
 use super::qemu_args::MAX_SOCKET_PATH_BYTES;
-use super::{Boot, Ending, Outcome, Platform, Task, Warning, interrupt};
+use super::{Boot, Ending, Kernel, Outcome, Platform, Task, Warning, interrupt};
 
 /// How long a kernel that has crashed or hung gets to print its stack traces.
 const STACK_TRACE_GRACE: Duration = Duration::from_secs(2);
@@ -74,10 +74,10 @@ pub enum Turn {
 pub struct Waiting(Box<Run<'static>>);
 
 impl Waiting {
-    /// Lets the guest go on, and waits until it is ready again, or ends.
-    pub fn resume(mut self) -> Result<Turn> {
+    /// Answers the guest with `job`, and waits until it is ready again, or ends.
+    pub fn resume(mut self, job: &str) -> Result<Turn> {
         self.0.timed_since = Instant::now();
-        self.0.channel.answer(Ok(String::new()));
+        self.0.channel.answer(Ok(job.into()));
         self.next_turn()
     }
 
@@ -126,6 +126,8 @@ struct Run<'a> {
     /// is shared with the guest and receives the files of `--copy-out`.
     scratch: TempDir,
     boot: Cow<'a, Boot>,
+    kernel: Kernel,
+    start_timeout: Option<Duration>,
     logs: PathBuf,
     /// Watches the kernel's messages for crashes, hangs and warnings.
     console: Console,
@@ -151,6 +153,7 @@ struct Run<'a> {
 impl<'a> Run<'a> {
     /// Writes the initramfs, starts a daemon for each drive, and then starts QEMU.
     fn start(boot: Cow<'a, Boot>, platform: &Platform, logs: &Path) -> Result<Self> {
+        boot.exchange.check_kernel(&platform.kernel)?;
         let scratch = socket_dir()?;
         boot.exchange
             .make_directories(&scratch.path().join(OUTBOX))?;
@@ -195,6 +198,8 @@ impl<'a> Run<'a> {
             scratch,
             logs: logs.to_owned(),
             console: Console::new(&boot.allow),
+            kernel: platform.kernel.clone(),
+            start_timeout: boot.start_timeout(platform),
             boot,
             echoes,
             timed_since: Instant::now(),
@@ -229,12 +234,19 @@ impl<'a> Run<'a> {
                 Ending::HarnessFailed(format!("QEMU failed ({status}): {log}"))
             }));
         }
-        // Someone at a terminal may want to look around after an oops.
-        if self.console.fatal.is_some() && !self.is_attended() {
+        // Someone at a terminal or with a debugger may want to look around after an oops.
+        let is_watched = self.is_attended() || self.boot.debugging.gdb.is_some();
+        if self.console.fatal.is_some() && !is_watched {
             let since = self.fatal_since.get_or_insert_with(Instant::now);
-            if since.elapsed() > STACK_TRACE_GRACE {
+            if since.elapsed() > STACK_TRACE_GRACE * self.kernel.patience() {
                 return Ok(self.console.fatal.clone());
             }
+        }
+        if let (Some(fatal), Some(socket)) = (&self.console.fatal, &self.boot.debugging.gdb)
+            && self.fatal_since.replace(Instant::now()).is_none()
+        {
+            let socket = socket.display();
+            log::warn!("{fatal}; the guest is left for gdb on {socket}, until gdb's `kill`");
         }
         Ok(self.check_timeout())
     }
@@ -248,7 +260,10 @@ impl<'a> Run<'a> {
             Duration::ZERO
         };
         let expired = self.boot.timeout.filter(|&limit| elapsed > limit + grace);
-        expired.map(Ending::TimedOut)
+        let never_started = self
+            .start_timeout
+            .filter(|&limit| !self.task_started && elapsed > limit);
+        expired.or(never_started).map(Ending::TimedOut)
     }
 
     /// True if a person is using the guest at a terminal.
@@ -399,6 +414,11 @@ impl<'a> Run<'a> {
         let full = self.space.check();
         let ending = self.judge_full_directory(full).unwrap_or(ending);
         self.daemons.iter_mut().for_each(Daemon::resume);
+        if (console.fatal.is_some() || matches!(ending, Ending::TimedOut(_)))
+            && let Err(error) = self.boot.debugging.dump_memory(self.scratch.path())
+        {
+            log::warn!("cannot dump the guest's memory: {error:#}");
+        }
         self.qemu.stop(QEMU_STOP_GRACE)?;
         let stopped = self.daemons.iter_mut().try_for_each(Daemon::stop);
         self.read_logs()?;
@@ -415,7 +435,7 @@ impl<'a> Run<'a> {
         // missing.
         let early_ending = (!self.has_copied_out).then(|| ending.to_string());
         let outbox = self.scratch.path().join(OUTBOX);
-        Ok(Outcome {
+        let mut outcome = Outcome {
             not_copied: self.boot.exchange.deliver(&outbox, early_ending.as_deref()),
             ending,
             script_started: self.task_started,
@@ -423,7 +443,9 @@ impl<'a> Run<'a> {
             unfired: self.daemons.iter().flat_map(Daemon::unfired).collect(),
             console: self.logs.join(CONSOLE_LOG),
             output: self.logs.join(OUTPUT_LOG),
-        })
+        };
+        outcome.locate_frames(&self.kernel)?;
+        Ok(outcome)
     }
 }
 

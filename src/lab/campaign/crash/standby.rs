@@ -139,7 +139,7 @@ impl<'a> Standby<'a> {
             Some(guest) => guest,
             None => self.boot()?,
         };
-        let turn = guest.resume()?;
+        let turn = guest.resume("")?;
         let output = self.take_output()?;
         filesystem::judge_output(&output, result);
         match turn {

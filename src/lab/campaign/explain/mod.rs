@@ -42,9 +42,9 @@ use super::draw::is_survivable;
 use super::evidence::Evidence;
 use super::finding::FindingKind;
 use super::journal::{Journal, Verdict, evidence_directory};
-use super::parallel;
 use super::power_cycle::{START_IMAGE_FILE, boot_directory};
 use crate::lab::harness::interrupt;
+use crate::lab::parallel;
 use crate::media::image::{Access, Existing, Image, View};
 
 /// The most cases of one run that are explained without being asked for.

@@ -26,8 +26,8 @@ use super::campaign_file::Campaign;
 use super::case::Target;
 use super::case_runner::CaseRunner;
 use super::explain::Explainer;
-use super::parallel;
 use super::seeds::Seeds;
+use crate::lab::parallel;
 
 /// One run of `campaign explore`.
 pub struct Explorer<'a> {

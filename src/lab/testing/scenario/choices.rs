@@ -1,9 +1,5 @@
-//! Reads the keys of scenario.toml that take either one value or a list, which are `guest` and
-//! `attach`.
-//!
-//! That file describes a *scenario*, a test that boots a guest. The test runs once with each value
-//! of a list. With `attach = ["nvme", "blk"]`, the scenario `ftl-fio` runs as `ftl-fio@nvme` and as
-//! `ftl-fio@blk`.
+//! Reads the keys of scenario.toml that take either one name or a list of names, which are `guest`,
+//! `attach` and `view`.
 
 use std::fmt::{self, Display};
 use std::marker::PhantomData;
@@ -13,22 +9,11 @@ use serde::de::{Error, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
 /// The values that one key lists. There is at least one, and none is repeated.
-pub struct Choices<T>(Vec<T>);
+pub struct Choices<T>(pub Vec<T>);
 
 impl<T: Default> Default for Choices<T> {
     fn default() -> Self {
         Self(vec![T::default()])
-    }
-}
-
-impl<T: Copy + Display> Choices<T> {
-    /// Returns each value with the suffix that it adds to the scenario's name. The suffix is empty
-    /// if there is only one value.
-    pub fn with_suffixes(&self) -> impl Iterator<Item = (T, String)> {
-        self.0.iter().map(|&value| match self.0.len() {
-            1 => (value, String::new()),
-            _ => (value, format!("@{value}")),
-        })
     }
 }
 

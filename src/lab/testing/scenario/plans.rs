@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 
-use super::Drive;
 use crate::base::input::Source;
+use crate::lab::harness::Drive;
 
 /// The fault plans that one scenario names.
 #[derive(Clone, Debug)]

@@ -1,10 +1,5 @@
-//! Loads a scenario: a directory with a scenario.toml and the scripts that it names, as
-//! docs/guides/scenarios.md describes.
-//!
-//! A scenario is a test that creates some drives and boots a guest on them one or more times.
-//! A *guest* is one of the bundled Linux systems, and a drive is *attached* to it as NVMe or as a
-//! virtio disk. Loading checks the *manifest*, scenario.toml, and reports a mistake with its line.
-//! catalog.rs finds the directories, and suite.rs runs the scenarios.
+//! Loads a scenario from its directory, which has a scenario.toml, the *manifest*, and the scripts
+//! that it names. A mistake in the manifest is reported with its line.
 
 use std::num::{NonZeroU8, NonZeroU32};
 use std::path::Path;
@@ -14,13 +9,15 @@ use anyhow::{Result, bail};
 use serde::Deserialize;
 
 use super::choices::Choices;
+use super::matrix::Matrix;
 use super::plans::Plans;
-use super::{
-    Attach, Boot, CopyOut, Drive, Exchange, Guest, GuestFiles, Memory, NewImage, Package, Share,
-    Task,
-};
+use super::variant::{Pick, Scenario, ScenarioBoot, ScenarioDrive};
 use crate::base::input::Source;
 use crate::base::time::Timing;
+use crate::lab::harness::{
+    Attach, Boot, CopyOut, Drive, Exchange, Guest, GuestFiles, KernelOption, Memory, NewImage,
+    Package, Share, Task,
+};
 use crate::media::nand::View;
 
 /// The file that makes a directory a scenario.
@@ -46,6 +43,8 @@ struct Manifest {
     timeout: Option<NonZeroU32>,
     /// The Debian packages to install in the guest.
     with: Vec<Package>,
+    /// The options that the guest's kernel must have.
+    needs: Vec<KernelOption>,
     share: Vec<Share>,
     copy_out: Vec<CopyOut>,
     net: bool,
@@ -66,7 +65,7 @@ struct DriveEntry {
     seed: Option<u64>,
     timing: Option<String>,
     /// What the guest sees of the NAND: its raw chunks, a disk, zones or keys.
-    view: Option<String>,
+    view: Option<Choices<String>>,
     namespaces: Vec<String>,
     /// The namespace that is served, if the drive is attached as a virtio disk.
     namespace: Option<u32>,
@@ -89,125 +88,76 @@ struct BootEntry {
     faults: Option<String>,
 }
 
-/// A series of boots of one guest on the same drives, which are created anew for each run.
-#[derive(Clone, Debug)]
-pub struct Scenario {
-    /// The directory's name, followed by `@GUEST` and `@ATTACH` if the manifest lists several of
-    /// either.
-    pub name: String,
-    pub description: String,
-    pub guest: Guest,
-    pub attach: Attach,
-    /// The Debian packages that the guest needs.
-    pub(super) with: Vec<Package>,
-    pub(super) drives: Vec<ScenarioDrive>,
-    pub(super) boots: Vec<ScenarioBoot>,
-    /// The files of faults that the drives get in each boot.
-    pub(super) plans: Plans,
-}
-
-/// One drive of a scenario, whose image is yet to be created.
-#[derive(Clone, Debug)]
-pub(super) struct ScenarioDrive {
-    pub new_image: NewImage,
-    /// How the drive is served. Its `image` is a bare file name until the image has been created.
-    pub drive: Drive,
-}
-
-/// One boot of a scenario.
-#[derive(Clone, Debug)]
-pub(super) struct ScenarioBoot {
-    /// The name of the script's file, by which messages refer to the boot.
-    pub script: String,
-    /// The boot, which gets its drives once they have been created.
-    pub boot: Boot,
-}
-
-impl Scenario {
-    /// Loads the scenario in `directory`, and returns a variant of it for each guest and each way
-    /// of attaching that its manifest lists.
-    pub(super) fn load(directory: &Path) -> Result<Vec<Self>> {
-        let source = Source::read(&directory.join(MANIFEST), MAX_MANIFEST_BYTES)?;
-        let mut manifest: Manifest = source.toml()?;
-        if manifest.boot.is_empty() {
-            bail!(source.error_at_key("boot", "there is nothing to run: add a [[boot]] table"));
-        }
-        let drive_entries = manifest.drive.take();
-        let drive_entries = drive_entries.unwrap_or_else(|| vec![DriveEntry::default()]);
-        let drive_faults = drive_entries.iter().map(|entry| entry.faults.as_deref());
-        let boot_faults = manifest.boot.iter().map(|entry| entry.faults.as_deref());
-        let plans = Plans::find(directory, &source, drive_faults, boot_faults)?;
-        let drives = drive_entries.into_iter().enumerate();
-        let drives = drives
-            .map(|(index, entry)| entry.resolve(index, directory, &source))
-            .collect::<Result<_>>()?;
-
-        let files = guest_files(directory)?;
-        let exchange = Exchange {
-            share: manifest.share,
-            copy_out: manifest.copy_out,
-            net: manifest.net,
-        };
-        let exchange = exchange
-            .anchored(directory)
-            .map_err(|error| source.error_at_key("share", error))?;
-        let timeout_secs = manifest.timeout.map_or(DEFAULT_TIMEOUT_SECS, u32::from);
-        let mut boots = Vec::new();
-        for (index, entry) in manifest.boot.into_iter().enumerate() {
-            entry.check(index, directory, &source)?;
-            let BootEntry { script, allow, .. } = entry;
-            let quoted_script = shlex::try_quote(&script)?;
-            let command = format!("cd {GUEST_DIRECTORY} && sh -e ./{quoted_script}");
-            let boot = Boot {
-                files: files.clone(),
-                exchange: exchange.clone(),
-                cpus: manifest.cpus.map_or(1, u8::from),
-                memory: manifest.memory,
-                iommu: manifest.iommu,
-                append: manifest.append.clone(),
-                qemu_args: manifest.qemu_args.iter().map(Into::into).collect(),
-                timeout: Some(Duration::from_secs(timeout_secs.into())),
-                allow,
-                ..Boot::new(Task::Script(command))
-            };
-            boots.push(ScenarioBoot { script, boot });
-        }
-        let directory = directory.canonicalize()?;
-        // `variants` fills in the guest and the way of attaching.
-        let template = Self {
-            name: directory
-                .file_name()
-                .unwrap_or_default()
-                .display()
-                .to_string(),
-            description: manifest.description,
-            guest: Guest::default(),
-            attach: Attach::default(),
-            with: manifest.with,
-            drives,
-            boots,
-            plans,
-        };
-        Ok(template.variants(&manifest.guest, &manifest.attach))
+/// Loads the scenario in `directory`, and returns a variant of it for each combination of the values
+/// that its manifest lists.
+pub fn load(directory: &Path) -> Result<Vec<Scenario>> {
+    let source = Source::read(&directory.join(MANIFEST), MAX_MANIFEST_BYTES)?;
+    let mut manifest: Manifest = source.toml()?;
+    if manifest.boot.is_empty() {
+        bail!(source.error_at_key("boot", "there is nothing to run: add a [[boot]] table"));
     }
+    let drive_entries = manifest.drive.take();
+    let drive_entries = drive_entries.unwrap_or_else(|| vec![DriveEntry::default()]);
+    let drive_faults = drive_entries.iter().map(|entry| entry.faults.as_deref());
+    let boot_faults = manifest.boot.iter().map(|entry| entry.faults.as_deref());
+    let plans = Plans::find(directory, &source, drive_faults, boot_faults)?;
+    let mut matrix = Matrix::default();
+    matrix.add(manifest.guest.0.into_iter().map(Pick::Guest));
+    matrix.add(manifest.attach.0.into_iter().map(Pick::Attach));
+    let drives = drive_entries.into_iter().enumerate();
+    let drives = drives
+        .map(|(index, entry)| entry.resolve(index, directory, &source, &mut matrix))
+        .collect::<Result<_>>()?;
 
-    /// Returns a copy of this scenario for each combination of a guest and a way of attaching.
-    fn variants(&self, guests: &Choices<Guest>, attachments: &Choices<Attach>) -> Vec<Self> {
-        let mut scenarios = Vec::new();
-        for (guest, guest_suffix) in guests.with_suffixes() {
-            for (attach, attach_suffix) in attachments.with_suffixes() {
-                let mut scenario = self.clone();
-                scenario.name += &format!("{guest_suffix}{attach_suffix}");
-                scenario.guest = guest;
-                scenario.attach = attach;
-                for entry in &mut scenario.drives {
-                    entry.drive.attach = attach;
-                }
-                scenarios.push(scenario);
-            }
-        }
-        scenarios
+    let files = guest_files(directory)?;
+    let exchange = Exchange {
+        share: manifest.share,
+        copy_out: manifest.copy_out,
+        net: manifest.net,
+    };
+    let exchange = exchange
+        .anchored(directory)
+        .map_err(|error| source.error_at_key("share", error))?;
+    let timeout_secs = manifest.timeout.map_or(DEFAULT_TIMEOUT_SECS, u32::from);
+    let mut boots = Vec::new();
+    for (index, entry) in manifest.boot.into_iter().enumerate() {
+        entry.check(index, directory, &source)?;
+        let BootEntry { script, allow, .. } = entry;
+        let quoted_script = shlex::try_quote(&script)?;
+        let command = format!("cd {GUEST_DIRECTORY} && sh -e ./{quoted_script}");
+        let boot = Boot {
+            files: files.clone(),
+            exchange: exchange.clone(),
+            cpus: manifest.cpus.map_or(1, u8::from),
+            memory: manifest.memory,
+            iommu: manifest.iommu,
+            append: manifest.append.clone(),
+            qemu_args: manifest.qemu_args.iter().map(Into::into).collect(),
+            timeout: Some(Duration::from_secs(timeout_secs.into())),
+            allow,
+            ..Boot::new(Task::Script(command))
+        };
+        boots.push(ScenarioBoot { script, boot });
     }
+    let directory = directory.canonicalize()?;
+    // The matrix fills in the guest, the way of attaching, and the drives' views and settings.
+    let template = Scenario {
+        directory_name: directory
+            .file_name()
+            .unwrap_or_default()
+            .display()
+            .to_string(),
+        picks: Vec::new(),
+        description: manifest.description,
+        guest: Guest::default(),
+        attach: Attach::default(),
+        with: manifest.with,
+        needs: manifest.needs,
+        drives,
+        boots,
+        plans,
+    };
+    matrix.variants(template, &source)
 }
 
 impl BootEntry {
@@ -228,8 +178,14 @@ impl BootEntry {
 
 impl DriveEntry {
     /// Checks the table of drive number `index`, and turns it into options for `ocssd create` and
-    /// `ocssd serve`.
-    fn resolve(self, index: usize, directory: &Path, source: &Source) -> Result<ScenarioDrive> {
+    /// `ocssd serve`. Those that may have several values go to the `matrix`.
+    fn resolve(
+        self,
+        index: usize,
+        directory: &Path,
+        source: &Source,
+        matrix: &mut Matrix,
+    ) -> Result<ScenarioDrive> {
         let mut serve_args = Vec::new();
         if let Some(timing) = self.timing {
             if let Err(message) = timing.parse::<Timing>() {
@@ -237,15 +193,19 @@ impl DriveEntry {
             }
             serve_args.push(format!("--timing={timing}").into());
         }
-        if let Some(view) = self.view {
+        if let Some(Choices(views)) = self.view {
             let known = View::ALL.map(|known| known.to_string());
-            if !known.contains(&view) {
-                let views = known.join(" or ");
-                let message = format!("`{view}` is not a view: use {views}");
+            if let Some(view) = views.iter().find(|view| !known.contains(view)) {
+                let message = format!("`{view}` is not a view: use {}", known.join(" or "));
                 bail!(source.error_at_key(&format!("drive.{index}.view"), message));
             }
-            serve_args.push(format!("--view={view}").into());
+            matrix.add(
+                views
+                    .into_iter()
+                    .map(|view| Pick::View { drive: index, view }),
+            );
         }
+        matrix.add_settings(index, "", &self.set, source)?;
         let profile = self.profile.map(|name| match directory.join(&name) {
             file if file.is_file() => file.into(),
             _ => name.into(),
@@ -261,7 +221,7 @@ impl DriveEntry {
             spec: self.spec,
             // A test must meet the same defects in every run.
             seed: self.seed.or(Some(index as u64)),
-            settings: settings("", &self.set),
+            settings: Vec::new(),
             namespaces: self.namespaces,
         };
         let drive = Drive {
@@ -271,16 +231,6 @@ impl DriveEntry {
         };
         Ok(ScenarioDrive { new_image, drive })
     }
-}
-
-/// Flattens nested tables into the `KEY=VALUE` settings of `--set`, with `prefix` before each key.
-fn settings(prefix: &str, table: &toml::Table) -> Vec<String> {
-    let pairs = table.iter().flat_map(|(key, value)| match value {
-        toml::Value::Table(table) => settings(&format!("{prefix}{key}."), table),
-        toml::Value::String(text) => vec![format!("{prefix}{key}={text}")],
-        other => vec![format!("{prefix}{key}={other}")],
-    });
-    pairs.collect()
 }
 
 /// Returns the scenario's directory as the guest gets it. Its scripts and fio jobs are converted to
@@ -309,7 +259,7 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         std::fs::write(directory.path().join(MANIFEST), manifest).unwrap();
         std::fs::write(directory.path().join("a.sh"), "true").unwrap();
-        Scenario::load(directory.path())
+        super::load(directory.path())
     }
 
     #[test]
@@ -320,6 +270,36 @@ mod tests {
         );
         let new_image = &scenario.unwrap()[0].drives[0].new_image;
         assert_eq!(new_image.settings, ["geometry.pus=3", "rules.window=data"]);
+    }
+
+    #[test]
+    fn lists_of_views_and_of_settings_multiply() {
+        let scenarios = load(
+            "[[drive]]\nview = ['ftl', 'zoned']\nset.geometry.pus = [2]\n\
+             [[drive]]\nset.geometry = { chunks = 8, pus = [2, 4] }\n[[boot]]\nscript = 'a.sh'",
+        );
+        let scenarios = scenarios.unwrap();
+        let suffixes = scenarios
+            .iter()
+            .map(|own| own.name().replace(&own.directory_name, ""));
+        assert_eq!(
+            Vec::from_iter(suffixes),
+            [
+                "@ftl@1:geometry.pus=2",
+                "@ftl@1:geometry.pus=4",
+                "@zoned@1:geometry.pus=2",
+                "@zoned@1:geometry.pus=4"
+            ]
+        );
+        let [first, second] = &scenarios[3].drives[..] else {
+            panic!("the scenario has two drives");
+        };
+        assert_eq!(first.drive.requested_view(), Some(View::Zoned));
+        assert_eq!(first.new_image.settings, ["geometry.pus=2"]);
+        assert_eq!(
+            second.new_image.settings,
+            ["geometry.chunks=8", "geometry.pus=4"]
+        );
     }
 
     #[test]
@@ -342,6 +322,22 @@ mod tests {
             (
                 "[[boot]]\nscript = \"a.sh\"\n[[drive]]\nview = \"raw\"",
                 ":4: `raw` is not a view",
+            ),
+            (
+                "[[boot]]\nscript = 'a.sh'\n[[drive]]\nset.geometry.pus = []",
+                ":4: the list is empty",
+            ),
+            (
+                "[[boot]]\nscript = 'a.sh'\n[[drive]]\nset.geometry.pus = [2, 2]",
+                ":4: `2` is listed twice",
+            ),
+            (
+                "[[boot]]\nscript = 'a.sh'\n[[drive]]\nset.geometry = [{ pus = 2 }]",
+                ":4: a list holds plain values",
+            ),
+            (
+                "needs = ['NVM=y']",
+                ":1: `NVM=y` is not the name of a kernel's option",
             ),
             ("\nwith = ['a b']", ":2: `a b` is not the name of one"),
             // `log` is not an absolute path in the guest.

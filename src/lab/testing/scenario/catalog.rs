@@ -1,21 +1,22 @@
 //! Finds the scenarios that the arguments of `ocssd test` name.
 //!
-//! A *scenario* is a test that boots a Linux guest on emulated drives, and is a directory with a
-//! scenario.toml. That file may list several guests, and several ways to *attach* a drive (`nvme`,
-//! or `blk` for virtio). Each combination is a variant with a name such as `ftl-fio@current@blk`.
+//! A scenario whose manifest has lists stands for several variants, each with a name such as
+//! `ftl-fio@current@blk`.
 //!
 //! The scenarios under guest-tests/ are embedded in the executable, so that they run without a
 //! checkout. A user's own scenarios are directories on disk.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use include_dir::{Dir, include_dir};
 use tempfile::TempDir;
 
-use super::directories::scratch_dir;
-use super::scenario::{MANIFEST, Scenario};
+use super::manifest::{self, MANIFEST};
+use super::variant::{Pick, Scenario};
 use crate::base::input;
+use crate::lab::harness::{Guest, scratch_dir};
 
 static BUNDLED: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/guest-tests");
 
@@ -37,24 +38,47 @@ impl Catalog {
     /// Returns the scenarios that `names` stand for, or all bundled ones if `names` is empty.
     ///
     /// A name is that of a bundled scenario, or the path of a directory that is or holds scenarios.
-    /// It may end in `@GUEST`, `@ATTACH` or both, to pick among the variants that a scenario lists.
-    pub fn select(&self, names: &[PathBuf]) -> Result<Vec<Scenario>> {
+    /// It may end in one or more of `@VALUE`, to pick among the variants that a scenario lists.
+    ///
+    /// With a `guest`, each scenario runs in that and in no other.
+    pub fn select(&self, names: &[PathBuf], guest: Option<Guest>) -> Result<Vec<Scenario>> {
         let bundled = scenario_directories_under(self.bundled.path())?;
-        if names.is_empty() {
-            return load_all(&bundled);
-        }
         let mut scenarios = Vec::new();
+        if names.is_empty() {
+            for directory in &bundled {
+                scenarios.extend(in_guest(manifest::load(directory)?, guest));
+            }
+        }
         for name in names {
-            scenarios.extend(select_one(name, &bundled)?);
+            scenarios.extend(in_guest(select_one(name, &bundled)?, guest));
         }
         Ok(scenarios)
     }
 }
 
+/// Returns `scenarios` in `guest`, if that is given. Of the variants that differed only in their
+/// guests, one is left.
+fn in_guest(mut scenarios: Vec<Scenario>, guest: Option<Guest>) -> Vec<Scenario> {
+    let Some(guest) = guest else {
+        return scenarios;
+    };
+    let mut first_guests = BTreeMap::new();
+    scenarios.retain_mut(|scenario| {
+        let own_guest = std::mem::replace(&mut scenario.guest, guest);
+        let picks_before = scenario.picks.len();
+        scenario
+            .picks
+            .retain(|pick| !matches!(pick, Pick::Guest(_)));
+        let had_list = scenario.picks.len() < picks_before;
+        !had_list || *first_guests.entry(scenario.name()).or_insert(own_guest) == own_guest
+    });
+    scenarios
+}
+
 fn load_all(directories: &[PathBuf]) -> Result<Vec<Scenario>> {
     let mut scenarios = Vec::new();
     for directory in directories {
-        scenarios.extend(Scenario::load(directory)?);
+        scenarios.extend(manifest::load(directory)?);
     }
     Ok(scenarios)
 }
@@ -67,9 +91,7 @@ fn select_one(name: &Path, bundled: &[PathBuf]) -> Result<Vec<Scenario>> {
         return load_all(&directories_named(name, bundled)?);
     };
     let mut scenarios = select_one(Path::new(base), bundled)?;
-    scenarios.retain(|scenario| {
-        scenario.guest.to_string() == choice || scenario.attach.to_string() == choice
-    });
+    scenarios.retain(|scenario| scenario.runs_with(choice));
     ensure!(
         !scenarios.is_empty(),
         "`{base}` does not run with `{choice}`; `ocssd test --list {base}` shows how it runs"
@@ -118,14 +140,14 @@ fn scenario_directories_under(root: &Path) -> Result<Vec<PathBuf>> {
 mod tests {
     use clap::ValueEnum;
 
-    use super::super::scenario::ScenarioDrive;
-    use super::super::{Attach, Guest};
+    use super::super::variant::ScenarioDrive;
     use super::*;
+    use crate::lab::harness::Attach;
     use crate::media::nand::View;
 
     /// Returns the scenarios that `make test` runs. Panics if the list names one that is gone.
     fn quick_scenarios(catalog: &Catalog) -> Vec<Scenario> {
-        let list = include_str!("../../../guest-tests/quick.txt");
+        let list = include_str!("../../../../guest-tests/quick.txt");
         let entries = list
             .lines()
             .filter(|line| line.starts_with(char::is_lowercase));
@@ -133,7 +155,7 @@ mod tests {
         let names = Vec::from_iter(names.map(PathBuf::from));
         // `select` takes an empty list to mean all scenarios.
         assert!(!names.is_empty(), "no name would select every scenario");
-        catalog.select(&names).unwrap()
+        catalog.select(&names, None).unwrap()
     }
 
     /// True if the guest gets a device with `view` from this drive. A view is the kind of device:
@@ -180,7 +202,7 @@ mod tests {
     fn the_quick_scenarios_boot_pblk_and_both_guests_and_need_no_further_root_disk() {
         let scenarios = quick_scenarios(&Catalog::new().unwrap());
         let starts_pblk = |scenario: &Scenario| {
-            let directory = Path::new(scenario.name.split('@').next().unwrap());
+            let directory = Path::new(&scenario.directory_name);
             let script = BUNDLED.get_file(directory.join(&scenario.boots[0].script));
             script
                 .unwrap()
@@ -189,27 +211,37 @@ mod tests {
                 .contains("\npblk_create ")
         };
         assert!(scenarios.iter().any(starts_pblk), "pblk is not booted");
-        for &guest in Guest::value_variants() {
+        for guest in Guest::USUAL {
             let is_booted = scenarios.iter().any(|scenario| scenario.guest == guest);
             assert!(is_booted, "guest {guest} is not booted");
         }
         // `with` lists Debian packages to install in the guest, which takes another root disk.
         for scenario in &scenarios {
-            assert_eq!(scenario.with, [], "{} needs a root disk", scenario.name);
+            assert_eq!(scenario.with, [], "{} needs a root disk", scenario.name());
         }
     }
 
     #[test]
     fn lists_of_guests_and_attachments_multiply_and_can_be_picked_from() {
         let catalog = Catalog::new().unwrap();
-        let select = |name: &str| catalog.select(&[name.into()]);
+        let select = |name: &str| catalog.select(&[name.into()], None);
         // `ftl-fio` lists two guests and two ways to attach its drive.
         assert_eq!(select("ftl-fio").unwrap().len(), 4);
         assert_eq!(select("ftl-fio@blk").unwrap().len(), 2);
         let picked = select("ftl-fio@current@blk").unwrap().remove(0);
-        assert_eq!(picked.name, "ftl-fio@current@blk");
+        assert_eq!(picked.name(), "ftl-fio@current@blk");
         assert_eq!(picked.guest, Guest::Current);
         assert_eq!(picked.drives[0].drive.attach, Attach::Blk);
+        let in_latest = catalog
+            .select(&["ftl-fio".into()], Some(Guest::Latest))
+            .unwrap();
+        let names = Vec::from_iter(in_latest.iter().map(Scenario::name));
+        assert_eq!(names, ["ftl-fio@nvme", "ftl-fio@blk"]);
+        assert!(
+            in_latest
+                .iter()
+                .all(|scenario| scenario.guest == Guest::Latest)
+        );
         let error = select("one-pu@blk").unwrap_err().to_string();
         assert!(error.contains("does not run with `blk`"), "{error}");
     }
