@@ -26,3 +26,8 @@ expect "a terminal's columns" "$(TERM=xterm tput cols)" -eq 80
 udevadm settle
 dmsetup create linear --table "0 8192 linear $DRIVE 8192"
 udevadm wait --timeout 60 /dev/mapper/linear /dev/disk/by-id/dm-name-linear
+
+# xfstests links to these if it finds them, and its README has a user install them.
+for library in libaio.so.1 libgdbm_compat.so.4 liburing.so.2; do
+    [ -e /usr/lib/x86_64-linux-gnu/$library ] || fail "there is no $library"
+done

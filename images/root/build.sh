@@ -11,7 +11,7 @@ storage=btrfs-progs,dmsetup,e2fsprogs,f2fs-tools,fdisk,fio,nvme-cli,strace,xfspr
 # alone, udev would bring all of systemd.
 suites=acl,attr,bc,blktrace,bsdextrautils,cryptsetup-bin,expect,file,gawk,libcap2-bin,ncurses-bin
 suites=$suites,parted,pciutils,perl,psmisc,quota,sudo,systemd-standalone-sysusers,udev
-suites=$suites,util-linux-extra,uuid-runtime,xfsdump
+suites=$suites,libgdbm-compat4t64,liburing2,util-linux-extra,uuid-runtime,xfsdump
 [ "$SUITE" = bullseye ] || storage=$storage,$suites
 step "fetching the userland of Debian $SUITE${WITH:+, with $WITH}"
 unpack root "$SUITE" "$system,$storage${WITH:+,$WITH}" >/dev/null
