@@ -24,6 +24,7 @@ grep -q ^CONFIG_BLK_DEV_NVME= "/boot/config-$(uname -r)" || fail "/boot has no c
 expect "the users of su and sudo" "$(su user -c 'id -un; sudo id -un' | xargs)" = "user root"
 expect "a terminal's columns" "$(TERM=xterm tput cols)" -eq 80
 udevadm settle
+[ -b "$(losetup --find)" ] || fail "the loop driver is not loaded on demand"
 dmsetup create linear --table "0 8192 linear $DRIVE 8192"
 udevadm wait --timeout 60 /dev/mapper/linear /dev/disk/by-id/dm-name-linear
 
