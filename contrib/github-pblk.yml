@@ -1,7 +1,6 @@
 # A GitHub Actions workflow for a Linux tree that has lightnvm: it builds the kernel, and runs pblk
 # on it against ocssd. Set the variable OCSSD_REPOSITORY to the OWNER/NAME of ocssd's repository.
-# This fits the workflow schema, but GitHub has not run it:
-# see docs/guides/kernel-ci.md.
+# docs/guides/kernel-ci.md says how far this file has been checked.
 name: pblk on ocssd
 on: [push, pull_request]
 
@@ -34,8 +33,9 @@ jobs:
         working-directory: linux
         run: |
           sed -i 's/ && BROKEN//' drivers/lightnvm/Kconfig
+          ocssd setup --print-config --guest lightnvm >ocssd.config
           make tinyconfig
-          scripts/kconfig/merge_config.sh -m .config ../ocssd/images/linux-5.10/config
+          scripts/kconfig/merge_config.sh -m .config ocssd.config
           make olddefconfig
           make -j"$(nproc)" bzImage
 
