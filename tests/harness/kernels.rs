@@ -99,7 +99,9 @@ fn a_kernel_that_cannot_be_tested_is_refused_with_the_reason_and_skipped_by_a_bi
         "d/Makefile",
         "olddefconfig:\nall:\n\t@echo nvme.c: error; false",
     );
-    let (_, said) = sandbox.run("$OCSSD vm --bisect --kernel d", "", 125);
+    // A `make` that runs this test must not hand its options down to the kernel's.
+    let line = "env -u MAKEFLAGS -u MAKELEVEL $OCSSD vm --bisect --kernel d";
+    let (_, said) = sandbox.run(line, "", 125);
     assert!(said.contains("does not build:\nnvme.c: error"), "{said}");
     // A mistake in the command must end the bisection, and not call the commit bad.
     sandbox.run("$OCSSD test no-such-scenario --bisect", "", 128);
